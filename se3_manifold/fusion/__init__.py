@@ -1,0 +1,1 @@
+"""The fusion engine: no ROS, no clock, no files."""

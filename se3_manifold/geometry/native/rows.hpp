@@ -1,0 +1,76 @@
+// pose.hpp on plain rows of numbers, for the binding.
+#pragma once
+#include "pose.hpp"
+
+namespace se3m {
+
+// Where x, y and yaw sit among the six axes.
+inline int axis_of(int i, int dof) { return dof == 3 && i == 2 ? 5 : i; }
+
+inline void store_axes(const Mat<6>& m, int dof, double* out) {
+  for (int i = 0; i < dof; ++i)
+    for (int j = 0; j < dof; ++j) out[i * dof + j] = m[axis_of(i, dof)][axis_of(j, dof)];
+}
+
+// The pose's position and heading in the plane z = 0.
+inline Pose3 flattened(const Pose3& pose) {
+  const Mat<3> r = pose.rotation();
+  const double half = 0.5 * std::atan2(r[1][0], r[0][0]);
+  return {{pose.t[0], pose.t[1], 0}, {0, 0, std::sin(half), std::cos(half)}};
+}
+
+namespace rows {
+
+inline void compose(const double* a, const double* b, int width, double* out) {
+  if (width == 3) (Pose2::load(a) * Pose2::load(b)).store(out);
+  else (Pose3::load(a) * Pose3::load(b)).normalized().store(out);
+}
+inline void between(const double* a, const double* b, double* out) { Pose3::load(a).between(Pose3::load(b)).normalized().store(out); }
+inline void flatten(const double* a, double* out) { flattened(Pose3::load(a)).store(out); }
+
+inline void exp(const double* xi, int dof, double* out) {
+  double full[6] = {};
+  for (int i = 0; i < dof; ++i) full[axis_of(i, dof)] = xi[i];
+  Pose3::exp(full).store(out);
+}
+
+inline void log(const double* a, int dof, double* out) {
+  double full[6];
+  Pose3::load(a).log(full);
+  for (int i = 0; i < dof; ++i) out[i] = full[axis_of(i, dof)];
+}
+
+inline void adjoint(const double* a, int dof, bool rotation_only, double* out) {
+  store_axes(rotation_only ? Pose3::load(a).to_fixed_axes() : Pose3::load(a).adjoint(), dof, out);
+}
+
+template <class Pose, int Width>
+void compose_all(long n, const double* a, const double* cov_a, const double* b, const double* cov_b, double* mean, double* cov) {
+  constexpr int D = Pose::kDof;
+  for (long i = 0; i < n; ++i) {
+    const Pose second = Pose::load(b + i * Width);
+    (Pose::load(a + i * Width) * second).normalized().store(mean + i * Width);
+    Mat<D> sum = sandwich(second.inverse().adjoint(), Mat<D>::load(cov_a + i * D * D));
+    (sum += Mat<D>::load(cov_b + i * D * D)).store(cov + i * D * D);
+  }
+}
+
+inline void compose_uncertain(long n, int dof, const double* a, const double* cov_a, const double* b, const double* cov_b,
+                              double* mean, double* cov) {
+  (dof == 6 ? compose_all<Pose3, 7> : compose_all<Pose2, 3>)(n, a, cov_a, b, cov_b, mean, cov);
+}
+
+// Also false for a matrix that is not finite, or not symmetric to the last few bits.
+inline bool is_semidefinite(const double* m, int dof) {
+  for (int i = 0; i < dof; ++i)
+    for (int j = 0; j <= i; ++j) {
+      const double gap = m[i * dof + j] - m[j * dof + i];
+      if (!(gap * gap <= 1e-28 * m[i * dof + i] * m[j * dof + j])) return false;
+    }
+  Mat<6> six;
+  Mat<3> three;
+  return dof == 6 ? semidefinite_root(Mat<6>::load(m), 1e-14, six) : semidefinite_root(Mat<3>::load(m), 1e-14, three);
+}
+
+}  // namespace rows
+}  // namespace se3m

@@ -1,0 +1,1 @@
+"""Factors, the batch and incremental solver, and false-closure rejection."""

@@ -1,0 +1,245 @@
+# cython: language_level=3, legacy_implicit_noexcept=True, boundscheck=False, wraparound=False
+"""Binding of the compiled solver. It checks shapes; the solver checks ids; callers check values."""
+
+from libcpp cimport bool as cbool
+from libcpp.vector cimport vector
+
+import numpy as np
+
+
+cdef extern from "native/solver.hpp" namespace "se3m" nogil:
+    cdef cppclass BatchResult:
+        double chi2_initial, chi2_final
+        int iterations
+        cbool converged
+
+    cdef cppclass AnySolver:
+        long long refactored
+        void add_variables(int, const double*, cbool, int*) except +
+        void remove_variable(int) except +
+        void set_fixed(int, cbool) except +
+        void set_poses(int, const int*, const double*) except +
+        void add_factors(int, const int*, const double*, const double*, double, int*) except +
+        void set_factors(int, const int*, const double*, const double*, const double*) except +
+        void get_factors(int, const int*, int*, double*, double*, double*) except +
+        void remove_factor(int) except +
+        cbool update(int, double, double) except +
+        BatchResult optimize(cbool, int, double) except +
+        void poses(int, const int*, double*) except +
+        void errors(int, const int*, double*, double*) except +
+        void joint_covariance(int, const int*, double*) except +
+        void error_covariance(int, const int*, double*) except +
+        void all_covariances(double*, double*, double*) except +
+        vector[int] unobserved() except +
+        vector[int] anchors() except +
+        vector[double] size() except +
+        int variable_slots()
+        int factor_slots()
+
+    AnySolver* make_solver(int, int, cbool) except +
+
+
+cdef const double* _doubles(object array, Py_ssize_t count) except? NULL:
+    cdef const double[::1] flat = array.reshape(-1)
+    if flat.shape[0] != count:
+        raise ValueError(f'expected {count} numbers, got an array of shape {array.shape}')
+    return &flat[0] if count else NULL
+
+
+cdef const int* _ints(object array) except? NULL:
+    cdef const int[::1] flat = array
+    return &flat[0] if flat.shape[0] else NULL
+
+
+cdef object _as_ids(object ids):
+    return np.ascontiguousarray(ids, np.intc).reshape(-1)
+
+
+cdef object _as_values(object values):
+    return None if values is None else np.ascontiguousarray(values, np.float64)
+
+
+cdef class _Turn:
+    """The GIL is released during a call, so a second thread has to be kept out."""
+
+    cdef bint taken
+
+    def __enter__(self):
+        if self.taken:
+            raise RuntimeError('This graph is in use by another thread. Guard it with a lock.')
+        self.taken = True
+
+    def __exit__(self, kind, value, traceback):
+        self.taken = False
+
+
+cdef class Solver:
+    cdef AnySolver* solver
+    cdef _Turn turn
+    cdef readonly int dof, width
+
+    def __cinit__(self, int dof, int width, bint anchor):
+        if (dof, width) not in ((3, 3), (3, 7), (6, 7)):
+            raise ValueError(f'no solver has {dof} degrees of freedom and rows of {width}')
+        self.dof, self.width, self.turn = dof, width, _Turn()
+        self.solver = make_solver(dof, width, anchor)
+
+    def __dealloc__(self):
+        del self.solver
+
+    @property
+    def refactored(self):
+        return self.solver.refactored
+
+    def add_variables(self, poses, bint fixed=False):
+        poses = _as_values(poses)
+        cdef Py_ssize_t n = poses.size // self.width
+        ids = np.empty(n, np.intc)
+        with self.turn:
+            self.solver.add_variables(n, _doubles(poses, n * self.width), fixed, <int*>_ints(ids))
+        return ids
+
+    def remove_variable(self, int variable):
+        with self.turn:
+            self.solver.remove_variable(variable)
+
+    def set_fixed(self, int variable, bint fixed):
+        with self.turn:
+            self.solver.set_fixed(variable, fixed)
+
+    def set_poses(self, ids, poses):
+        ids, poses = _as_ids(ids), _as_values(poses)
+        cdef Py_ssize_t n = len(ids)
+        cdef const int* which = _ints(ids)
+        cdef const double* values = _doubles(poses, n * self.width)
+        with self.turn:
+            with nogil:
+                self.solver.set_poses(n, which, values)
+
+    def add_factors(self, slots, measured, information, double weight=1.0):
+        slots, measured, information = _as_ids(slots), _as_values(measured), _as_values(information)
+        cdef Py_ssize_t n = len(slots) // 4
+        ids = np.empty(n, np.intc)
+        with self.turn:
+            self.solver.add_factors(
+                n, _ints(slots), _doubles(measured, n * self.width),
+                _doubles(information, n * self.dof * self.dof), weight, <int*>_ints(ids))
+        return ids
+
+    def set_factors(self, ids, measured=None, information=None, weights=None):
+        ids, measured = _as_ids(ids), _as_values(measured)
+        information, weights = _as_values(information), _as_values(weights)
+        cdef Py_ssize_t n = len(ids)
+        cdef const int* which = _ints(ids)
+        cdef const double* z = NULL
+        cdef const double* omega = NULL
+        cdef const double* w = NULL
+        if measured is not None:
+            z = _doubles(measured, n * self.width)
+        if information is not None:
+            omega = _doubles(information, n * self.dof * self.dof)
+        if weights is not None:
+            w = _doubles(weights, n)
+        with self.turn:
+            with nogil:
+                self.solver.set_factors(n, which, z, omega, w)
+
+    def get_factors(self, ids):
+        ids = _as_ids(ids)
+        cdef Py_ssize_t n = len(ids)
+        slots, measured = np.empty(4 * n, np.intc), np.empty((n, self.width))
+        information, weights = np.empty((n, self.dof, self.dof)), np.empty(n)
+        with self.turn:
+            self.solver.get_factors(
+                n, _ints(ids), <int*>_ints(slots), <double*>_doubles(measured, measured.size),
+                <double*>_doubles(information, information.size), <double*>_doubles(weights, n))
+        return slots.reshape(n, 4), measured, information, weights
+
+    def remove_factor(self, int factor):
+        with self.turn:
+            self.solver.remove_factor(factor)
+
+    def update(self, int rounds=0, double max_shift=0.0, double max_turn=0.0):
+        cdef cbool settled = False
+        with self.turn:
+            with nogil:
+                settled = self.solver.update(rounds, max_shift, max_turn)
+        return settled
+
+    def optimize(self, bint initialize, int max_iterations, double tolerance):
+        cdef BatchResult result
+        with self.turn:
+            with nogil:
+                result = self.solver.optimize(initialize, max_iterations, tolerance)
+        return result.chi2_initial, result.chi2_final, result.iterations, result.converged
+
+    def poses(self, ids):
+        ids = _as_ids(ids)
+        cdef Py_ssize_t n = len(ids)
+        out = np.empty((n, self.width))
+        cdef const int* which = _ints(ids)
+        cdef double* to = <double*>_doubles(out, out.size)
+        with self.turn:
+            with nogil:
+                self.solver.poses(n, which, to)
+        return out
+
+    def errors(self, ids):
+        ids = _as_ids(ids)
+        cdef Py_ssize_t n = len(ids)
+        errors, chi2 = np.empty((n, self.dof)), np.empty(n)
+        cdef const int* which = _ints(ids)
+        cdef double* to_errors = <double*>_doubles(errors, errors.size)
+        cdef double* to_chi2 = <double*>_doubles(chi2, n)
+        with self.turn:
+            with nogil:
+                self.solver.errors(n, which, to_errors, to_chi2)
+        return errors, chi2
+
+    cdef object _joint(self, ids, bint of_factors):
+        ids = _as_ids(ids)
+        cdef Py_ssize_t n = len(ids)
+        out = np.empty((n * self.dof, n * self.dof))
+        cdef const int* which = _ints(ids)
+        cdef double* to = <double*>_doubles(out, out.size)
+        with self.turn:
+            with nogil:
+                if of_factors:
+                    self.solver.error_covariance(n, which, to)
+                else:
+                    self.solver.joint_covariance(n, which, to)
+        return out
+
+    def joint_covariance(self, ids):
+        return self._joint(ids, False)
+
+    def error_covariance(self, ids):
+        return self._joint(ids, True)
+
+    def all_covariances(self, bint of_factors=False):
+        cdef double* to_variables
+        cdef double* to_errors
+        cdef double* to_ends
+        with self.turn:
+            variables = np.zeros((self.solver.variable_slots(), self.dof, self.dof))
+            errors = np.zeros((self.solver.factor_slots() * of_factors, self.dof, self.dof))
+            ends = np.zeros(errors.shape)
+            to_variables = <double*>_doubles(variables, variables.size)
+            to_errors = <double*>_doubles(errors, errors.size)
+            to_ends = <double*>_doubles(ends, ends.size)
+            with nogil:
+                self.solver.all_covariances(to_variables, to_errors, to_ends)
+        return variables, errors, ends
+
+    def unobserved(self):
+        with self.turn:
+            held = self.solver.unobserved()
+        return [divmod(code, self.dof) for code in held]
+
+    def size(self):
+        with self.turn:
+            return self.solver.size()
+
+    def anchors(self):
+        with self.turn:
+            return self.solver.anchors()

@@ -1,0 +1,162 @@
+// Batch optimisation over a Tree whose `top` is the whole tree: Gauss-Newton, damped when a step
+// fails, and reusing a factorisation while it still converges quickly.
+#pragma once
+#include "chordal.hpp"
+
+namespace se3m {
+
+struct BatchResult {
+  double chi2_initial = 0, chi2_final = 0;
+  int iterations = 0;
+  bool converged = false;
+};
+
+template <class Pose>
+class Batch {
+  static constexpr int D = Pose::kDof, N = Pose::kSpace;
+
+ public:
+  Batch(Tree& tree, std::vector<Variable<Pose>>& variables, const std::vector<Factor<Pose>>& factors)
+      : tree_(tree), variables_(variables), factors_(factors), trial_(variables.size()), x_(variables.size() * D) {}
+
+  BatchResult run(bool initialize, int max_iterations, double tolerance) {
+    for (size_t v = 0; v < trial_.size(); ++v) trial_[v] = variables_[v].origin;
+    result_.chi2_initial = cost_ = evaluate();
+    std::vector<Pose> other_start;
+    if (initialize && max_iterations > 0) {
+      Chordal<Pose> chordal(tree_, variables_, factors_, trial_);
+      chordal.solve_rotations();
+      // A guess that costs less but is wound differently may sit in a local minimum.
+      bool differs = false;
+      for (size_t v = 0; v < trial_.size() && !differs; ++v) differs = variables_[v].origin.between(trial_[v]).angle() > 1;
+      chordal.solve_positions();
+      const double cost = evaluate();
+      if (cost < cost_ || (std::isfinite(cost) && !std::isfinite(cost_))) accept(cost);
+      else if (differs && std::isfinite(cost)) other_start = trial_;
+    }
+    descend(max_iterations, tolerance);
+    if (!other_start.empty()) try_start(other_start, max_iterations, tolerance);
+    result_.chi2_final = cost_;
+    return result_;
+  }
+
+ private:
+  void try_start(std::vector<Pose>& start, int max_iterations, double tolerance) {
+    const double best = cost_;
+    const bool converged = result_.converged;
+    trial_ = start;
+    for (size_t v = 0; v < start.size(); ++v) start[v] = variables_[v].origin;
+    accept(evaluate());
+    descend(max_iterations, tolerance);
+    if (cost_ < best) return;
+    trial_ = start;
+    accept(best);
+    result_.converged = converged;
+  }
+
+  void descend(int max_iterations, double tolerance) {
+    double damping = 0, previous_promise = 0;
+    bool reuse = false;
+    result_.converged = false;
+    for (int iteration = 0; iteration < max_iterations && std::isfinite(cost_); ++iteration) {
+      double promise = 0;
+      if (reuse) {
+        set_gradient();
+        replace_rhs<D>(tree_, tree_.top, x_.data());
+        promise = promised_decrease<D>(tree_, tree_.top);
+        reuse = promise < kReuseRate * previous_promise;
+      }
+      if (!reuse) factor(damping), promise = promised_decrease<D>(tree_, tree_.top);
+      ++result_.iterations;
+      std::fill(x_.begin(), x_.end(), 0.0);
+      solve_fronts<D, 1>(tree_, tree_.top, x_.data());
+      const bool small = promise <= tolerance * cost_ + 1e-20;
+      double cost = step(1), length = 1;
+      while (!(cost < cost_) && !reuse && !small && length > 0.1) cost = step(length /= 4);
+      const double gain = (cost_ - cost) / promise;
+      if (cost < cost_) accept(cost);
+      if (small && damping == 0) return void(result_.converged = true);
+      if (small && !(gain > 0.5)) return void(result_.converged = true);  // Only rounding is left.
+      if (gain > 0) damping = length < 1 ? damping : damping < 1e-11 ? 0 : damping / 10;
+      else if (!reuse) damping = std::max(1e-9, damping * 30);
+      if (damping > 1e6) return void(result_.converged = true);  // No direction leads down.
+      reuse = damping == 0 && length == 1 && gain > 0.7 && gain < 1.3 && largest_turn_ < kReuseTurn;
+      previous_promise = promise;
+    }
+  }
+
+  void factor(double damping) {
+    factor_fronts<D, 1>(tree_, tree_.top, false, [&](const Front& front, const auto& assembly) {
+      for (int id : front.factors()) {
+        const Linearized<Pose> linear(factors_[id], variables_);
+        linear.assemble(factors_[id], assembly);
+        if (damping > 0)
+          for (int a = 0; a < linear.count; ++a) {
+            Mat<D> extra = {};
+            for (int k = 0; k < D; ++k) extra[k][k] = damping * factors_[id].weight * factors_[id].information[k][k];
+            assembly.add(linear.variables[a], linear.variables[a], &extra.a[0][0]);
+          }
+      }
+    });
+  }
+
+  void set_gradient() {
+    std::fill(x_.begin(), x_.end(), 0.0);
+    vectorised([&] {
+      for (const auto& factor : factors_) {
+        if (!factor.active()) continue;
+        const Linearized<Pose> linear(factor, variables_);
+        double pull[D];
+        factor.chi2(linear.error, pull);
+        for (int a = 0; a < linear.count; ++a)
+          for (int i = 0; i < D; ++i)
+            for (int k = 0; k < D; ++k) x_[size_t(linear.variables[a]) * D + k] -= factor.weight * pull[i] * linear.jacobians[a][i][k];
+      }
+    });
+  }
+
+  double step(double length) {
+    double turn = 0;
+    vectorised([&] {
+      for (size_t v = 0; v < trial_.size(); ++v) {
+        double xi[D];
+        for (int k = 0; k < D; ++k) xi[k] = length * x_[v * D + k];
+        turn = std::max(turn, squared_norm(xi + N, D - N));
+        trial_[v] = variables_[v].free() ? (variables_[v].origin * Pose::exp(xi)).normalized() : variables_[v].origin;
+      }
+    });
+    largest_turn_ = std::sqrt(turn);
+    return evaluate();
+  }
+
+  double evaluate() const {
+    double sum = 0;
+    vectorised([&] {
+      for (const auto& factor : factors_) {
+        if (!factor.active()) continue;
+        double e[D], pull[D];
+        factor.measured.between(factor.predicted([&](int v) -> const Pose& { return trial_[v]; })).error(e);
+        sum += factor.weight * factor.chi2(e, pull);
+      }
+    });
+    return sum;
+  }
+
+  void accept(double cost) {
+    for (size_t v = 0; v < trial_.size(); ++v) variables_[v].origin = trial_[v];
+    cost_ = cost;
+  }
+
+  // An old factorisation serves while no pose has turned further than this since, and while each
+  // step promises this much less than the one before.
+  static constexpr double kReuseTurn = 0.2, kReuseRate = 0.2;
+  Tree& tree_;
+  std::vector<Variable<Pose>>& variables_;
+  const std::vector<Factor<Pose>>& factors_;
+  std::vector<Pose> trial_;
+  std::vector<double> x_;
+  double cost_ = 0, largest_turn_ = 0;
+  BatchResult result_;
+};
+
+}  // namespace se3m

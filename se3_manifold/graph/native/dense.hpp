@@ -1,0 +1,205 @@
+// Dense kernels on column-major panels whose height is padded to whole vectors. They write whole
+// vectors, so the padding and the upper triangle hold rubbish that nothing may use.
+#pragma once
+#include <algorithm>
+#include <cmath>
+#include <cstdlib>
+#include <cstring>
+#include <new>
+#include <vector>
+
+namespace se3m {
+
+// The instruction set is chosen at run time, so one build runs on every machine of its architecture.
+#if defined(__x86_64__)
+inline const bool kHasAvx2 = (__builtin_cpu_init(), __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma"));
+inline const bool kHasAvx512 = kHasAvx2 && __builtin_cpu_supports("avx512f");
+#define SE3M_AVX2 __attribute__((target("avx2,fma"), flatten, noinline))
+#define SE3M_AVX512 __attribute__((target("avx512f,fma"), flatten, noinline))
+#else
+constexpr bool kHasAvx2 = false, kHasAvx512 = false;
+#define SE3M_AVX2
+#define SE3M_AVX512
+#endif
+
+template <class Work> SE3M_AVX2 void with_avx2(Work& work) { work(); }
+template <class Work> SE3M_AVX512 void with_avx512(Work& work) { work(); }
+template <class Work>
+inline void vectorised(Work work) {
+  if (kHasAvx2) with_avx2(work);
+  else work();
+}
+
+// Panels at least this high are padded for, and worked with, eight-wide vectors.
+constexpr int kTallPanel = 40;
+inline int padded(int rows) { return rows >= kTallPanel ? (rows + 7) & ~7 : (rows + 3) & ~3; }
+
+// The variance given to a direction that nothing observes.
+constexpr double kUnobservedVariance = 1e6;
+// A pivot this far below the entries that it was cancelled from is rounding error.
+constexpr double kPivotTolerance = 1e-14;
+
+template <int W>
+struct Lanes {
+  typedef double Vector __attribute__((vector_size(W * 8), aligned(8), may_alias));
+};
+
+// c[V vectors, C columns] -= a[.., depth] b[C, depth]^T
+template <int W, int V, int C>
+inline void subtract_tile(double* c, long ldc, const double* a, long lda, const double* b, long ldb, int depth) {
+  using Vector = typename Lanes<W>::Vector;
+  Vector sum[C][V];
+#pragma GCC unroll 6
+  for (int j = 0; j < C; ++j)
+#pragma GCC unroll 4
+    for (int v = 0; v < V; ++v) sum[j][v] = *(const Vector*)(c + j * ldc + v * W);
+  for (int k = 0; k < depth; ++k, a += lda, b += ldb)
+#pragma GCC unroll 6
+    for (int j = 0; j < C; ++j)
+#pragma GCC unroll 4
+      for (int v = 0; v < V; ++v) sum[j][v] -= *(const Vector*)(a + v * W) * b[j];
+#pragma GCC unroll 6
+  for (int j = 0; j < C; ++j)
+#pragma GCC unroll 4
+    for (int v = 0; v < V; ++v) *(Vector*)(c + j * ldc + v * W) = sum[j][v];
+}
+
+template <int W, int C>
+inline void subtract_columns(double* c, long ldc, const double* a, long lda, const double* b, long ldb,
+                             int first, int rows, int depth) {
+  int i = first & ~(W - 1);
+  if constexpr (W == 8)
+    for (; i + 3 * W < rows; i += 4 * W) subtract_tile<W, 4, C>(c + i, ldc, a + i, lda, b, ldb, depth);
+  for (; i + W < rows; i += 2 * W) subtract_tile<W, 2, C>(c + i, ldc, a + i, lda, b, ldb, depth);
+  if (i < rows) subtract_tile<W, 1, C>(c + i, ldc, a + i, lda, b, ldb, depth);
+}
+
+// c[rows, columns] -= a b^T, or its lower triangle only, in pieces that stay in the cache.
+template <int W, int B>
+inline void subtract_product(double* c, long ldc, const double* a, long lda, const double* b, long ldb,
+                             int rows, int columns, int depth, bool lower) {
+  constexpr int kDepth = 96, kRows = 256;
+  for (int k = 0; k < depth; k += kDepth)
+    for (int top = 0; top < rows; top += kRows) {
+      const int deep = std::min(kDepth, depth - k), bottom = std::min(rows, top + kRows);
+      const int end = lower ? std::min(columns, bottom) : columns;
+      for (int j = 0; j < end;) {
+        const int first = lower ? std::max(top, j) : top;
+        const bool six = j + 6 <= columns;
+        if (six) subtract_columns<W, 6>(c + j * ldc, ldc, a + k * lda, lda, b + j + k * ldb, ldb, first, bottom, deep);
+        else subtract_columns<W, B>(c + j * ldc, ldc, a + k * lda, lda, b + j + k * ldb, ldb, first, bottom, deep);
+        j += six ? 6 : B;
+      }
+    }
+}
+
+// Factors columns [j, j + C). The diagonal keeps the reciprocal of the pivot's root. A direction
+// without information is held: its column becomes zero, and its diagonal minus the standard
+// deviation that the marginals give it.
+template <int W, int C>
+inline void factor_columns(double* panel, long ld, int rows, int j, const double* scale) {
+  using Vector = typename Lanes<W>::Vector;
+  double* column = panel + j * ld;
+  for (int k = 0; k < j; k += 96)
+    subtract_columns<W, C>(column, ld, panel + k * ld, ld, panel + j + k * ld, ld, j, rows, std::min(96, j - k));
+  // Square-root free, which keeps the roots off the chain of dependent operations.
+  double ratio[C][C], rest[C][C], reciprocal[C];
+#pragma GCC unroll 6
+  for (int c = 0; c < C; ++c) {
+#pragma GCC unroll 6
+    for (int r = c; r < C; ++r) {
+      rest[r][c] = column[c * ld + j + r];
+      for (int k = 0; k < c; ++k) rest[r][c] -= rest[r][k] * ratio[c][k];
+    }
+    const double inverse = rest[c][c] > kPivotTolerance * scale[j + c] + 1e-290 ? 1 / rest[c][c] : 0;
+    for (int r = c + 1; r < C; ++r) ratio[r][c] = rest[r][c] * inverse;
+    reciprocal[c] = std::sqrt(inverse);
+  }
+  for (int i = j & ~(W - 1); i < rows; i += W) {
+    Vector x[C];
+#pragma GCC unroll 6
+    for (int c = 0; c < C; ++c) {
+      x[c] = *(const Vector*)(column + c * ld + i);
+      for (int k = 0; k < c; ++k) x[c] -= x[k] * ratio[c][k];
+      *(Vector*)(column + c * ld + i) = x[c] * reciprocal[c];
+    }
+  }
+  for (int c = 0; c < C; ++c) column[c * ld + j + c] = reciprocal[c] > 0 ? reciprocal[c] : -std::sqrt(kUnobservedVariance);
+}
+
+template <int W, int B>
+inline void factor_panel(double* panel, long ld, int rows, int columns, const double* scale) {
+  int j = 0;
+  for (; j + 6 <= columns; j += 6) factor_columns<W, 6>(panel, ld, rows, j, scale);
+  for (; j < columns; j += B) factor_columns<W, B>(panel, ld, rows, j, scale);
+}
+
+// Calls work(width) with the widest vectors that a panel of this height is padded for.
+template <class Work>
+inline void for_height(int rows, Work work) {
+  auto wide = [&] { work(std::integral_constant<int, 8>()); };
+  if (kHasAvx512 && rows >= kTallPanel) with_avx512(wide);
+  else work(std::integral_constant<int, 4>());
+}
+
+inline double dot(const double* a, const double* b, int n) {
+  using Vector = Lanes<4>::Vector;
+  Vector sums = {};
+  int i = 0;
+  for (; i + 4 <= n; i += 4) sums += *(const Vector*)(a + i) * *(const Vector*)(b + i);
+  double sum = (sums[0] + sums[2]) + (sums[1] + sums[3]);
+  for (; i < n; ++i) sum += a[i] * b[i];
+  return sum;
+}
+
+// Recycles buffers by size class, newest first: fresh pages cost more than a small front does.
+class Pool {
+ public:
+  struct Buffer {
+    double* data = nullptr;
+    int size_class = 0;
+  };
+  Pool() = default;
+  Pool(const Pool&) = delete;
+  ~Pool() {
+    for (double* block : blocks_) std::free(block);
+  }
+  Buffer zeros(size_t count) {
+    count += 8;  // A kernel may read one vector past the last column.
+    const int shift = std::max(3, 61 - __builtin_clzll(count));
+    const size_t steps = (count >> shift) + 1, size = steps << shift;
+    Buffer buffer{nullptr, shift * 8 + int(steps) - 1};
+    std::vector<double*>& spare = spare_[buffer.size_class];
+    if (spare.empty()) buffer.data = carve(size);
+    else buffer.data = spare.back(), spare.pop_back();
+    std::memset(buffer.data, 0, count * sizeof(double));
+    return buffer;
+  }
+  void release(Buffer& buffer) {
+    if (buffer.data) spare_[buffer.size_class].push_back(buffer.data);
+    buffer.data = nullptr;
+  }
+
+ private:
+  double* carve(size_t size) {
+    if (size > kBlock / 4) return block(size);
+    if (size > left_) next_ = block(kBlock), left_ = kBlock;
+    left_ -= size;
+    return (next_ += size) - size;
+  }
+  double* block(size_t size) {
+    blocks_.push_back(nullptr);
+    if (posix_memalign((void**)&blocks_.back(), 64, size * sizeof(double))) throw std::bad_alloc();
+    return blocks_.back();
+  }
+#ifdef __SANITIZE_ADDRESS__
+  static constexpr size_t kBlock = 0;  // One allocation a buffer, so that the sanitizer sees overruns.
+#else
+  static constexpr size_t kBlock = 15000;
+#endif
+  std::vector<double*> spare_[512], blocks_;
+  double* next_ = nullptr;
+  size_t left_ = 0;
+};
+
+}  // namespace se3m

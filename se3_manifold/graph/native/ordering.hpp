@@ -1,0 +1,239 @@
+// A fill-reducing order: approximate minimum degree on a quotient graph (Amestoy, Davis and Duff,
+// 1996). It starts from cliques, so that the cached part of a tree takes part at no cost.
+#pragma once
+#include <algorithm>
+#include <cmath>
+#include <vector>
+
+namespace se3m {
+
+// Sets of variables that are all coupled to each other.
+struct Cliques {
+  std::vector<int> start{0}, members;
+  int size() const { return int(start.size()) - 1; }
+  void close() { start.push_back(int(members.size())); }
+  void clear() { start.resize(1), members.clear(); }
+};
+
+class MinimumDegree {
+ public:
+  // Orders 0..n-1, with `last` at the end as given. `balanced` breaks ties away from the previous
+  // pivot, which turns a chain into a shallow tree.
+  const std::vector<int>& order(int n, const Cliques& cliques, const std::vector<int>& last, bool balanced) {
+    n_ = n, balanced_ = balanced;
+    order_.clear();
+    build(cliques, last);
+    for (int lowest = 0; lowest <= n;) {
+      if (head_[lowest] < 0) ++lowest;
+      else eliminate(head_[lowest], lowest);
+    }
+    order_.insert(order_.end(), hubs_.begin(), hubs_.end());
+    order_.insert(order_.end(), last.begin(), last.end());
+    return order_;
+  }
+
+ private:
+  // A variable, or the element (clique) that it becomes. A variable's list holds elements first.
+  struct Node {
+    int start = 0, length = 0, elements = 0;
+    int weight = 1;  // Variables merged into it; negative while it is in the new element; 0 once gone.
+    int degree = 0, before = -1, after = -1, follower = -1, tail = -1;
+    unsigned hash = 0;
+    bool waits = false;
+    long long mark = 1;  // 0 for an absorbed element.
+  };
+
+  void build(const Cliques& cliques, const std::vector<int>& last) {
+    nodes_.assign(n_, Node{});
+    for (int v : last) nodes_[v].waits = true;
+    const int* members = cliques.members.data();
+    for (int c = 0; c < cliques.size(); ++c)
+      if (cliques.start[c + 1] - cliques.start[c] > 1)
+        for (int i = cliques.start[c]; i < cliques.start[c + 1]; ++i) ++nodes_[members[i]].length;
+    // A variable tied to nearly everything (a mount) would be rescanned at every pivot.
+    const int hub_degree = 16 + int(10 * std::sqrt(double(n_)));
+    hubs_.clear();
+    int total = 0;
+    for (int v = 0; v < n_; ++v) {
+      Node& node = nodes_[v];
+      if (node.length > hub_degree) {
+        node.weight = 0;
+        if (!node.waits) hubs_.push_back(v);
+      }
+      node.start = total, total += node.length, node.length = 0, node.tail = v;
+    }
+    lists_.resize(total);
+    auto append = [&](int v, int entry) { lists_[nodes_[v].start + nodes_[v].length++] = entry; };
+    for (int c = 0; c < cliques.size(); ++c) {
+      if (cliques.start[c + 1] - cliques.start[c] <= 2) continue;
+      Node element;
+      element.start = int(lists_.size());
+      for (int i = cliques.start[c]; i < cliques.start[c + 1]; ++i)
+        if (nodes_[members[i]].weight) lists_.push_back(members[i]);
+      element.degree = element.length = int(lists_.size()) - element.start;
+      for (int i = 0; i < element.length; ++i) {
+        const int v = lists_[element.start + i];
+        append(v, int(nodes_.size()));
+        ++nodes_[v].elements, nodes_[v].degree += element.length - 1;
+      }
+      nodes_.push_back(element);
+    }
+    for (int c = 0; c < cliques.size(); ++c) {
+      const int* pair = members + cliques.start[c];
+      if (cliques.start[c + 1] - cliques.start[c] == 2 && nodes_[pair[0]].weight && nodes_[pair[1]].weight)
+        append(pair[0], pair[1]), append(pair[1], pair[0]);
+    }
+    head_.assign(n_ + 1, -1), tail_.assign(n_ + 1, -1), bucket_.assign(n_, -1);
+    for (int v = 0; v < n_; ++v) {
+      Node& node = nodes_[v];
+      int kept = node.elements;
+      for (int i = kept; i < node.length; ++i) {
+        const int other = lists_[node.start + i];
+        if (bucket_[other] != v) bucket_[other] = v, lists_[node.start + kept++] = other;
+      }
+      node.length = kept;
+      node.degree = std::min(n_, node.degree + kept - node.elements);
+      if (node.weight) enlist(v);
+    }
+    size_t buckets = 16;
+    while (buckets < size_t(std::min(n_, 4096))) buckets *= 2;
+    bucket_.assign(buckets, -1);
+    mark_ = 2, remaining_ = n_;
+  }
+
+  void enlist(int v) {
+    Node& node = nodes_[v];
+    if (node.waits) return;
+    node.before = balanced_ ? tail_[node.degree] : -1;
+    node.after = balanced_ ? -1 : head_[node.degree];
+    (node.before < 0 ? head_[node.degree] : nodes_[node.before].after) = v;
+    (node.after < 0 ? tail_[node.degree] : nodes_[node.after].before) = v;
+  }
+  void delist(int v) {
+    const Node& node = nodes_[v];
+    if (node.waits) return;
+    (node.before < 0 ? head_[node.degree] : nodes_[node.before].after) = node.after;
+    (node.after < 0 ? tail_[node.degree] : nodes_[node.after].before) = node.before;
+  }
+  void follow(int leader, int v) {
+    nodes_[nodes_[leader].tail].follower = v;
+    nodes_[leader].tail = nodes_[v].tail;
+    nodes_[v].weight = 0;
+  }
+
+  void eliminate(int p, int& lowest) {
+    Node& pivot = nodes_[p];
+    delist(p);
+    remaining_ -= pivot.weight;
+    pivot.weight = 0;
+    const int begin = int(lists_.size());
+    int size = gather(pivot);
+    const int end = int(lists_.size());
+    count_outside(begin, end);
+    for (int i = begin; i < end; ++i) {
+      const int v = lists_[i];
+      if (!prune(v, p) && !nodes_[v].waits) {  // Nothing outside the new element: it goes with the pivot.
+        size += nodes_[v].weight, remaining_ += nodes_[v].weight;
+        follow(p, v);
+      }
+    }
+    mark_ += n_ + 1;
+    if (end - begin > 1) merge_twins(begin, end);
+    int kept = begin;
+    for (int i = begin; i < end; ++i) {
+      Node& node = nodes_[lists_[i]];
+      if (!node.weight) continue;
+      node.weight = -node.weight;
+      node.degree = std::min(node.degree + size, remaining_) - node.weight;
+      enlist(lists_[i]);
+      if (!node.waits) lowest = std::min(lowest, node.degree);
+      lists_[kept++] = lists_[i];
+    }
+    lists_.resize(kept);
+    pivot.start = begin, pivot.length = kept - begin, pivot.degree = size, pivot.mark = 1;
+    for (int v = p; v >= 0; v = nodes_[v].follower) order_.push_back(v);
+  }
+
+  // Appends the pivot's neighbours, which form the new element, and returns their weight.
+  int gather(const Node& pivot) {
+    int size = 0;
+    auto take = [&](int v) {
+      if (nodes_[v].weight <= 0) return;
+      size += nodes_[v].weight, nodes_[v].weight = -nodes_[v].weight;
+      delist(v);
+      lists_.push_back(v);
+    };
+    for (int i = 0; i < pivot.elements; ++i) {
+      Node& element = nodes_[lists_[pivot.start + i]];
+      if (!element.mark) continue;
+      for (int k = 0; k < element.length; ++k) take(lists_[element.start + k]);
+      element.mark = 0;
+    }
+    for (int i = pivot.elements; i < pivot.length; ++i) take(lists_[pivot.start + i]);
+    return size;
+  }
+
+  // Leaves in each older element's mark how much of it lies outside the new one.
+  void count_outside(int begin, int end) {
+    for (int i = begin; i < end; ++i) {
+      const Node& node = nodes_[lists_[i]];
+      for (int k = 0; k < node.elements; ++k) {
+        Node& element = nodes_[lists_[node.start + k]];
+        if (element.mark >= mark_) element.mark += node.weight;
+        else if (element.mark) element.mark = mark_ + element.degree + node.weight;
+      }
+    }
+  }
+
+  // Drops from v's list what the new element p covers. Returns v's degree outside p.
+  int prune(int v, int p) {
+    Node& node = nodes_[v];
+    int* list = lists_.data() + node.start;
+    long long degree = 0;
+    unsigned hash = 0;
+    int kept = 0;
+    for (int k = 0; k < node.elements; ++k) {
+      Node& element = nodes_[list[k]];
+      if (element.mark > mark_) degree += element.mark - mark_, hash += list[k], list[kept++] = list[k];
+      else element.mark = 0;
+    }
+    const int elements = kept;
+    for (int k = node.elements; k < node.length; ++k)
+      if (nodes_[list[k]].weight > 0) degree += nodes_[list[k]].weight, hash += list[k], list[kept++] = list[k];
+    // There is room: v reached p through an entry that has just gone.
+    list[kept] = list[elements < kept ? elements : 0];
+    list[elements] = p;
+    node.elements = elements + 1, node.length = kept + 1, node.hash = hash;
+    node.degree = int(std::min<long long>(node.degree, degree));
+    return degree > 0;
+  }
+
+  // Variables with the same neighbours are eliminated together.
+  void merge_twins(int begin, int end) {
+    const unsigned mask = unsigned(bucket_.size()) - 1;
+    for (int i = begin; i < end; ++i) {
+      const int v = lists_[i];
+      Node& node = nodes_[v];
+      if (!node.weight || node.waits) continue;
+      int twin = bucket_[node.hash & mask];
+      while (twin >= 0 && !same_lists(node, nodes_[twin])) twin = nodes_[twin].after;
+      if (twin >= 0) nodes_[twin].weight += node.weight, follow(twin, v);
+      else node.after = bucket_[node.hash & mask], bucket_[node.hash & mask] = v;
+    }
+    for (int i = begin; i < end; ++i) bucket_[nodes_[lists_[i]].hash & mask] = -1;
+  }
+  bool same_lists(const Node& a, const Node& b) {
+    if (a.hash != b.hash || a.length != b.length || a.elements != b.elements) return false;
+    int *first = lists_.data() + a.start, *second = lists_.data() + b.start;
+    for (int* list : {first, second}) std::sort(list, list + a.elements), std::sort(list + a.elements, list + a.length);
+    return std::equal(first, first + a.length, second);
+  }
+
+  int n_ = 0, remaining_ = 0;
+  bool balanced_ = false;
+  long long mark_ = 2;
+  std::vector<Node> nodes_;
+  std::vector<int> lists_, head_, tail_, bucket_, hubs_, order_;
+};
+
+}  // namespace se3m

@@ -1,0 +1,473 @@
+// The graph and its incremental solution (after Kaess et al., iSAM2, 2012). Edits dissolve the
+// fronts that they touch; `refresh` factors those again; back-substitution happens on demand.
+#pragma once
+#include <stdexcept>
+#include <string>
+
+#include "batch.hpp"
+#include "marginals.hpp"
+
+namespace se3m {
+
+// What the binding sees. Poses are rows of `width` numbers, matrices are row-major. Ids are checked.
+struct AnySolver {
+  virtual ~AnySolver() = default;
+  virtual void add_variables(int n, const double* poses, bool fixed, int* ids) = 0;
+  virtual void remove_variable(int id) = 0;
+  virtual void set_fixed(int id, bool fixed) = 0;
+  virtual void set_poses(int n, const int* ids, const double* poses) = 0;
+  virtual void add_factors(int n, const int* slots, const double* measured, const double* information, double weight, int* ids) = 0;
+  virtual void set_factors(int n, const int* ids, const double* measured, const double* information, const double* weights) = 0;
+  virtual void get_factors(int n, const int* ids, int* slots, double* measured, double* information, double* weights) = 0;
+  virtual void remove_factor(int id) = 0;
+  virtual bool update(int rounds, double max_shift, double max_turn) = 0;
+  virtual BatchResult optimize(bool initialize, int max_iterations, double tolerance) = 0;
+  virtual void poses(int n, const int* ids, double* out) = 0;
+  virtual void errors(int n, const int* ids, double* errors, double* chi2) = 0;
+  virtual void joint_covariance(int n, const int* ids, double* out) = 0;
+  virtual void error_covariance(int n, const int* ids, double* out) = 0;
+  virtual void all_covariances(double* of_variables, double* of_errors, double* between_ends) = 0;
+  virtual std::vector<int> unobserved() = 0;
+  virtual std::vector<int> anchors() = 0;
+  virtual std::vector<double> size() const = 0;
+  virtual int variable_slots() const = 0;
+  virtual int factor_slots() const = 0;
+  long long refactored = 0;  // Variables eliminated so far, each as often as it was.
+};
+
+template <class Pose>
+class Solver final : public AnySolver {
+  static constexpr int D = Pose::kDof, N = Pose::kSpace;
+
+ public:
+  // With `anchor`, the first variable of each component that floats is held.
+  Solver(int width, bool anchor) : width_(width), anchor_(anchor) { components_.grow(1); }
+
+  int variable_slots() const override { return int(variables_.size()); }
+  int factor_slots() const override { return int(factors_.size()); }
+
+  void add_variables(int n, const double* poses, bool fixed, int* ids) override {
+    for (int i = 0; i < n; ++i) ids[i] = take_slot(variables_, spare_variables_, n - i);
+    tree_.reserve_variables(variables_.size());
+    step_.resize(variables_.size() * D), announced_.resize(step_.size()), scratch_.resize(step_.size());
+    moved_at_.resize(variables_.size());
+    components_.grow(variables_.size() + 1);
+    for (int i = 0; i < n; ++i) {
+      Variable<Pose>& variable = variables_[ids[i]];
+      variable.alive = true, variable.fixed = fixed, variable.anchor = false;
+      move_origin(ids[i], Pose::load(poses + size_t(i) * width_, width_));
+      queue_variable(ids[i]);
+      if (anchor_ && fixed) components_.join(0, ids[i] + 1);
+      if (anchor_) maybe_anchors_.push_back(ids[i]);
+    }
+  }
+
+  void remove_variable(int id) override {
+    if (variable(id).first_use >= 0) throw std::invalid_argument("variable " + std::to_string(id) + " is still in use");
+    touch_variable(id);
+    variables_[id].alive = false;
+    removed_variables_.push_back(id);
+    components_stale_ = true;
+  }
+
+  void set_fixed(int id, bool fixed) override {
+    if (variable(id).fixed == fixed) return;
+    rebase(id);
+    variables_[id].fixed = fixed, variables_[id].anchor = false;
+    components_stale_ = true;
+  }
+
+  void set_poses(int n, const int* ids, const double* poses) override {
+    for (int i = 0; i < n; ++i) variable(ids[i]);
+    for (int i = 0; i < n; ++i) touch_variable(ids[i]), move_origin(ids[i], Pose::load(poses + size_t(i) * width_, width_));
+  }
+
+  void add_factors(int n, const int* slots, const double* measured, const double* information, double weight, int* ids) override {
+    for (size_t i = 0; i < size_t(n) * 4; ++i)
+      if (slots[i] != -1 || i % 4 == 1) variable(slots[i]);
+    for (int i = 0; i < n; ++i) {
+      const int id = ids[i] = take_slot(factors_, spare_factors_, n - i);
+      Factor<Pose>& factor = factors_[id];
+      factor.alive = true, factor.weight = weight;
+      factor.measured = Pose::load(measured + size_t(i) * width_, width_);
+      factor.information = Mat<D>::load(information + size_t(i) * D * D);
+      for (int s = 0; s < 4; ++s) {
+        const int v = factor.slots[s] = slots[size_t(i) * 4 + s];
+        if (v < 0) continue;
+        const int next = factor.next_use[s] = variables_[v].first_use;
+        factor.previous_use[s] = -1, variables_[v].first_use = 4 * id + s;
+        if (next >= 0) factors_[next / 4].previous_use[next % 4] = 4 * id + s;
+      }
+      if (factor.active()) activate(id);
+    }
+  }
+
+  void set_factors(int n, const int* ids, const double* measured, const double* information, const double* weights) override {
+    for (int i = 0; i < n; ++i) factor(ids[i]);
+    for (int i = 0; i < n; ++i) {
+      Factor<Pose>& factor = factors_[ids[i]];
+      if (!measured && !information && weights && factor.weight == weights[i]) continue;
+      const bool was_active = factor.active();
+      if (measured) factor.measured = Pose::load(measured + size_t(i) * width_, width_);
+      if (information) factor.information = Mat<D>::load(information + size_t(i) * D * D);
+      if (weights) factor.weight = weights[i];
+      if (was_active) touch_factor(ids[i]), components_stale_ |= !factor.active();
+      else if (factor.active()) activate(ids[i]);
+    }
+  }
+
+  void get_factors(int n, const int* ids, int* slots, double* measured, double* information, double* weights) override {
+    for (size_t i = 0; i < size_t(n); ++i) {
+      const Factor<Pose>& one = factor(ids[i]);
+      std::copy_n(one.slots, 4, slots + 4 * i);
+      one.measured.store(measured + i * width_, width_), one.information.store(information + i * D * D);
+      weights[i] = one.weight;
+    }
+  }
+
+  void remove_factor(int id) override {
+    Factor<Pose>& gone = factor(id);
+    if (gone.active()) touch_factor(id), components_stale_ = true;
+    for (int s = 0; s < 4; ++s) {
+      if (gone.slots[s] < 0) continue;
+      const int next = gone.next_use[s], previous = gone.previous_use[s];
+      (previous < 0 ? variables_[gone.slots[s]].first_use : factors_[previous / 4].next_use[previous % 4]) = next;
+      if (next >= 0) factors_[next / 4].previous_use[next % 4] = previous;
+    }
+    gone.alive = false;
+    spare_factors_.push_back(id);
+  }
+
+  // One linear step, then up to `rounds` of relinearising what has moved further than the limits.
+  // Without rounds no origin moves, so undoing an edit undoes its effect. True if nothing is left
+  // beyond the limits. With rounds = -1, what had moved before is relinearised in the same step.
+  bool update(int rounds, double max_shift, double max_turn) override {
+    if (rounds < 0) sweep(kLooseSweep * max_turn), relinearize(max_shift, max_turn);
+    refresh();
+    for (int round = 0; round < rounds; ++round) {
+      sweep(kLooseSweep * max_turn);
+      if (!relinearize(max_shift, max_turn)) return true;
+      refresh();
+    }
+    return false;
+  }
+
+  BatchResult optimize(bool initialize, int max_iterations, double tolerance) override {
+    sweep(0);
+    for (int v = 0; v < variable_slots(); ++v)
+      if (variables_[v].alive) move_origin(v, estimate(v, step_)), tree_.dissolve_from(v);
+    restructure(false);
+    factored_ = cached_ = false;
+    return Batch<Pose>(tree_, variables_, factors_).run(initialize, max_iterations, tolerance);
+  }
+
+  void poses(int n, const int* ids, double* out) override {
+    for (int i = 0; i < n; ++i) variable(ids[i]);
+    const std::vector<double>& steps = steps_of(ids, n);
+    for (int i = 0; i < n; ++i) estimate(ids[i], steps).store(out + size_t(i) * width_, width_);
+  }
+
+  void errors(int n, const int* ids, double* errors, double* chi2) override {
+    std::vector<int> used;
+    for (int i = 0; i < n; ++i) used.insert(used.end(), factor(ids[i]).slots, factor(ids[i]).slots + 4);
+    const std::vector<double>& steps = steps_of(used.data(), int(used.size()));
+    for (int i = 0; i < n; ++i) {
+      const Factor<Pose>& factor = factors_[ids[i]];
+      double pull[D], *e = errors + size_t(i) * D;
+      factor.measured.between(factor.predicted([&](int v) { return estimate(v, steps); })).error(e);
+      chi2[i] = factor.chi2(e, pull);
+    }
+  }
+
+  void joint_covariance(int n, const int* ids, double* out) override {
+    for (int i = 0; i < n; ++i) variable(ids[i]);
+    ensure_factored();
+    std::vector<JacobianBlock<D>> blocks;
+    for (int i = 0; i < n; ++i) {
+      if (!variables_[ids[i]].free()) continue;
+      blocks.push_back({i * D, ids[i], {}});
+      for (int k = 0; k < D; ++k) blocks.back().values[k][k] = 1;
+    }
+    project_covariance<D>(tree_, blocks, n * D, out);
+  }
+
+  // The joint covariance that the estimate gives these factors' errors, be they active or not.
+  void error_covariance(int n, const int* ids, double* out) override {
+    for (int i = 0; i < n; ++i) factor(ids[i]);
+    ensure_factored();
+    std::vector<JacobianBlock<D>> blocks;
+    for (int i = 0; i < n; ++i) {
+      const Linearized<Pose> linear(factors_[ids[i]], variables_);
+      for (int a = 0; a < linear.count; ++a) {
+        blocks.push_back({i * D, linear.variables[a], {}});
+        linear.jacobians[a].store(&blocks.back().values[0][0]);
+      }
+    }
+    project_covariance<D>(tree_, blocks, n * D, out);
+  }
+
+  // Into zeroed arrays by id: each variable's covariance; and where asked, for each active factor,
+  // that of its error and that between Xi and Xj.
+  void all_covariances(double* of_variables, double* of_errors, double* between_ends) override {
+    ensure_factored();
+    visit_covariances<D>(tree_, [&](const Front& front, const FrontCovariance<D>& joint) {
+      for (int v : front.variables()) joint.block(v, v, of_variables + size_t(v) * D * D);
+      if (!of_errors) return;
+      for (int id : front.factors()) {
+        const int* slots = factors_[id].slots;
+        if (slots[0] >= 0 && variables_[slots[0]].free() && variables_[slots[1]].free())
+          joint.block(slots[0], slots[1], between_ends + size_t(id) * D * D);
+        const Linearized<Pose> linear(factors_[id], variables_);
+        Mat<D> sum = {}, block;
+        for (int a = 0; a < linear.count; ++a) {
+          Mat<D> row = {};
+          for (int b = 0; b < linear.count; ++b)
+            joint.block(linear.variables[b], linear.variables[a], &block.a[0][0]), row += linear.jacobians[b] * block;
+          sum += row * transposed(linear.jacobians[a]);
+        }
+        sum.store(of_errors + size_t(id) * D * D);
+      }
+    });
+  }
+
+  // D * variable + axis, for each direction that the last factorisation had to hold.
+  std::vector<int> unobserved() override {
+    std::vector<int> out;
+    for (const Front& front : tree_.fronts) {
+      if (front.dissolved || !front.panel.data) continue;
+      const Shape<D> shape(front);
+      for (int j = 0; j < shape.own; ++j)
+        if (front.panel.data[j * (shape.ld + 1)] < 0) out.push_back(front.entries[j / D] * D + j % D);
+    }
+    return out;
+  }
+
+  // The entries of the Cholesky factor, and the flops that computing it takes.
+  std::vector<double> size() const override {
+    double entries = 0, flops = 0;
+    for (const Front& front : tree_.fronts)
+      for (int j = 0; j < front.own * D && !front.dissolved; ++j) {
+        const double height = front.size * D - j;
+        entries += height, flops += height * height;
+      }
+    return {entries, flops};
+  }
+
+  std::vector<int> anchors() override { return place_anchors(), maybe_anchors_; }
+
+ private:
+  template <class Item>
+  static int take_slot(std::vector<Item>& items, std::vector<int>& spare, int coming) {
+    if (spare.empty()) {
+      if (items.size() >= (1u << 27)) throw std::length_error("the graph is too large");
+      if (items.size() + coming > items.capacity()) items.reserve(std::max(items.size() + coming, 2 * items.size()));
+      items.emplace_back();
+      return int(items.size()) - 1;
+    }
+    const int id = spare.back();
+    spare.pop_back();
+    return id;
+  }
+  template <class Item>
+  static Item& checked(std::vector<Item>& items, int id, const char* kind) {
+    if (id < 0 || size_t(id) >= items.size() || !items[id].alive)
+      throw std::out_of_range(std::string("there is no ") + kind + " " + std::to_string(id));
+    return items[id];
+  }
+  Variable<Pose>& variable(int id) { return checked(variables_, id, "variable"); }
+  Factor<Pose>& factor(int id) { return checked(factors_, id, "factor"); }
+
+  // A step that is not finite is never taken, so the last good estimate stays.
+  Pose estimate(int v, const std::vector<double>& steps) const {
+    const double* xi = steps.data() + size_t(v) * D;
+    const double size = squared_norm(xi, D);
+    if (!(size > 0 && size < 1e100) || !in_solution(v)) return variables_[v].origin;
+    return (variables_[v].origin * Pose::exp(xi)).normalized();
+  }
+  // A variable that was placed since the last step stays where it was put.
+  bool in_solution(int v) const { return tree_.front_of[v] >= 0 && moved_at_[v] != kPlaced; }
+  void move_origin(int v, const Pose& pose) {
+    variables_[v].origin = pose, moved_at_[v] = kPlaced;
+    std::fill_n(step_.begin() + size_t(v) * D, D, 0.0), std::fill_n(announced_.begin() + size_t(v) * D, D, 0.0);
+  }
+  void rebase(int v) { move_origin(v, estimate(v, steps_of(&v, 1))), touch_variable(v); }
+
+  void queue_variable(int v) {
+    edited_ = true;
+    if (!variables_[v].queued) variables_[v].queued = true, queued_variables_.push_back(v);
+  }
+  void queue_factor(int id) {
+    if (!factors_[id].queued) factors_[id].queued = true, queued_factors_.push_back(id);
+  }
+  void touch_factor(int id) {
+    edited_ = true;
+    for (int v : factors_[id].slots)
+      if (v >= 0) tree_.dissolve_from(v);
+    queue_factor(id);
+  }
+  void touch_variable(int v) {
+    tree_.dissolve_from(v), queue_variable(v);
+    for (int use = variables_[v].first_use; use >= 0; use = factors_[use / 4].next_use[use % 4])
+      if (factors_[use / 4].active()) touch_factor(use / 4);
+  }
+  void activate(int id) {
+    touch_factor(id);
+    const int* slots = factors_[id].slots;
+    if (recent_.size() <= kMostRecent) recent_.insert(recent_.end(), slots, slots + 4);
+    if (anchor_) components_.join(slots[0] + 1, slots[1] + 1);
+  }
+
+  // Node 0 of the components is the map, and node v + 1 is variable v.
+  void place_anchors() {
+    if (!anchor_) return;
+    if (components_stale_) {
+      components_.parent.clear(), components_.grow(variables_.size() + 1), maybe_anchors_.clear();
+      for (const auto& factor : factors_)
+        if (factor.active()) components_.join(factor.slots[0] + 1, factor.slots[1] + 1);
+      for (int v = 0; v < variable_slots(); ++v) {
+        if (variables_[v].alive && variables_[v].fixed) components_.join(0, v + 1);
+        if (variables_[v].alive) maybe_anchors_.push_back(v);
+      }
+      components_stale_ = false;
+    }
+    size_t kept = 0;
+    for (int v : maybe_anchors_) {
+      const bool anchor = components_.find(v + 1) == v + 1;
+      if (anchor != variables_[v].anchor) rebase(v), variables_[v].anchor = anchor;
+      if (anchor) maybe_anchors_[kept++] = v;
+    }
+    maybe_anchors_.resize(kept);
+  }
+
+  void restructure(bool incremental) {
+    place_anchors();
+    tree_.clear_dissolved([&](int v) { queue_variable(v); }, [&](int id) { queue_factor(id); });
+    size_t kept = 0;
+    for (int v : queued_variables_) {
+      variables_[v].queued = false;
+      if (moved_at_[v] == kPlaced) moved_at_[v] = sweeps_ + 1;
+      if (variables_[v].free()) queued_variables_[kept++] = v;
+    }
+    queued_variables_.resize(kept);
+    kept = 0;
+    cliques_.clear();
+    for (int id : queued_factors_) {
+      factors_[id].queued = false;
+      if (!factors_[id].active()) continue;
+      for (int v : factors_[id].slots) add_distinct(cliques_.members, cliques_.start.back(), v);
+      if (int(cliques_.members.size()) > cliques_.start.back()) cliques_.close(), queued_factors_[kept++] = id;
+    }
+    queued_factors_.resize(kept);
+    // What the newest factors touch goes to the root, where the next ones will find it.
+    std::vector<int> last;
+    if (incremental && recent_.size() <= kMostRecent)
+      for (auto v = recent_.rbegin(); v != recent_.rend(); ++v)
+        if (*v >= 0 && tree_.front_of[*v] < 0) add_distinct(last, 0, *v);
+    std::reverse(last.begin(), last.end());
+    tree_.rebuild(queued_variables_, queued_factors_, cliques_, last, incremental, D);
+    refactored += queued_variables_.size();
+    queued_variables_.clear(), queued_factors_.clear(), recent_.clear();
+    spare_variables_.insert(spare_variables_.end(), removed_variables_.begin(), removed_variables_.end());
+    removed_variables_.clear();
+    edited_ = false;
+  }
+  void add_distinct(std::vector<int>& list, int from, int v) const {
+    if (v >= 0 && variables_[v].free() && std::find(list.begin() + from, list.end(), v) == list.end()) list.push_back(v);
+  }
+
+  void factor_top(bool cache) {
+    factored_ = false;
+    factor_fronts<D, 1>(tree_, tree_.top, cache, [&](const Front& front, const auto& assembly) {
+      for (int id : front.factors()) Linearized<Pose>(factors_[id], variables_).assemble(factors_[id], assembly);
+    });
+    factored_ = true, cached_ = cache;
+  }
+  void refresh() {
+    if (!edited_) return;
+    if (!cached_ || !factored_)
+      for (int v = 0; v < variable_slots(); ++v) tree_.dissolve_from(v);
+    restructure(true);
+    factor_top(true);
+    unswept_ = inexact_ = true;
+  }
+  // After a batch solve the estimate stays as it is, but covariances need it factored once more.
+  void ensure_factored() {
+    refresh();
+    if (!factored_) factor_top(false);
+  }
+
+  // Back-substitution from the roots, which stops where no step has changed by more than `tolerance`.
+  void sweep(double tolerance) {
+    if (!factored_ || !(tolerance > 0 ? unswept_ : inexact_)) return;
+    ++sweeps_;
+    stack_ = tree_.roots;
+    vectorised([&] {
+      while (!stack_.empty()) {
+        Front& front = tree_.fronts[stack_.back()];
+        stack_.pop_back();
+        bool stale = front.solved < 0 || tolerance == 0;
+        for (int v : front.separator()) stale = stale || moved_at_[v] > front.solved;
+        if (!stale) continue;
+        solve_front<D, 1>(front, step_.data(), work_);
+        front.solved = sweeps_;
+        for (int v : front.variables()) note_step(v, tolerance);
+        for (int child : front.children()) stack_.push_back(child);
+      }
+    });
+    unswept_ = false, inexact_ = tolerance > 0;
+  }
+  void note_step(int v, double tolerance) {
+    if (moved_at_[v] == kPlaced) return;
+    double change = 0, *now = step_.data() + size_t(v) * D, *known = announced_.data() + size_t(v) * D;
+    for (int k = 0; k < D; ++k) change = std::max(change, std::fabs(now[k] - known[k]));
+    if (!(change > tolerance)) return;
+    std::copy_n(now, D, known);
+    moved_at_[v] = sweeps_;
+    if (moved_.size() < 4 * variables_.size()) moved_.push_back(v);
+  }
+
+  // A vector that holds the exact steps of these variables.
+  const std::vector<double>& steps_of(const int* ids, int n) {
+    if (n > 256) sweep(0);
+    if (!inexact_ || !factored_) return step_;
+    solve_fronts<D, 1>(tree_, tree_.paths(ids, n), scratch_.data());
+    return scratch_;
+  }
+
+  bool relinearize(double max_shift, double max_turn) {
+    bool any = false;
+    for (int v : moved_) {
+      const double* xi = step_.data() + size_t(v) * D;
+      if (!variables_[v].free() || !in_solution(v)) continue;
+      if (squared_norm(xi, N) <= max_shift * max_shift && squared_norm(xi + N, D - N) <= max_turn * max_turn) continue;
+      move_origin(v, estimate(v, step_)), touch_variable(v);
+      any = true;
+    }
+    moved_.clear();
+    return any;
+  }
+
+  static constexpr long long kPlaced = 1ll << 62;
+  static constexpr size_t kMostRecent = 64;
+  static constexpr double kLooseSweep = 0.01;
+  const int width_;
+  const bool anchor_;
+  std::vector<Variable<Pose>> variables_;
+  std::vector<Factor<Pose>> factors_;
+  Tree tree_;
+  Cliques cliques_;
+  Components components_;
+  std::vector<double> step_, announced_, scratch_, work_;
+  std::vector<long long> moved_at_;  // The sweep in which a variable's step last changed.
+  std::vector<int> spare_variables_, removed_variables_, spare_factors_, queued_variables_, queued_factors_;
+  std::vector<int> recent_, moved_, stack_, maybe_anchors_;
+  long long sweeps_ = 0;
+  bool edited_ = false, factored_ = true, cached_ = true, unswept_ = false, inexact_ = false, components_stale_ = false;
+};
+
+inline AnySolver* make_solver(int dof, int width, bool anchor) {
+  if (dof == 3) return new Solver<Pose2>(width, anchor);
+  return new Solver<Pose3>(width, anchor);
+}
+
+}  // namespace se3m

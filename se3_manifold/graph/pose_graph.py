@@ -1,0 +1,260 @@
+"""The public face of the solver."""
+
+import warnings
+from array import array
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from se3_manifold.errors import GraphWarning, InputError
+from se3_manifold.geometry._arrays import Array, checked, common_batch, covariance_matrix, inverted
+from se3_manifold.geometry.poses import SE2, SE3
+from se3_manifold.geometry.uncertain import UncertainPose
+from se3_manifold.graph._solver import Solver
+
+MAX_POSES = 20_000_000
+MAX_EDGES = 100_000_000
+_MAX_JOINT = 2000
+# Relinearise a pose that has turned this far, or has shifted by this many typical edges.
+_MAX_TURN, _MAX_SHIFT = 0.05, 0.5
+_CHECK_EVERY = 10
+
+
+@dataclass(frozen=True)
+class Solution:
+    """What `PoseGraph.optimize` did. Both costs are over the edges that it kept."""
+
+    chi2_initial: float
+    chi2_final: float
+    iterations: int
+    converged: bool
+    rejected: tuple[int, ...] = ()
+
+
+class PoseGraph:
+    """A pose graph on SE(2) or SE(3), solved in batch or incrementally.
+
+    Poses and edges are numbered from 0 as they are added, and every method takes batches. An edge's
+    error is g2o's, in radians: the translation of Z^-1 Xi^-1 Xj, and twice its quaternion's vector
+    part (or its angle). Covariances are of right perturbations, translation first. The first pose
+    of each part that no prior or fixed pose ties down is held where it is.
+    """
+
+    def __init__(self, group: type[SE2] | type[SE3] = SE3) -> None:
+        if group not in (SE2, SE3):
+            raise InputError(f'group must be the class SE2 or SE3, not {group!r}.')
+        self.group: Any = group
+        self._solver = Solver(group.dof, 3 if group is SE2 else 7, anchor=True)
+        self._poses = 0
+        self._factors = array('i')  # The solver reuses its ids; an edge's number is for good.
+        self._travel = 0.0
+        self._updates = 0
+        self._unchecked = 0
+
+    def __len__(self) -> int:
+        return self._poses
+
+    def add_pose(self, guess: SE2 | SE3, fixed: bool = False) -> Any:
+        """Returns its number, or an array of them for a batch."""
+        values = self._rows(guess, 'guess')
+        if self._poses + values.size // values.shape[-1] > MAX_POSES:
+            raise InputError(f'A graph holds at most {MAX_POSES:,} poses.')
+        ids = self._solver.add_variables(values, fixed)
+        self._poses += len(ids)
+        return ids.reshape(guess.shape) if guess.shape else int(ids[0])
+
+    def add_edge(
+        self,
+        first: ArrayLike,
+        second: ArrayLike,
+        first_T_second: SE2 | SE3,
+        covariance: ArrayLike | None = None,
+        *,
+        information: ArrayLike | None = None,
+    ) -> Any:
+        """Give the covariance or the information, which may be singular. Returns the edge's number."""
+        return self._add(self._pose_ids(first), self._pose_ids(second), first_T_second, covariance, information)
+
+    def add_prior(
+        self,
+        pose: ArrayLike,
+        map_T_pose: SE2 | SE3,
+        covariance: ArrayLike | None = None,
+        *,
+        information: ArrayLike | None = None,
+    ) -> Any:
+        """An edge from the map's origin."""
+        return self._add(-1, self._pose_ids(pose), map_T_pose, covariance, information)
+
+    def remove_edge(self, edge: ArrayLike) -> None:
+        for number in np.unique(self._edge_numbers(edge)):
+            self._solver.remove_factor(self._factors[number])
+            self._factors[number] = -1
+
+    def set_weight(self, edge: ArrayLike, weight: ArrayLike) -> None:
+        """Scale an edge's information as it was given. Zero switches the edge off."""
+        numbers, weights = self._edge_numbers(edge), checked(weight, (), 'weight')
+        if (weights < 0).any():
+            raise InputError('weight must not be negative.')
+        common_batch(numbers.shape, weights.shape)
+        numbers, weights = np.broadcast_arrays(numbers, weights)
+        self._solver.set_factors(np.frombuffer(self._factors, np.intc)[numbers], weights=weights)
+
+    def set_fixed(self, pose: ArrayLike, fixed: bool = True) -> None:
+        for number in np.ravel(self._pose_ids(pose)):
+            self._solver.set_fixed(number, fixed)
+
+    def update(self) -> None:
+        """Take in the edits so far, at a cost that follows what they change.
+
+        This is one Gauss-Newton step. Calling it again without an edit refines the estimate.
+        """
+        self._updates += 1
+        shift = _MAX_SHIFT * self._travel / max(len(self._factors), 1) or _MAX_SHIFT
+        if not self._unchecked:
+            self._solver.update(3, shift / 100, _MAX_TURN / 100)
+        else:
+            self._solver.update(0 if self._updates % _CHECK_EVERY else -1, shift, _MAX_TURN)
+        self._unchecked = 0
+
+    def optimize(self, robust: bool = False, max_iterations: int = 200) -> Solution:
+        """Solve from scratch where the guess is poor, else from the guess.
+
+        With `robust`, false loop closures get weight zero. Edges between consecutive poses are trusted.
+        """
+        if not 0 <= max_iterations < 2**31:
+            raise InputError(f'max_iterations must be zero or more, not {max_iterations}.')
+        if robust:
+            solution = self._optimize_robustly(max_iterations)
+        else:
+            solution = Solution(*self._solver.optimize(True, max_iterations, 1e-5))
+        self._warn(solution)
+        return solution
+
+    def pose(self, pose: ArrayLike | None = None) -> Any:
+        """The estimate of one pose, of several, or of all."""
+        ids = np.arange(self._poses) if pose is None else self._pose_ids(pose)
+        return self.group._of(self._solver.poses(ids).reshape(*np.shape(ids), self._solver.width))
+
+    def covariance(self, pose: ArrayLike | None = None) -> Array:
+        """The marginal covariance of one pose, of several, or of all in one pass.
+
+        A direction that nothing observes has a variance of 1e6 or more.
+        """
+        ids = slice(None) if pose is None else self._pose_ids(pose)
+        return self._solver.joint_covariance(ids) if isinstance(ids, int) else self._solver.all_covariances()[0][ids]
+
+    def joint_covariance(self, poses: ArrayLike) -> Array:
+        """One matrix over all these poses, in the order given."""
+        ids = self._pose_ids(poses)
+        if np.size(ids) > _MAX_JOINT:
+            raise InputError(f'A joint covariance spans at most {_MAX_JOINT} poses. covariance() gives each its own.')
+        return self._solver.joint_covariance(ids)
+
+    def between(self, first: int, second: int) -> UncertainPose:
+        """`second` as seen from `first`, their correlation included."""
+        ids = self._pose_ids([first, second])
+        self._solver.update()
+        relative = self.pose(first).inverse() @ self.pose(second)
+        probe = self._solver.add_factors([*ids, -1, -1], relative._values, np.eye(self.group.dof), 0.0)
+        covariance = self._solver.error_covariance(probe)
+        self._solver.remove_factor(probe[0])
+        return UncertainPose._of(relative, covariance)
+
+    def chi2(self, edge: ArrayLike | None = None) -> Any:
+        """The graph's cost, or that of each given edge before its weight."""
+        factors = np.frombuffer(self._factors, np.intc)
+        if edge is None:
+            return self._cost(factors[factors >= 0])
+        chosen = factors[self._edge_numbers(edge)]
+        return self._solver.errors(chosen)[1].reshape(np.shape(chosen))[()]
+
+    def _cost(self, factors: Array) -> float:
+        return float(self._solver.errors(factors)[1] @ self._solver.get_factors(factors)[3])
+
+    def _optimize_robustly(self, max_iterations: int) -> Solution:
+        from se3_manifold.graph.robust import reject_false_closures  # It needs SciPy, which is slow to import.
+
+        every = np.array(self._factors, np.intc)
+        numbers = np.flatnonzero(every >= 0)
+        before = self._solver.errors(every[numbers])[1]
+        rejected, iterations = reject_false_closures(self._solver, self.group, self._poses, every[numbers])
+        _, final, more, converged = self._solver.optimize(False, max_iterations, 1e-5)
+        initial = float(before @ self._solver.get_factors(every[numbers])[3])
+        return Solution(initial, final, iterations + more, converged, tuple(numbers[rejected].tolist()))
+
+    def _warn(self, solution: Solution | None = None) -> None:
+        notes = []
+        if len(anchors := self._solver.anchors()) > 1:
+            notes.append(
+                f'The graph has {len(anchors)} separate components that nothing ties down, so the first pose of '
+                'each is held. Add edges or priors to relate them.'
+            )
+        if held := self._solver.unobserved():
+            names = 'x y yaw' if self.group is SE2 else 'x y z roll pitch yaw'
+            listed = ', '.join(f'{names.split()[axis]} of pose {pose}' for pose, axis in held[:6])
+            notes.append(
+                f'{len(held)} directions are unobserved, or too badly conditioned to solve for, and were left as '
+                f'they were: {listed}. Add a prior or an edge that measures them.'
+            )
+        if solution and not solution.converged:
+            notes.append(f'The solver stopped after {solution.iterations} iterations without converging.')
+        for note in notes:
+            warnings.warn(note, GraphWarning, stacklevel=3)
+
+    def _rows(self, pose: Any, name: str) -> Array:
+        if type(pose) is not self.group:
+            raise InputError(f'{name} must be an {self.group.__name__}, not {type(pose).__name__}.')
+        self._unchecked += 1
+        return pose._values
+
+    def _pose_ids(self, ids: Any) -> Any:
+        if type(ids) is int and 0 <= ids < self._poses:
+            return ids
+        numbers = _numbers(ids, self._poses, 'pose')
+        return numbers if numbers.ndim else int(numbers)
+
+    def _edge_numbers(self, edges: ArrayLike) -> Array:
+        numbers = _numbers(edges, len(self._factors), 'edge')
+        removed = np.frombuffer(self._factors, np.intc)[numbers] < 0
+        if removed.any():
+            raise InputError(f'Edge {numbers[removed].flat[0]} has been removed.')
+        return numbers
+
+    def _add(self, first: Any, second: Any, measured: Any, covariance: Any, information: Any) -> Any:
+        values, dof = self._rows(measured, 'The measurement'), self.group.dof
+        if (covariance is None) == (information is None):
+            raise InputError('Give either the covariance or the information.')
+        if information is None:
+            information = inverted(covariance_matrix(covariance, dof), 'covariance')
+        else:
+            information = covariance_matrix(information, dof, 'information')
+        slots: Any = (first, second, -1, -1)
+        batch: tuple[int, ...] = ()
+        if not (type(first) is type(second) is int and values.ndim == 1 and information.ndim == 2):
+            batch = common_batch(np.shape(first), np.shape(second), measured.shape, information.shape[:-2])
+            slots = np.full((*batch, 4), -1, np.intc)
+            slots[..., 0], slots[..., 1] = first, second
+            values = np.broadcast_to(values, (*batch, values.shape[-1]))
+            information = np.broadcast_to(information, (*batch, dof, dof))
+        start = len(self._factors)
+        if start + values.size // values.shape[-1] > MAX_EDGES:
+            raise InputError(f'A graph holds at most {MAX_EDGES:,} edges.')
+        self._factors.frombytes(self._solver.add_factors(slots, values, information).tobytes())
+        if np.ndim(first) or first >= 0:
+            self._travel += float(np.abs(values[..., : self.group.space_dim]).sum())
+        return np.arange(start, len(self._factors)).reshape(batch) if batch else start
+
+
+def _numbers(values: Any, count: int, kind: str) -> Array:
+    numbers = np.asarray(values)
+    if not numbers.size:
+        return numbers.astype(np.intc)
+    if numbers.dtype.kind not in 'iu':
+        raise InputError(f'A {kind} is named by the integer that adding it returned, not by {values!r}.')
+    if numbers.min() < 0 or numbers.max() >= count:
+        wrong = numbers[(numbers < 0) | (numbers >= count)].flat[0]
+        raise InputError(f'There is no {kind} {wrong}: the graph has {count}, numbered from 0.')
+    return numbers

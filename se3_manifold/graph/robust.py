@@ -1,0 +1,140 @@
+"""Finds a graph's false loop closures, with nothing to tune.
+
+A robust kernel started from odometry locks on to the wrong closures on some graphs, and so does
+graduated non-convexity. So there are several starts, each seeded by clusters of closures that
+agree with each other, and the one with the lowest truncated cost wins. This relies on true
+clusters being longer than false ones.
+"""
+
+from typing import Any
+
+import numpy as np
+from scipy.sparse import coo_matrix
+from scipy.sparse.csgraph import connected_components
+from scipy.spatial import cKDTree
+from scipy.special import chdtri
+
+from se3_manifold.geometry._arrays import Array, apply, sandwich
+from se3_manifold.graph._solver import Solver
+
+_REACH = 10  # Closures are compared where both their ends are within this many poses.
+_NEIGHBOURS = 24
+_CLUSTER_SIZES = (20, 10, 5, 2, np.inf)
+_LEAST_WEIGHT = 1e-3  # Lighter closures stay out of the matrix, which they would only fill in.
+_FEW = 100
+
+
+def reject_false_closures(solver: Solver, group: Any, poses: int, factors: Array) -> tuple[Array, int]:
+    """Switches false closures off, and returns which of `factors` they are and the iterations spent."""
+    slots, measured, information, weights = solver.get_factors(factors)
+    first, second = slots[:, 0], slots[:, 1]
+    relative = (first >= 0) & (weights > 0)
+    is_odometry = relative & (np.abs(first - second) == 1)
+    is_closure = relative & ~is_odometry
+    search = _Search(solver, poses, factors, weights, is_closure, chdtri(group.dof, 0.01))
+    starts = []
+    if is_closure.any():
+        covariance = np.linalg.inv(information + 1e-9 * np.eye(group.dof))
+        sizes = _cluster_sizes(poses, first, second, group._of(measured), covariance, is_odometry, is_closure)
+        starts = [sizes > size for size in _CLUSTER_SIZES]
+    tried = {start.tobytes(): start for start in starts} or {b'': np.zeros(0, bool)}
+    best = min((search.refine(start) for start in tried.values()), key=lambda result: result[0])
+    # Lone true closures at the end of a long drift belong to no cluster, and look false from odometry.
+    if 0 < np.sum(~best[1]) <= max(_FEW, 0.05 * len(best[1])):
+        best = min(best, search.refine(np.ones_like(best[1])), key=lambda result: result[0])
+    search.weigh(best[1])
+    solver.set_poses(np.arange(poses), best[2])
+    return np.flatnonzero(is_closure)[~best[1]], search.iterations
+
+
+class _Search:
+    def __init__(self, solver: Solver, poses: int, factors: Array, weights: Array, is_closure: Array, limit: float):
+        self._solver, self._poses, self._limit = solver, np.arange(poses), limit
+        self._closures, self._given = factors[is_closure], weights[is_closure]
+        self._trusted, self._trusted_weights = factors[~is_closure], weights[~is_closure]
+        self._guess = solver.poses(self._poses)
+        self.iterations = 0
+
+    def weigh(self, weights: Array) -> None:
+        self._solver.set_factors(self._closures, weights=self._given * weights)
+
+    def _solve(self, weights: Array, initialize: bool, iterations: int) -> Array:
+        self.weigh(weights)
+        self.iterations += self._solver.optimize(initialize, iterations, 1e-4)[2]
+        return self._given * self._solver.errors(self._closures)[1]
+
+    def refine(self, seeds: Array) -> tuple[float, Array, Array]:
+        """The truncated cost, the closures kept and the poses, from this start."""
+        self._solver.set_poses(self._poses, self._guess)
+        chi2, weights = self._solve(seeds, True, 15), seeds.astype(float)
+        for _ in range(60):
+            # Dynamic covariance scaling (Agarwal et al., 2013), with phi = 1.
+            previous, weights = weights, np.minimum(1, 2 / (1 + chi2)) ** 2
+            weights[~(weights > _LEAST_WEIGHT)] = 0
+            chi2 = self._solve(weights, False, 1)
+            if np.abs(weights - previous).max(initial=0.0) < 0.01:
+                break
+        for _ in range(10):
+            kept = chi2 < self._limit
+            chi2 = self._solve(kept, False, 20)
+            if np.array_equal(kept, chi2 < self._limit):
+                break
+        cost = self._trusted_weights @ self._solver.errors(self._trusted)[1] + np.fmin(chi2, self._limit).sum()
+        return float(cost), kept, self._solver.poses(self._poses)
+
+
+def _cluster_sizes(
+    poses: int, first: Array, second: Array, measured: Any, covariance: Array, is_odometry: Array, is_closure: Array
+) -> Array:
+    """For each closure, how many are linked to it by short cycles that close."""
+    backwards = first > second
+    covariance = np.where(backwards[:, None, None], sandwich(measured.adjoint(), covariance), covariance)
+    measured = measured._of(np.where(backwards[:, None], measured.inverse()._values, measured._values))
+    low, high = np.minimum(first, second), np.maximum(first, second)
+
+    steps = measured.identity((poses,))._values
+    noise = np.zeros((poses, measured.dof, measured.dof))
+    steps[high[is_odometry]], noise[high[is_odometry]] = measured._values[is_odometry], covariance[is_odometry]
+    stretch = np.cumsum(~np.isin(np.arange(poses), high[is_odometry]))
+    chain = _cumulative_product(measured._of(steps))
+    drift = np.cumsum(sandwich(chain.adjoint(), noise), axis=0)
+
+    ends = np.column_stack([low, high])[is_closure]
+    measured, covariance = measured[is_closure], covariance[is_closure]
+    count = len(ends)
+    near = cKDTree(ends).query(ends, _NEIGHBOURS, p=np.inf, distance_upper_bound=_REACH + 0.5)[1]
+    a, b = np.repeat(np.arange(count), _NEIGHBOURS), near.ravel()
+    a, b = a[(a < b) & (b < count)], b[(a < b) & (b < count)]
+    unbroken = (stretch[ends[a]] == stretch[ends[b]]).all(axis=1)
+    a, b = a[unbroken], b[unbroken]
+
+    def between(start: Array, end: Array) -> Array:
+        return np.sign(end - start)[:, None, None] * (drift[end] - drift[start])
+
+    # Each closure implies a correction of the odometry, and two that agree imply the same one.
+    placed = chain[ends[:, 0]] @ measured
+    correction = placed @ chain[ends[:, 1]].inverse()
+    closes = np.zeros(len(a), bool)
+    for start in range(0, len(a), 50_000):
+        i, j = a[start : start + 50_000], b[start : start + 50_000]
+        late, seen = chain[ends[i, 1]], correction[j] @ chain[ends[i, 1]]
+        error = seen.minus(placed[i])
+        total = (
+            covariance[i]
+            + sandwich((late.inverse() @ chain[ends[j, 1]]).adjoint(), covariance[j])
+            + sandwich(placed[i].inverse().adjoint(), between(ends[i, 0], ends[j, 0]))
+            + sandwich(late.inverse().adjoint(), between(ends[i, 1], ends[j, 1]))
+        )
+        chi2 = np.sum(error * apply(np.linalg.pinv(total, hermitian=True), error), axis=1)
+        closes[start : start + 50_000] = chi2 < chdtri(measured.dof, 0.05)
+    links = coo_matrix((np.ones(closes.sum()), (a[closes], b[closes])), (count, count))
+    labels = connected_components(links, directed=False)[1]
+    return np.bincount(labels)[labels]
+
+
+def _cumulative_product(steps: Any) -> Any:
+    span = 1
+    while span < len(steps):
+        steps = steps._of(np.concatenate([steps._values[:span], (steps[:-span] @ steps[span:])._values]))
+        span *= 2
+    return steps

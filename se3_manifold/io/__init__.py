@@ -1,0 +1,1 @@
+"""Messages, bags, graph and trajectory files, configuration files and saved state."""

@@ -1,0 +1,57 @@
+"""Text files as people save them: gzipped or not, in any common encoding, with any line ending."""
+
+import codecs
+import gzip
+import io
+import os
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import IO, Any
+
+from se3_manifold.errors import InputError
+
+MAX_LINE = 100_000
+_TYPOGRAPHY = str.maketrans({'\ufeff': '', '\u00a0': ' ', '\u2212': '-', '\x1a': ''})
+
+
+def read_lines(path: str | Path, max_bytes: int) -> Iterator[str]:
+    """Yields each line without its ending. `max_bytes` limits the size after decompression."""
+    too_large = InputError(f'{path}: the file is larger than the limit of {max_bytes:,} bytes.')
+    try:
+        with open(path, 'rb') as raw:
+            if os.fstat(raw.fileno()).st_size > max_bytes:
+                raise too_large
+            stream: Any = gzip.GzipFile(fileobj=raw) if raw.peek(2)[:2] == b'\x1f\x8b' else raw
+            wide = stream.peek(2)[:2] in (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)
+            text = io.TextIOWrapper(stream, 'utf-16' if wide else 'utf-8', errors='replace')
+            total = 0
+            for number, line in enumerate(iter(lambda: text.readline(MAX_LINE), ''), 1):
+                total += len(line)
+                if len(line) == MAX_LINE or '\0' in line:
+                    raise InputError(f'{path}:{number}: this is not a text file (a NUL byte or an endless line).')
+                if total > max_bytes:
+                    raise too_large
+                yield (line if line.isascii() and '\x1a' not in line else line.translate(_TYPOGRAPHY)).rstrip('\n')
+    except (OSError, EOFError, zlib.error, UnicodeError) as error:
+        raise InputError(f'{path}: cannot be read: {getattr(error, "strerror", None) or error}.') from None
+
+
+@contextmanager
+def replacing(path: str | Path) -> Iterator[IO[str]]:
+    """Opens a text file that takes the place of `path` only once it is whole. `.gz` is compressed."""
+    target = Path(path)
+    in_place = target.exists() and not target.is_file()  # Such as /dev/stdout.
+    partial = target if in_place else target.with_name(f'.{target.name}.partial')
+    opener: Any = gzip.open if target.suffix == '.gz' else open
+    try:
+        with opener(partial, 'wt', encoding='utf-8', newline='\n') as stream:
+            yield stream
+        if not in_place:
+            partial.replace(target)
+    except OSError as error:
+        raise InputError(f'{path}: cannot be written: {error.strerror}.') from None
+    finally:
+        if not in_place and partial.exists():
+            partial.unlink()

@@ -1,0 +1,1 @@
+"""Replay, audit, calibration, simulation and the report."""

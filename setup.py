@@ -1,0 +1,52 @@
+"""Metadata stays here, not in pyproject.toml: colcon and Humble's setuptools 59 read it from here."""
+
+import os
+from glob import glob
+
+from Cython.Build import cythonize
+from setuptools import Extension, find_packages, setup
+
+NAME = 'se3_manifold'
+KERNELS = ['geometry._poses', 'graph._solver', 'fusion._kernel']
+# No -march: the kernels choose their instruction set at run time.
+FLAGS = ['-std=c++17', '-O3', '-g0', '-fno-math-errno', '-ffp-contract=fast', '-fno-wrapv', '-Wno-psabi']
+SANITIZE = ['-fsanitize=address,undefined', '-fno-sanitize-recover=all'] if os.environ.get('SE3_SANITIZE') else []
+
+
+def kernel(name):
+    return Extension(
+        f'{NAME}.{name}',
+        [f'{NAME}/{name.replace(".", "/")}.pyx'],
+        language='c++',
+        depends=glob(f'{NAME}/*/native/*.hpp'),
+        extra_compile_args=FLAGS + (['-O1', '-g1', '-D_GLIBCXX_ASSERTIONS', *SANITIZE] if SANITIZE else []),
+        extra_link_args=SANITIZE,
+    )
+
+
+setup(
+    name=NAME,
+    version='1.0.0',
+    description='A pose-graph back end for ROS 2 whose covariances match the real error',
+    license='MIT',
+    python_requires='>=3.10',
+    packages=find_packages(include=[NAME, f'{NAME}.*']),
+    package_data={'': ['py.typed', '*.pyi']},
+    ext_modules=cythonize([kernel(name) for name in KERNELS], quiet=True),
+    data_files=[
+        ('share/ament_index/resource_index/packages', [f'resource/{NAME}']),
+        (f'share/{NAME}', ['package.xml']),
+        (f'share/{NAME}/launch', glob('launch/*.launch.py')),
+        (f'share/{NAME}/config', glob('config/*.*')),
+    ],
+    install_requires=['numpy>=1.21', 'scipy>=1.8', 'PyYAML', 'transforms3d'],
+    extras_require={'workbench': ['rosbags>=0.11,<0.12', 'matplotlib>=3.5', 'tqdm'], 'test': ['pytest', 'hypothesis']},
+    entry_points={
+        'console_scripts': [
+            f'pose_graph_node = {NAME}.ros.pose_graph_node:main',
+            f'pose_transformer_node = {NAME}.ros.pose_transformer_node:main',
+            f'se3-manifold = {NAME}.cli.main:main',
+        ]
+    },
+    zip_safe=False,
+)
