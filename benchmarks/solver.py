@@ -12,7 +12,6 @@ os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
 import csv
 import itertools
 import multiprocessing
-import resource
 import sys
 import time
 from dataclasses import replace
@@ -20,6 +19,7 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
+from common import peak_megabytes
 from scipy.stats import gmean
 
 from se3_manifold import SE2, SE3, PoseGraph, read_graph
@@ -150,7 +150,7 @@ def _solve_field(group, count):
     seconds, (entries, flops) = time.process_time() - started, graph._solver.size()
     print(
         f'{group.__name__} {count:>9,} poses: {seconds:5.2f} s, {solution.iterations} iterations, '
-        f'{resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20:.2f} GB, factor of {entries / 1e6:.1f} M entries and '
+        f'{peak_megabytes() / 1024:.2f} GB, factor of {entries / 1e6:.1f} M entries and '
         f'{flops / 1e9:.2f} Gflop, chi2 / expected {solution.chi2_final / (group.dof * len(closing)):.3f}'
     )
 

@@ -15,6 +15,7 @@ cdef extern from "native/rows.hpp" namespace "se3m::rows" nogil:
     void c_exp "se3m::rows::exp"(const double*, int, double*)
     void c_log "se3m::rows::log"(const double*, int, double*)
     void c_adjoint "se3m::rows::adjoint"(const double*, int, bint, double*)
+    void c_error "se3m::rows::error"(const double*, int, double*, double*)
     void c_flatten "se3m::rows::flatten"(const double*, double*)
     void c_compose_uncertain "se3m::rows::compose_uncertain"(
         long, int, const double*, const double*, const double*, const double*, double*, double*)
@@ -70,6 +71,13 @@ def log(const double[::1] a, int dof):
     out = _empty(_dof(dof))
     c_log(_row(a, 7), dof, <double*>_row(out, dof))
     return out
+
+
+def error(const double[::1] a, int dof):
+    e, jacobian = _empty(_dof(dof)), _empty((dof, dof))
+    cdef double[:, ::1] to = jacobian
+    c_error(_row(a, 7), dof, <double*>_row(e, dof), &to[0, 0])
+    return e, jacobian
 
 
 cdef object _adjoint(const double[::1] a, int dof, bint rotation_only):

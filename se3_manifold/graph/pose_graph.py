@@ -17,9 +17,9 @@ from se3_manifold.graph._solver import Solver
 MAX_POSES = 20_000_000
 MAX_EDGES = 100_000_000
 _MAX_JOINT = 2000
-# Relinearise a pose that has turned this far, or has shifted by this many typical edges.
-_MAX_TURN, _MAX_SHIFT = 0.05, 0.5
-_CHECK_EVERY = 10
+# A pose is relinearised once it has turned this far, or shifted by so many typical edges for each radian of that.
+_MAX_TURN, _SHIFT_PER_TURN, _MAX_ERROR = 0.025, 8.0, 0.1
+_ROUNDS = 6
 
 
 @dataclass(frozen=True)
@@ -49,9 +49,9 @@ class PoseGraph:
         self._solver = Solver(group.dof, 3 if group is SE2 else 7, anchor=True)
         self._poses = 0
         self._factors = array('i')  # The solver reuses its ids; an edge's number is for good.
-        self._travel = 0.0
-        self._updates = 0
-        self._unchecked = 0
+        self._travel = self._stiffness = 0.0
+        self._loops = -1  # Edges less poses, at the latest update. Odometry alone leaves it as it is.
+        self._reweighed = False
 
     def __len__(self) -> int:
         return self._poses
@@ -92,6 +92,7 @@ class PoseGraph:
         for number in np.unique(self._edge_numbers(edge)):
             self._solver.remove_factor(self._factors[number])
             self._factors[number] = -1
+        self._reweighed = True
 
     def set_weight(self, edge: ArrayLike, weight: ArrayLike) -> None:
         """Scale an edge's information as it was given. Zero switches the edge off."""
@@ -101,23 +102,24 @@ class PoseGraph:
         common_batch(numbers.shape, weights.shape)
         numbers, weights = np.broadcast_arrays(numbers, weights)
         self._solver.set_factors(np.frombuffer(self._factors, np.intc)[numbers], weights=weights)
+        self._reweighed = True
 
     def set_fixed(self, pose: ArrayLike, fixed: bool = True) -> None:
         for number in np.ravel(self._pose_ids(pose)):
             self._solver.set_fixed(number, fixed)
+        self._reweighed = True
 
     def update(self) -> None:
-        """Take in the edits so far, at a cost that follows what they change.
-
-        This is one Gauss-Newton step. Calling it again without an edit refines the estimate.
-        """
-        self._updates += 1
-        shift = _MAX_SHIFT * self._travel / max(len(self._factors), 1) or _MAX_SHIFT
-        if not self._unchecked:
-            self._solver.update(3, shift / 100, _MAX_TURN / 100)
-        else:
-            self._solver.update(0 if self._updates % _CHECK_EVERY else -1, shift, _MAX_TURN)
-        self._unchecked = 0
+        """Take in the edits so far, at a cost that follows what they change."""
+        length = self._travel / max(len(self._factors), 1) or 1.0
+        # What linearising leaves out, about length * turn^2, must stay small beside the tightest edge's noise.
+        turn = min(_MAX_TURN, (_MAX_ERROR / (length * self._stiffness**0.5 + 1e-9)) ** 0.5)
+        loops = len(self._factors) - self._poses
+        if loops == self._loops and not self._reweighed:
+            self._solver.update()
+        elif not self._solver.update(_ROUNDS, _SHIFT_PER_TURN * turn * length, turn):
+            self._solver.optimize(False, 50, 1e-5)
+        self._loops, self._reweighed = loops, False
 
     def optimize(self, robust: bool = False, max_iterations: int = 200) -> Solution:
         """Solve from scratch where the guess is poor, else from the guess.
@@ -207,7 +209,6 @@ class PoseGraph:
     def _rows(self, pose: Any, name: str) -> Array:
         if type(pose) is not self.group:
             raise InputError(f'{name} must be an {self.group.__name__}, not {type(pose).__name__}.')
-        self._unchecked += 1
         return pose._values
 
     def _pose_ids(self, ids: Any) -> Any:
@@ -245,6 +246,7 @@ class PoseGraph:
         self._factors.frombytes(self._solver.add_factors(slots, values, information).tobytes())
         if np.ndim(first) or first >= 0:
             self._travel += float(np.abs(values[..., : self.group.space_dim]).sum())
+            self._stiffness = float(information[..., :2, :2].max(initial=self._stiffness))
         return np.arange(start, len(self._factors)).reshape(batch) if batch else start
 
 

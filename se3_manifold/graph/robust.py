@@ -6,7 +6,7 @@ agree with each other, and the one with the lowest truncated cost wins. This rel
 clusters being longer than false ones.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.sparse import coo_matrix
@@ -22,6 +22,8 @@ _NEIGHBOURS = 24
 _CLUSTER_SIZES = (20, 10, 5, 2, np.inf)
 _LEAST_WEIGHT = 1e-3  # Lighter closures stay out of the matrix, which they would only fill in.
 _FEW = 100
+_CHEAP_FLOPS = 2e9
+_HEADROOM = 8  # Real closures have heavy tails: the worst is several times the 99th percentile.
 
 
 def reject_false_closures(solver: Solver, group: Any, poses: int, factors: Array) -> tuple[Array, int]:
@@ -31,20 +33,29 @@ def reject_false_closures(solver: Solver, group: Any, poses: int, factors: Array
     relative = (first >= 0) & (weights > 0)
     is_odometry = relative & (np.abs(first - second) == 1)
     is_closure = relative & ~is_odometry
+    if not is_closure.any():
+        return np.zeros(0, int), solver.optimize(True, 1, 1e-5)[2]
+    covariance = np.linalg.inv(information + 1e-9 * np.eye(group.dof))
+    sizes = _cluster_sizes(poses, first, second, group._of(measured), covariance, is_odometry, is_closure)
     search = _Search(solver, poses, factors, weights, is_closure, chdtri(group.dof, 0.01))
-    starts = []
-    if is_closure.any():
-        covariance = np.linalg.inv(information + 1e-9 * np.eye(group.dof))
-        sizes = _cluster_sizes(poses, first, second, group._of(measured), covariance, is_odometry, is_closure)
-        starts = [sizes > size for size in _CLUSTER_SIZES]
-    tried = {start.tobytes(): start for start in starts} or {b'': np.zeros(0, bool)}
-    best = min((search.refine(start) for start in tried.values()), key=lambda result: result[0])
+    for seeds in {np.sum(sizes > size): sizes > size for size in _CLUSTER_SIZES}.values():
+        search.try_from(seeds, soften=True)
     # Lone true closures at the end of a long drift belong to no cluster, and look false from odometry.
-    if 0 < np.sum(~best[1]) <= max(_FEW, 0.05 * len(best[1])):
-        best = min(best, search.refine(np.ones_like(best[1])), key=lambda result: result[0])
-    search.weigh(best[1])
-    solver.set_poses(np.arange(poses), best[2])
-    return np.flatnonzero(is_closure)[~best[1]], search.iterations
+    if 0 < np.sum(~search.best().kept) <= max(_FEW, 0.05 * len(sizes)):
+        search.try_from(sizes > 0, soften=False)
+        search.try_from(sizes > 0, soften=True)
+    best = search.best()
+    search.weigh(best.kept)
+    solver.set_poses(np.arange(poses), best.poses)
+    return np.flatnonzero(is_closure)[~best.kept], search.iterations
+
+
+class _Candidate(NamedTuple):
+    kept: Array
+    poses: Array
+    chi2: Array  # Of each closure.
+    trusted_cost: float
+    flops: float
 
 
 class _Search:
@@ -53,7 +64,11 @@ class _Search:
         self._closures, self._given = factors[is_closure], weights[is_closure]
         self._trusted, self._trusted_weights = factors[~is_closure], weights[~is_closure]
         self._guess = solver.poses(self._poses)
+        self._candidates: list[_Candidate] = []
         self.iterations = 0
+
+    def best(self) -> _Candidate:
+        return min(self._candidates, key=lambda one: one.trusted_cost + np.fmin(one.chi2, self._limit).sum())
 
     def weigh(self, weights: Array) -> None:
         self._solver.set_factors(self._closures, weights=self._given * weights)
@@ -63,24 +78,30 @@ class _Search:
         self.iterations += self._solver.optimize(initialize, iterations, 1e-4)[2]
         return self._given * self._solver.errors(self._closures)[1]
 
-    def refine(self, seeds: Array) -> tuple[float, Array, Array]:
-        """The truncated cost, the closures kept and the poses, from this start."""
+    def try_from(self, seeds: Array, soften: bool) -> None:
         self._solver.set_poses(self._poses, self._guess)
+        self._solve(seeds, False, 0)
+        # True closures are local and leave the factor sparse. Seeds that fill it in are mostly false.
+        if self._candidates and self._solver.size()[1] > max(_CHEAP_FLOPS, 20 * self.best().flops):
+            return
         chi2, weights = self._solve(seeds, True, 15), seeds.astype(float)
-        for _ in range(60):
+        for _ in range(60 if soften else 0):
             # Dynamic covariance scaling (Agarwal et al., 2013), with phi = 1.
             previous, weights = weights, np.minimum(1, 2 / (1 + chi2)) ** 2
             weights[~(weights > _LEAST_WEIGHT)] = 0
             chi2 = self._solve(weights, False, 1)
-            if np.abs(weights - previous).max(initial=0.0) < 0.01:
+            if np.abs(weights - previous).max() < 0.01:
                 break
         for _ in range(10):
             kept = chi2 < self._limit
             chi2 = self._solve(kept, False, 20)
+            if not self._candidates and np.sum(kept) > 2 * _FEW:
+                # Many files claim far less precision than they have, which makes bending the map cheap.
+                self._limit = min(self._limit, max(_HEADROOM * np.quantile(chi2[kept], 0.99), 0.1 * self._limit))
             if np.array_equal(kept, chi2 < self._limit):
                 break
-        cost = self._trusted_weights @ self._solver.errors(self._trusted)[1] + np.fmin(chi2, self._limit).sum()
-        return float(cost), kept, self._solver.poses(self._poses)
+        cost = float(self._trusted_weights @ self._solver.errors(self._trusted)[1])
+        self._candidates.append(_Candidate(kept, self._solver.poses(self._poses), chi2, cost, self._solver.size()[1]))
 
 
 def _cluster_sizes(

@@ -44,6 +44,11 @@ inline void adjoint(const double* a, int dof, bool rotation_only, double* out) {
   store_axes(rotation_only ? Pose3::load(a).to_fixed_axes() : Pose3::load(a).adjoint(), dof, out);
 }
 
+inline void error(const double* a, int dof, double* e, double* jacobian) {
+  if (dof == 3) Pose2::load(a, 7).error(e), Pose2::load(a, 7).error_jacobian().store(jacobian);
+  else Pose3::load(a).error(e), Pose3::load(a).error_jacobian().store(jacobian);
+}
+
 template <class Pose, int Width>
 void compose_all(long n, const double* a, const double* cov_a, const double* b, const double* cov_b, double* mean, double* cov) {
   constexpr int D = Pose::kDof;

@@ -1,0 +1,190 @@
+"""`covariance: auto`: learns each source's noise from its disagreement with the others.
+
+The method is restricted maximum likelihood on each axis's log variance: the squares left in a
+source's residuals are set against the redundancy that the graph leaves it.
+"""
+
+import itertools
+
+import numpy as np
+
+from se3_manifold.fusion.model import Model, in_blocks
+from se3_manifold.fusion.outliers import Judge, Trial
+from se3_manifold.fusion.readings import SECOND
+from se3_manifold.fusion.records import Edge
+from se3_manifold.geometry._arrays import Array, apply, transpose
+
+_ODOMETRY_SCALES = (1e-3, 1e-2, 0.1, 1.0, 10.0, 1e2, 1e3)
+_FIX_SCALES = (1.0, 10.0, 100.0)
+_YOUNG = 40  # Until this many observations are in use, the noise may be off by orders of magnitude.
+# The prior on log variances: one error shared by a source's axes, and one of each axis's own.
+_SHARED_STDDEV, _AXIS_STDDEV = 3.0, 1.0
+_BOUNDS = (1e-4, 1e6)
+
+
+class Learner:
+    def __init__(self, model: Model, judge: Judge) -> None:
+        self._model, self._judge = model, judge
+        learning = {name: source for name, source in model.config.sources.items() if source.covariance == 'auto'}
+        self._odometries = [name for name, source in learning.items() if source.role == 'odometry']
+        self._others = [name for name, source in learning.items() if source.role != 'odometry']
+        self.active = bool(learning)
+
+    def find_scale(self) -> bool:
+        """A gate that is far too tight locks the truth out, and one far too loose lets lies in; either
+        way there is nothing to learn from. So the first observations are gated at several scales."""
+        model, used = self._model, self._judge.latest(True, _YOUNG)
+        candidates = sorted(used[-24:] + self._judge.latest(False, 30), key=lambda one: one.serial)
+        if not self.active or len(used) >= _YOUNG or len(candidates) < 2 or model.thinned and not self._judge.latest(False, 1):
+            return False
+        trial = Trial(model, candidates)
+        scalable = np.array([one.source in self._others for one in candidates])
+        seeds = sorted({0, 1, len(candidates) // 2, len(candidates) - 1})
+        scales = itertools.product(_ODOMETRY_SCALES if self._odometries else (1.0,), _FIX_SCALES if scalable.any() else (1.0,))
+        outcomes = [trial.best(seeds, odometry, fix, scalable) for odometry, fix in scales]
+        # A change has to earn its keep, or every early outlier would be taken for noise.
+        costs = [np.abs(np.log10(one.odometry_scale)) + 3 * np.log10(one.fix_scale) for one in outcomes]
+        best, cost = max(zip(outcomes, costs, strict=True), key=lambda pair: pair[0].score - pair[1])
+        if best.score - cost < trial.present().score + 1 or not self._judge.adopt(trial, best):
+            return False
+        for name in self._odometries:
+            model.noise[name].scales = _bounded(model.noise[name].scales[:6] * best.odometry_scale, True)
+        for name in {one.source for one in candidates} & set(self._others):
+            model.noise[name].scales = _bounded(model.noise[name].scales * best.fix_scale, False)
+        model.reweigh({*self._odometries, *self._others})
+        return True
+
+    def learn(self, rounds: int) -> None:
+        model = self._model
+        remembered = {name: model.noise[name].scales.copy() for name in self._odometries} if model.thinned else {}
+        for _ in range(rounds):
+            spreads = model.solver.all_covariances(True)[1]
+            changes = {name: self._learn_odometry(name, spreads, remembered.get(name)) for name in self._odometries}
+            changes.update({name: self._learn_observations(name, spreads) for name in self._others})
+            changed = {name for name, change in changes.items() if change > 0}
+            if changed:
+                model.reweigh(changed)
+                model.converge()
+            if max(changes.values(), default=0.0) < 0.1:
+                break
+
+    def consistency(self) -> None:
+        """With several odometries, how well each one's latest edges agree with the result."""
+        model = self._model
+        latest = list(itertools.islice(reversed(model.edges.values()), 400))
+        spreads = model.solver.all_covariances(True)[1]
+        for name in {edge.source for edge in latest} & model.statuses.keys():
+            squares, redundancy = self._edge_sums([edge for edge in latest if edge.source == name], spreads)
+            if redundancy.sum() > 3:
+                model.statuses[name].consistency = float(squares.sum() / redundancy.sum())
+
+    def _edge_sums(self, edges: list[Edge], spreads: Array) -> tuple[Array, Array]:
+        model, squares, redundancy = self._model, np.zeros(7), np.zeros(7)
+        for block in in_blocks(edges):
+            handles = [edge.handle for edge in block]
+            parts = np.array([edge.matrix for edge in block]).reshape(len(block), 7, -1)
+            information = model.solver.get_factors(handles)[2]
+            pull = apply(information, model.solver.errors(handles)[0])
+            left = information - information @ spreads[handles] @ information
+            squares += apply(parts, (pull[:, :, None] * pull[:, None, :]).reshape(len(block), -1)).sum(0)
+            redundancy += apply(parts, left.reshape(len(block), -1)).sum(0)
+        scales = model.noise_of(edges[0]).scales
+        return (scales * squares)[:6].clip(0), (scales * redundancy)[:6].clip(0)
+
+    def _learn_odometry(self, name: str, spreads: Array, remembered: Array | None) -> float:
+        noise = self._model.noise[name]
+        edges = [edge for edge in self._model.edges.values() if edge.source == name]
+        if not edges:
+            return 0.0
+        squares, redundancy = self._edge_sums(edges, spreads)
+        measured = np.array([edge.matrix[:6] for edge in edges[-20:]]).any(axis=(0, 2, 3))
+        evidence = float(np.median(redundancy[measured])) if measured.any() else 0.0
+        if remembered is not None:  # Thinning has taken the evidence for what was learnt before.
+            weight = min(noise.evidence, 10.0)
+            squares, redundancy = squares + weight * remembered[:6] / noise.scales[:6], redundancy + weight
+            evidence = max(evidence, weight)
+        noise.evidence = evidence
+        return self._set(name, _bounded(_most_likely(noise.scales[:6], squares, redundancy), True))
+
+    def _learn_observations(self, name: str, spreads: Array) -> float:
+        model, noise = self._model, self._model.noise[name]
+        recent = (one for one in reversed(model.observations.values()) if one.source == name and one.used and not one.hung)
+        used = sorted(itertools.islice(recent, 1000), key=lambda one: one.stamp)
+        if len(used) < 4:
+            return 0.0
+        handles, rows = [one.handle for one in used], np.array([model.whitener(one) for one in used])
+        shares, measured = np.array([model.share(one) for one in used])[:, None], rows.any(axis=2)
+        errors = apply(rows, model.solver.errors(handles)[0])
+        variances = np.diagonal(rows @ spreads[handles] @ transpose(rows), axis1=1, axis2=2)
+        squares, redundancy = np.sum(shares * errors**2, 0), np.sum(shares * measured * (1 - shares * variances).clip(0), 0)
+        scales = _most_likely(noise.scales, squares, redundancy)
+        if used[-1].claimed:  # Never tighter than the claim, and looser only on clear evidence.
+            scales = np.where(np.log(scales) > 2 * np.sqrt(2 / (redundancy + 1e-9)), scales, 1.0)
+        change = self._set(name, _bounded(np.maximum(scales, 0.01), False))
+        source = model.config.sources[name]
+        if source.role in ('pose', 'gnss') and not source.correlation_time:
+            axes = measured.all(axis=0) & (np.abs(errors).max(axis=0) > 1e-6)
+            axes[model.space :] &= not axes[: model.space].any()
+            if axes.any():
+                averaged = np.sqrt([[1 if noise.correlation_time else one.count] for one in used])
+                interval = float(np.median(np.diff([one.stamp for one in used]))) / SECOND
+                found = _correlation_time((errors / averaged)[:, axes], (variances / averaged**2)[:, axes], interval, noise.correlation_time)
+                difference = abs(np.log((found + interval) / (noise.correlation_time + interval)))
+                if difference > 0.1:
+                    noise.correlation_time, change = found, max(change, difference)
+        return change
+
+    def _set(self, name: str, scales: Array) -> float:
+        noise = self._model.noise[name]
+        change = float(np.abs(np.log(scales / noise.scales)).max())
+        if change < 0.03:
+            return 0.0
+        noise.scales = scales
+        return change
+
+
+def _bounded(scales: Array, odometry: bool) -> Array:
+    return np.append(scales.clip(*_BOUNDS), 1.0) if odometry else scales.clip(*_BOUNDS)
+
+
+def _most_likely(scales: Array, squares: Array, redundancy: Array) -> Array:
+    """Minimises sum(redundancy x + squares exp(-x)) / 2 over the change x in log variance, plus the prior."""
+    prior = np.linalg.inv(_AXIS_STDDEV**2 * np.eye(len(scales)) + _SHARED_STDDEV**2)
+    change = np.zeros(len(scales))
+    for _ in range(20):
+        curvature = squares * np.exp(-change) / 2
+        slope = redundancy / 2 - curvature + prior @ (np.log(scales) + change)
+        step = np.linalg.solve(prior + np.diag(curvature), slope).clip(-1, 1)
+        change -= step
+        if np.abs(step).max() < 1e-3:
+            break
+    return scales * np.exp(change.clip(-3, 3))
+
+
+def _correlation_time(errors: Array, variances: Array, interval: float, present: float) -> float:
+    """From whitened residuals, and the estimate's own variance in the same units.
+
+    The fit absorbs the slow part of the error, so the residuals' own spread says little. What they
+    do show is how fast the error changes, which is set against the spread that the fix claims.
+    """
+    count, spread = len(errors), float(np.mean(errors**2))
+
+    def variogram(lag: int) -> float:
+        return float(np.mean((errors[lag:] - errors[:-lag]) ** 2)) / 2
+
+    first = variogram(1)
+    persistent = first < 0.25 if count < 30 else first < spread * (0.8 - 2 / np.sqrt(errors.size))
+    if not persistent or interval <= 0:
+        return 0.0
+    lag = 2
+    while lag < min(count // 4, 50) and variogram(lag) < 0.5 * spread:
+        lag += 1
+    total = max(1.0, 1.2 * spread, 1.2 * variogram(lag))
+    rate = np.log((total - first) / (total - variogram(lag))) / ((lag - 1) * interval)
+    found = (total - first) / total / max(rate, 1 / 600)
+    # Once the fused pose is no more certain than one fix, nothing is being averaged out any more.
+    ceiling = max(present, interval / 2) * (0.4 / max(float(np.mean(variances, axis=0).max()), 1e-9)) ** 1.3
+    found = float(min(found, ceiling))
+    return found if found > interval / 2 else 0.0
+
+

@@ -1,0 +1,67 @@
+"""What goes into the engine and what comes out, as plain data. Stamps are integer nanoseconds."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from se3_manifold.geometry._arrays import Array
+
+SECOND = 1_000_000_000
+IDENTITY = np.array([0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 1.0])
+NO_COVARIANCE = np.zeros(36)
+PLANAR_AXES = [0, 1, 5]
+# Drivers mark an axis that they do not measure with 9999, 1e6, 1e12 or the largest double.
+UNUSED_VARIANCE = 9999.0
+MAX_COORDINATE = 1e9
+MAX_STAMP = 2**62
+
+
+class Dropped(Exception):
+    """A message cannot be used. `reason` is what it is counted under; `advice` gives cause and cure."""
+
+    def __init__(self, reason: str, advice: str = '') -> None:
+        super().__init__(reason)
+        self.reason, self.advice = reason, advice
+
+
+@dataclass(slots=True)
+class Reading:
+    """One message, or one transform of a TFMessage, not yet checked."""
+
+    stamp: int
+    frame_id: str
+    child: str
+    values: tuple[float, ...]  # x, y, z, qx, qy, qz, qw; or latitude, longitude, altitude, status.
+    covariance: Array  # 36 numbers, in ROS's convention.
+    twist_covariance: Array
+    twist: Any = None  # The message's own, passed through.
+
+    def pose(self) -> Array:
+        x, y, z, qx, qy, qz, qw = self.values
+        length = math.sqrt(qx * qx + qy * qy + qz * qz + qw * qw)
+        if not (abs(x) + abs(y) + abs(z) < MAX_COORDINATE and length < math.inf):
+            raise Dropped('not_finite', f'Its pose holds NaN, or a value beyond {MAX_COORDINATE:g}. Check the driver.')
+        if length < 1e-6:
+            raise Dropped('zero_quaternion', 'Its orientation is all zeros. The identity has w = 1.')
+        return np.array((x, y, z, qx / length, qy / length, qz / length, qw / length))
+
+
+@dataclass(slots=True)
+class Estimate:
+    """The fused pose at one message of the leading odometry."""
+
+    stamp: int
+    pose: Array  # map_T_base: x, y, z, qx, qy, qz, qw.
+    covariance: Array  # 36 numbers, in ROS's convention.
+    odom_pose: Array  # odom_T_base.
+    localised: bool
+    source: str
+    reading: Reading
+    mount: Array  # base_T_sensor of that source.
+
+
+def format_stamp(stamp: int) -> str:
+    seconds, rest = divmod(abs(int(stamp)), SECOND)
+    return f'{"-" if stamp < 0 else ""}{seconds}.{rest:09d}'

@@ -1,0 +1,172 @@
+"""Keeps the graph bounded by folding knots into their neighbours.
+
+A knot's factors move to the neighbour that it is most tightly tied to. They all cross the same
+hop, so each takes on the hop's covariance times their number, which is never overconfident.
+"""
+
+import bisect
+from collections import Counter, deque
+
+import numpy as np
+
+from se3_manifold.fusion.links import Relation, between_bases, fuse
+from se3_manifold.fusion.model import Model
+from se3_manifold.fusion.readings import SECOND
+from se3_manifold.fusion.records import MAP, Alias, Edge, Factor, Key, Link, Observation
+from se3_manifold.fusion.timeline import Timeline
+from se3_manifold.geometry import _poses
+from se3_manifold.geometry._arrays import Array
+
+_OPEN_PER_POSE = 5  # Observations that stay open to revision.
+_STILL, _STILL_TURN = 0.1, 0.05
+_STILL_FOR, _STILL_KNOTS = 2 * SECOND, 5
+
+
+class Thinner:
+    def __init__(self, model: Model, timeline: Timeline) -> None:
+        self._model, self._timeline = model, timeline
+        self._victims: deque[int] = deque()
+        self._cell = 0.125
+        self._examined = -1  # The latest knot that was tested for standing, and the odometry at the latest one kept.
+        self._rest: tuple[str, Array] | None = None
+        self._frozen: Counter[str] = Counter()
+
+    def thin(self, undecided_from: int) -> None:
+        """Knots from `undecided_from` on hold observations that are still being judged."""
+        model = self._model
+        self._fold(self._standing(undecided_from))
+        limit = model.config.max_poses
+        while len(model.stamps) > limit:
+            if not self._victims:
+                self._choose()
+            batch = [self._victims.popleft() for _ in range(min(len(self._victims), 1 + limit // 200, 16))]
+            self._fold([stamp for stamp in batch if stamp in model.vertices])
+        while len(model.observations) > _OPEN_PER_POSE * limit:
+            oldest = next(iter(model.observations.values()))
+            relation = self._take(oldest, oldest.second, {})
+            if relation and oldest.first != oldest.second:
+                self._put(oldest.first, oldest.second, relation, oldest.second_mount, {})
+
+    def _standing(self, undecided_from: int) -> list[int]:
+        model, leader = self._model, self._timeline.leader
+        stamps, track, found = model.stamps, leader.feed.odometer, []
+        for at in range(bisect.bisect(stamps, max(self._examined, track.first - 1)), len(stamps) - 1):
+            stamp, factors = stamps[at], model.vertices[stamps[at]].factors.values()
+            observed = any(isinstance(factor, Observation) for factor in factors)
+            too_soon = stamps[-1] - stamp < _STILL_FOR or (observed and len(stamps) - at <= _STILL_KNOTS)
+            if too_soon or stamp >= undecided_from or stamps[-1] > track.last:
+                break
+            self._examined, pose = stamp, track.pose_at(stamp)
+            still = at > 0 and self._rest is not None and self._rest[0] == leader.feed.name and _near(self._rest[1], pose)
+            moved_by_hand = any(isinstance(factor, Edge) and factor.slack for factor in factors)
+            if still and not moved_by_hand and _near(pose, track.pose_at(stamps[-1])) and stamp > leader.feed.whole_since:
+                found.append(stamp)
+            else:
+                self._rest = (leader.feed.name, pose)
+        return found
+
+    def _choose(self) -> None:
+        """Keeps the newest quarter, and the oldest knot in each cell of a grid that holds at most half."""
+        model = self._model
+        old = len(model.stamps) - max(model.config.max_poses // 4, 2)
+        positions = model.solver.poses(model.variables[:old])[:, :3]
+        while True:
+            cells = np.floor((positions - positions[0]) / self._cell + 0.5).astype(np.int64)
+            keepers = np.unique(cells @ [1, 2_000_003, 4_000_000_000_039], return_index=True)[1]
+            if len(keepers) <= model.config.max_poses // 2:
+                break
+            self._cell *= 1.5
+        self._victims = deque(np.delete(np.array(model.stamps[:old]), keepers).tolist())
+
+    def _fold(self, stamps: list[int]) -> None:
+        if not stamps:
+            return
+        model = self._model
+        model.solver.update()
+        # Read first: each read after an edit would factor the graph again.
+        keys = list({key: None for stamp in stamps for f in model.vertices[stamp].factors.values() for key in (f.first, f.second)})
+        poses = dict(zip(keys, model.solver.poses([model.vertices[key].variable for key in keys]), strict=True))
+        fixed = any(factor.second != MAP for factor in model.vertices[MAP].factors.values()) and MAP in poses
+        marginals = {stamp: model.covariance(stamp) for stamp in stamps} if fixed else {}
+        for stamp in stamps:
+            self._fold_one(stamp, poses, marginals.get(stamp))
+        model.thinned = True
+
+    def _fold_one(self, stamp: int, poses: dict[Key, Array], marginal: Array | None) -> None:
+        model = self._model
+        grouped: dict[Key, list[Relation]] = {}
+        antenna = None
+        for factor in list(model.vertices[stamp].factors.values()):
+            other = factor.first if factor.second == stamp else factor.second
+            relation = self._take(factor, stamp, poses)
+            if relation and other != stamp:
+                grouped.setdefault(other, []).append(relation)
+                antenna = factor.second_mount if factor.first == MAP else antenna
+        ties = {
+            other: fuse(group, self._between(other, stamp, poses)) if len(group) > 1 else group[0]
+            for other, group in grouped.items()
+        }
+        host = self._host(stamp, ties)
+        hop = ties.pop(host)
+        covariance = np.linalg.inv(hop.information + 1e-9 * model.eye)
+        for other, relation in ties.items():
+            moved = relation.extended(_poses.inverse(hop.pose), len(ties) * covariance)
+            self._put(other, host, moved, antenna if other == MAP else None, poses)
+        alias = Alias(stamp, host, self._between(host, stamp, poses), covariance)
+        if marginal is not None and MAP in grouped and isinstance(host, int) and host > stamp:
+            alias = Alias(stamp, MAP, poses[stamp], marginal)  # The host is the next to go, and so is its own.
+        model.archive.put_alias(alias)
+        model.remove_vertex(stamp)
+
+    def _host(self, stamp: int, ties: dict[Key, Relation]) -> Key:
+        older = [key for key in ties if isinstance(key, int) and key < stamp]
+        if len(ties) == 2 and len(older) == 1 and all(isinstance(key, int) for key in ties):
+            return older[0]  # In a chain either neighbour is exact, and the older one stays.
+        spectra = np.linalg.eigvalsh(np.array([relation.information for relation in ties.values()]))
+        tightness = dict(zip(ties, np.log(np.maximum(spectra, 1e-30)).sum(1), strict=True))
+        whole = [key for key, values in zip(ties, spectra, strict=True) if values[0] > 1e-9 + 1e-14 * values[-1]]
+        # Closures that were passed on to the next knot, and the next, would pile up on one.
+        if len(older) > 1 or len(ties) > 4:
+            whole = [key for key in whole if not isinstance(key, int) or key < stamp] or whole
+        return max(whole or ties, key=tightness.__getitem__)
+
+    def _between(self, first: Key, second: Key, poses: dict[Key, Array]) -> Array:
+        return _poses.between(*(poses[key] if key in poses else self._model.pose(key) for key in (first, second)))
+
+    def _relation(self, factor: Factor, towards: Key, poses: dict[Key, Array]) -> Relation:
+        model = self._model
+        information = model.weight(factor) * model.information(factor)
+        if isinstance(factor, Edge) and not factor.first_mount:
+            relation = Relation(factor.measured, information)
+        else:
+            # A mount's error is shared by all who freeze it, so each later one counts for less.
+            mounts = [key for key in (factor.first_mount, factor.second_mount) if key and key.startswith('mount:')]
+            self._frozen.update(mounts)
+            blur = {key: self._frozen[key] * model.covariance(key) for key in mounts}
+            relation = between_bases(model, factor, information, self._between(factor.first, factor.second, poses), blur)
+        return relation if factor.second == towards else relation.reversed()
+
+    def _take(self, factor: Factor, towards: Key, poses: dict[Key, Array]) -> Relation | None:
+        """Removes a factor, and returns what it said, if that is to be kept."""
+        kept = self._model.weight(factor) > 0 and not (isinstance(factor, Link) and factor.purpose == 'level')
+        relation = self._relation(factor, towards, poses) if kept else None
+        self._model.remove(factor)
+        return relation
+
+    def _put(self, first: Key, second: Key, relation: Relation, mount: str | None, poses: dict[Key, Array]) -> None:
+        model = self._model
+        fewer = min(model.vertices[first].factors, model.vertices[second].factors, key=len)
+        for factor in list(fewer.values()):
+            if isinstance(factor, Link) and factor.purpose == 'thinned' and {factor.first, factor.second} == {first, second}:
+                relation = fuse([relation, self._relation(factor, second, poses)], self._between(first, second, poses))
+                model.remove(factor)
+        # Position fixes stay at their antenna, where they hold whatever the heading turns out to be.
+        mount = mount if first == MAP and mount and mount.startswith('offset:') else None
+        if mount:
+            relation = relation.extended(model.pose(mount))
+        model.add(Link(first=first, second=second, second_mount=mount, measured=relation.pose, matrix=relation.information))
+
+
+def _near(first: Array, second: Array) -> bool:
+    motion = _poses.between(first, second)
+    return bool(motion[:3] @ motion[:3] < _STILL**2 and 4 * motion[3:6] @ motion[3:6] < _STILL_TURN**2)

@@ -1,0 +1,60 @@
+"""Runs an engine over a bag, with the solver in line so that results repeat."""
+
+from collections.abc import Callable, Iterator
+
+from se3_manifold.errors import InputError
+from se3_manifold.fusion.config import TF, FusionConfig
+from se3_manifold.fusion.engine import Engine
+from se3_manifold.fusion.readings import Dropped, Estimate
+from se3_manifold.fusion.status import WARNING
+from se3_manifold.io.bags import Bag, Message, ros2_topic
+from se3_manifold.io.messages import deliver, deliver_static
+
+Progress = Callable[[int, int], object]  # Messages done, and in all.
+
+
+def topic_in(bag: Bag, topic: str, namespace: str) -> str:
+    """The launch files move /tf and /tf_static into the namespace."""
+    moved = ros2_topic(topic.lstrip('/'), namespace)
+    return moved if topic in ('/tf', '/tf_static') and moved in bag.topics else ros2_topic(topic, namespace)
+
+
+def check_sources(bag: Bag, config: FusionConfig, namespace: str) -> None:
+    wanted = [topic_in(bag, source.topic, namespace) for source in config.sources.values() if source.role == 'odometry']
+    if not any(topic in bag.topics and bag.topics[topic].messages for topic in wanted):
+        raise InputError(f'{bag.path}: no odometry on {" or ".join(wanted)}. {bag.contents()} `se3-manifold init` writes a configuration for a bag.')
+
+
+def run(
+    bag: Bag, engine: Engine, namespace: str = '', also: tuple[str, Callable[[Message], object]] | None = None, progress: Progress | None = None
+) -> Iterator[Estimate]:
+    """`also` is a further topic, and what to do with its messages."""
+    routes: dict[str, list[str]] = {}
+    for name, source in engine.sources.items():
+        routes.setdefault(topic := topic_in(bag, source.topic or name, namespace), []).append(name)
+        if name in engine.config.sources and topic not in bag.topics and (source.role, source.topic) != ('loop_closure', 'loop_closure'):
+            engine.notices.note(name, 'silent', WARNING, f'the bag has no topic {topic}.')
+    static = topic_in(bag, '/tf_static', namespace)
+    topics = {*routes, static, *(also[:1] if also else ())}
+    total = sum(bag.topics[topic].messages for topic in topics if topic in bag.topics)
+    for done, message in enumerate(bag.messages(topics)):
+        if also and message.topic == also[0]:
+            also[1](message)
+        if message.topic == static and message.kind == TF:
+            try:
+                yield from deliver_static(engine, message.decoded())
+            except Dropped as why:
+                engine.notices.note(static, why.reason, WARNING, why.advice)
+        for name in routes.get(message.topic, ()):
+            try:
+                if message.kind != (expected := engine.sources[name].message):
+                    raise Dropped('wrong_type', f'{message.topic} carries {message.kind}, not {expected}. Set `message`.')
+                yield from deliver(engine, name, message.decoded(), message.time)
+            except Dropped as why:
+                engine.refuse(name, why)
+        while engine.due:
+            engine.solve()
+        if progress and done % 500 == 0:
+            progress(done, total)
+    engine.solve(finish=True)
+    engine.backend.describe()
