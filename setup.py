@@ -43,8 +43,8 @@ setup(
     extras_require={'workbench': ['rosbags>=0.11.9,<0.12', 'lz4', 'backports.zstd; python_version < "3.14"', 'matplotlib>=3.5', 'tqdm'], 'test': ['pytest', 'hypothesis']},
     entry_points={
         'console_scripts': [
-            f'pose_graph_node = {NAME}.ros.pose_graph_node:main',
-            f'pose_transformer_node = {NAME}.ros.pose_transformer_node:main',
+            f'pose_graph_node = {NAME}.ros.main:pose_graph_node',
+            f'pose_transformer_node = {NAME}.ros.main:pose_transformer_node',
             f'se3-manifold = {NAME}.cli.main:main',
         ]
     },

@@ -92,12 +92,7 @@ class Engine:
                 self.due = True
 
     def add_transforms(self, transforms: list[Reading]) -> list[Estimate]:
-        changed = False
-        for transform in transforms:
-            try:
-                changed |= self.frames.add(transform)
-            except Dropped as why:
-                self.notices.note('/tf_static', why.reason, WARNING, f'ignored a transform. {why.advice}')
+        changed = self.frames.add_all(transforms, self.notices)
         estimates = []
         for queue in self._unplaced.values() if changed else ():
             recent = [held for held in queue if abs(self._now - held.now) < 10 * SECOND]
@@ -117,7 +112,7 @@ class Engine:
     def refuse(self, name: str, why: Dropped) -> None:
         """Counts a message that could not even be decoded."""
         self.statuses[name].received += 1
-        self._drop(name, why)
+        self.fail(name, why)
 
     def _route(self, name: str, reading: Reading, now: int, confirmed: bool = False) -> list[Estimate]:
         try:
@@ -137,12 +132,12 @@ class Engine:
             queue.append(observation)
             self.due = True
         except Dropped as why:
-            self._drop(name, why)
+            self.fail(name, why)
             if why.reason == 'unknown_frame':
                 self._unplaced[name].append(Held(name, reading, now, why.reason))
         return []
 
-    def _drop(self, name: str, why: Dropped) -> None:
+    def fail(self, name: str, why: Dropped) -> None:
         self.statuses[name].on_arrival[why.reason] += 1
         if why.advice:
             self.notices.note(name, why.reason, WARNING, f'dropped a message ({why.reason}). {why.advice}')
@@ -256,7 +251,7 @@ class Engine:
         backend.progress = (feed.name, stamp)
         if stamp >= backend.wake_at:
             self.due = True
-        return Estimate(stamp, pose, covariance, self._odom_pose, used.localised, feed.name, reading, feed.mount.pose)
+        return Estimate(stamp, pose, covariance, self._odom_pose, used.localised, feed.name, reading, feed.base_T_sensor)
 
     def _start(self, feed: Feed) -> None:
         backend, pose = self.backend, feed.base_pose()

@@ -33,7 +33,7 @@ class Feed:
         self.whole_since = 0  # The end of the latest step that was not measured.
         self.pose = IDENTITY  # The latest message's, and what it says of roll and pitch.
         self.tilt: tuple[int, Array, float] | None = None
-        self._sensor_T_base = IDENTITY
+        self.base_T_sensor = self._sensor_T_base = IDENTITY
         self._configured: Transform | None = None
         self._intervals: deque[int] = deque(maxlen=15)
         self._speed = self._turn_rate = 0.0  # Recent peaks.
@@ -83,7 +83,8 @@ class Feed:
         unused = sum(1 << axis for axis, used in enumerate(self.source.used_axes) if not used)
         self.odometer.configure(mount.pose, np.square(self.source.stddev), unused)
         self.mount = self._configured = mount
-        self._sensor_T_base = IDENTITY if np.array_equal(mount.pose, IDENTITY) else _poses.inverse(mount.pose)
+        plain = np.array_equal(mount.pose, IDENTITY)
+        self.base_T_sensor, self._sensor_T_base = (IDENTITY, IDENTITY) if plain else (mount.pose, _poses.inverse(mount.pose))
 
     def append(self, reading: Reading, pose: Array, now: int, horizon: int) -> None:
         """`horizon` is the stamp that the fused pose has reached, or -1."""

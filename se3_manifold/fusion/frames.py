@@ -7,6 +7,7 @@ import numpy as np
 
 from se3_manifold.fusion.config import SensorConfig
 from se3_manifold.fusion.readings import IDENTITY, Dropped, Reading
+from se3_manifold.fusion.status import WARNING, Notices
 from se3_manifold.geometry import _poses
 from se3_manifold.geometry._arrays import Array, sandwich
 from se3_manifold.geometry.poses import SE3
@@ -31,8 +32,17 @@ class Frames:
         self._parents = dict(self.configured)
         self._cache: dict[tuple[str, str], Transform] = {}
 
-    def add(self, transform: Reading) -> bool:
-        """Take in a static transform, merged by child frame. True if anything changed."""
+    def add_all(self, transforms: list[Reading], notices: Notices) -> bool:
+        """Takes in static transforms, merged by child frame. True if anything changed."""
+        changed = False
+        for transform in transforms:
+            try:
+                changed |= self._add(transform)
+            except Dropped as why:
+                notices.note('/tf_static', why.reason, WARNING, f'ignored a transform. {why.advice}')
+        return changed
+
+    def _add(self, transform: Reading) -> bool:
         parent, child, pose = transform.frame_id, transform.child, transform.pose()
         if not parent or not child or child in self._ancestors(parent):
             raise Dropped('bad_transform', f'{parent!r} -> {child!r} has an empty frame or closes a loop.')
@@ -55,7 +65,9 @@ class Frames:
         """target_T_source, walking the tree either way."""
         found = self._cache.get((target, source))
         if found is None:
-            found = self._cache[target, source] = self._walk(target, source)
+            found = self._walk(target, source)
+            if target != source or len(self._cache) < _MAX_FRAMES:
+                self._cache[target, source] = found
         return found
 
     def _ancestors(self, frame: str) -> list[str]:

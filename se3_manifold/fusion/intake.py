@@ -157,7 +157,7 @@ class Intake:
             alone = np.count_nonzero(sent.reshape(6, 6), axis=1) == 1
             used &= ~(sent[::7] >= np.where(alone, UNUSED_VARIANCE, 1e11))
             matrix = np.where(np.outer(used, used), sent.reshape(6, 6), 0.0)
-            mended = _mended(matrix)
+            mended = mended_covariance(matrix)
             if mended is not matrix:
                 status.mended['covariance'] += 1
             if mended is not None:
@@ -169,7 +169,7 @@ class Intake:
         return np.diag(np.square(source.stddev)), False
 
 
-def _mended(matrix: Array) -> Array | None:
+def mended_covariance(matrix: Array) -> Array | None:
     """The matrix itself if it is a covariance, a mended one if it nearly is, else None."""
     if _poses.are_semidefinite(matrix[None])[0]:
         return matrix

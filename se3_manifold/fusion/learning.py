@@ -104,6 +104,9 @@ class Learner:
             squares, redundancy = squares + weight * remembered[:6] / noise.scales[:6], redundancy + weight
             evidence = max(evidence, weight)
         noise.evidence = evidence
+        claimed = self._model.statuses[name].mode != 'model' and (noise.scales == 1).all()
+        if claimed and not _contradicted(squares, redundancy):
+            return 0.0  # A claim that is right is better than an estimate from little data.
         return self._set(name, _bounded(_most_likely(noise.scales[:6], squares, redundancy), True))
 
     def _learn_observations(self, name: str, spreads: Array) -> float:
@@ -145,6 +148,13 @@ class Learner:
 
 def _bounded(scales: Array, odometry: bool) -> Array:
     return np.append(scales.clip(*_BOUNDS), 1.0) if odometry else scales.clip(*_BOUNDS)
+
+
+def _contradicted(squares: Array, redundancy: Array) -> bool:
+    """A likelihood-ratio test of the present noise, on all axes together and on each."""
+    squares, redundancy = np.append(squares, squares.sum()) + 0.1, np.append(redundancy, redundancy.sum()) + 0.1
+    ratios = squares - redundancy - redundancy * np.log(squares / redundancy)
+    return bool(ratios[-1] > 7 or ratios.max() > 10)
 
 
 def _most_likely(scales: Array, squares: Array, redundancy: Array) -> Array:

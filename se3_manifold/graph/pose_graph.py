@@ -2,6 +2,7 @@
 
 import warnings
 from array import array
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -128,8 +129,11 @@ class PoseGraph:
         """
         if not 0 <= max_iterations < 2**31:
             raise InputError(f'max_iterations must be zero or more, not {max_iterations}.')
+        return self._optimize(robust, max_iterations, lambda done, total: None)
+
+    def _optimize(self, robust: bool, max_iterations: int, progress: Callable[[int, int], object]) -> Solution:
         if robust:
-            solution = self._optimize_robustly(max_iterations)
+            solution = self._optimize_robustly(max_iterations, progress)
         else:
             solution = Solution(*self._solver.optimize(True, max_iterations, 1e-5))
         self._warn(solution)
@@ -176,13 +180,13 @@ class PoseGraph:
     def _cost(self, factors: Array) -> float:
         return float(self._solver.errors(factors)[1] @ self._solver.get_factors(factors)[3])
 
-    def _optimize_robustly(self, max_iterations: int) -> Solution:
+    def _optimize_robustly(self, max_iterations: int, progress: Callable[[int, int], object]) -> Solution:
         from se3_manifold.graph.robust import reject_false_closures  # It needs SciPy, which is slow to import.
 
         every = np.array(self._factors, np.intc)
         numbers = np.flatnonzero(every >= 0)
         before = self._solver.errors(every[numbers])[1]
-        rejected, iterations = reject_false_closures(self._solver, self.group, self._poses, every[numbers])
+        rejected, iterations = reject_false_closures(self._solver, self.group, self._poses, every[numbers], progress)
         _, final, more, converged = self._solver.optimize(False, max_iterations, 1e-5)
         initial = float(before @ self._solver.get_factors(every[numbers])[3])
         return Solution(initial, final, iterations + more, converged, tuple(numbers[rejected].tolist()))
@@ -204,7 +208,7 @@ class PoseGraph:
         if solution and not solution.converged:
             notes.append(f'The solver stopped after {solution.iterations} iterations without converging.')
         for note in notes:
-            warnings.warn(note, GraphWarning, stacklevel=3)
+            warnings.warn(note, GraphWarning, stacklevel=4)
 
     def _rows(self, pose: Any, name: str) -> Array:
         if type(pose) is not self.group:

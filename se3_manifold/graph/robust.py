@@ -6,6 +6,7 @@ agree with each other, and the one with the lowest truncated cost wins. This rel
 clusters being longer than false ones.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -26,7 +27,7 @@ _CHEAP_FLOPS = 2e9
 _HEADROOM = 8  # Real closures have heavy tails: the worst is several times the 99th percentile.
 
 
-def reject_false_closures(solver: Solver, group: Any, poses: int, factors: Array) -> tuple[Array, int]:
+def reject_false_closures(solver: Solver, group: Any, poses: int, factors: Array, progress: Callable[[int, int], object]) -> tuple[Array, int]:
     """Switches false closures off, and returns which of `factors` they are and the iterations spent."""
     slots, measured, information, weights = solver.get_factors(factors)
     first, second = slots[:, 0], slots[:, 1]
@@ -38,7 +39,9 @@ def reject_false_closures(solver: Solver, group: Any, poses: int, factors: Array
     covariance = np.linalg.inv(information + 1e-9 * np.eye(group.dof))
     sizes = _cluster_sizes(poses, first, second, group._of(measured), covariance, is_odometry, is_closure)
     search = _Search(solver, poses, factors, weights, is_closure, chdtri(group.dof, 0.01))
-    for seeds in {np.sum(sizes > size): sizes > size for size in _CLUSTER_SIZES}.values():
+    starts = {np.sum(sizes > size): sizes > size for size in _CLUSTER_SIZES}
+    for done, seeds in enumerate(starts.values()):
+        progress(done, len(starts))
         search.try_from(seeds, soften=True)
     # Lone true closures at the end of a long drift belong to no cluster, and look false from odometry.
     if 0 < np.sum(~search.best().kept) <= max(_FEW, 0.05 * len(sizes)):

@@ -13,11 +13,11 @@ from se3_manifold.geometry._arrays import Array
 from se3_manifold.graph.pose_graph import PoseGraph
 from se3_manifold.io.graph_file import MAP, GraphFile
 
-Progress = Callable[[int], object]
+Progress = Callable[[int, int], object]
 
 
 def optimize(
-    data: GraphFile, incremental: bool = False, robust: bool = False, progress: Progress = lambda _: None
+    data: GraphFile, incremental: bool = False, robust: bool = False, progress: Progress = lambda done, total: None
 ) -> tuple[GraphFile, PoseGraph, dict[str, Any]]:
     """The solved file without its rejected edges, the graph behind it, and a summary."""
     started = time.process_time()
@@ -26,7 +26,7 @@ def optimize(
         warnings.simplefilter('always', GraphWarning)
         graph = data.to_graph()
         if robust or not incremental:
-            solution = graph.optimize(robust)
+            solution = graph._optimize(robust, 200, progress)
             summary.update(chi2_initial=solution.chi2_initial, chi2_final=solution.chi2_final, iterations=solution.iterations)
             if solution.rejected:
                 rejected = list(solution.rejected)
@@ -83,5 +83,5 @@ def _pose_by_pose(data: GraphFile, progress: Progress) -> tuple[PoseGraph, list[
         graph.pose(pose)
         graph.covariance(pose)
         seconds.append(time.process_time() - started)
-        progress(1)
+        progress(pose, len(data.ids))
     return graph, seconds

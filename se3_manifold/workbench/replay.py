@@ -20,6 +20,7 @@ from se3_manifold.fusion.smoothing import Smoother
 from se3_manifold.fusion.views import View, view_of
 from se3_manifold.geometry import _poses
 from se3_manifold.geometry._arrays import Array
+from se3_manifold.geometry.poses import SE3
 from se3_manifold.io.bags import Bag
 from se3_manifold.io.export import graph_of
 from se3_manifold.io.state import Store
@@ -72,6 +73,10 @@ class Outcome:
     comparison: Comparison | None = None
     findings: list[tuple[str, str]] = field(default_factory=list)
 
+    def odometry_in_map(self) -> Array:
+        odometry = SE3._of(self.live['odometry'])
+        return (SE3._of(self.smoothed['pose'][0]) @ odometry[0].inverse() @ odometry).translation
+
 
 class _Recorder:
     def __init__(self, engine: Engine, stack: ExitStack, out: Path) -> None:
@@ -79,22 +84,24 @@ class _Recorder:
         self.live, self.smoothed = Rows(stack, out, 'live'), Rows(stack, out, 'smoothed')
         self.map_start = 0
         self.tests: deque[Observation] = deque(maxlen=5000)
+        self.agreements: deque[tuple[str, int, float, bool]] = deque(maxlen=5000)
         self._pending: list[tuple] = []
-        self._odometry: tuple[str, Array, Array] | None = None
+        self._odometry: tuple[int, Array] | None = None
         engine.before_reset, engine.backend.on_test = self._end_map, self.tests.append
+        self._consistency: dict[str, float | None] = {}
 
     def add(self, estimate: Estimate) -> None:
         # Odometry alone: each leader's own motion, carried on from wherever the previous one left off.
         track = self._engine.feeds[estimate.source].odometer
-        if self._odometry is None or self._odometry[0] != estimate.source:
-            previous = self._odometry and self._odometry[2], self._engine.backend.timeline.horizon
-            start, stamp = (estimate.odom_pose, estimate.stamp) if previous[0] is None else (previous[0], self._stamp)
-            offset = _poses.compose(start, _poses.inverse(track.pose_at(max(stamp, track.first))))  # type: ignore[arg-type]
-        else:
-            offset = self._odometry[1]
-        self._odometry, self._stamp = (estimate.source, offset, _poses.compose(offset, track.pose_at(estimate.stamp))), estimate.stamp
+        stamp, pose = self._odometry or (estimate.stamp, estimate.odom_pose)
+        pose = _poses.compose(pose, _poses.between(track.pose_at(max(stamp, track.first)), track.pose_at(estimate.stamp)))
+        self._odometry = estimate.stamp, pose
         source = self._names.index(estimate.source)
-        self._pending.append((estimate.stamp, estimate.pose, estimate.covariance, self._odometry[2], source, estimate.localised))
+        self._pending.append((estimate.stamp, estimate.pose, estimate.covariance, pose, source, estimate.localised))
+        for name in self._names:
+            if (ratio := self._engine.statuses[name].consistency) != self._consistency.get(name):
+                self._consistency[name] = ratio
+                self.agreements.append((name, estimate.stamp, ratio or 0.0, True))
         if len(self._pending) >= _BLOCK:
             self._flush()
 
@@ -161,6 +168,7 @@ def replay(
             'findings': [text for _, text in findings],
         }
         tests = [(one.source, one.stamp, one.distance / one.matrix.any(axis=1).sum(), one.used) for one in recorder.tests]
+        tests += recorder.agreements
         outcome = Outcome(summary, config, live, recorder.smoothed.take(shown), view_of(model), tests, findings=findings)
         problem = None
         if reference:

@@ -1,0 +1,34 @@
+VENV ?= .venv
+BIN := $(VENV)/bin
+KERNEL := $(shell find se3_manifold -name '*.pyx' -o -name '*.hpp')
+
+.PHONY: env demo test lint sanitize fuzz
+
+env: $(VENV)/.ready
+
+$(VENV)/.ready: setup.py tools/env.sh $(wildcard tools/ros-*.txt) $(KERNEL)
+	VENV=$(VENV) tools/env.sh
+	touch $@
+
+$(VENV)/.dev: $(VENV)/.ready tools/dev.txt
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check -r tools/dev.txt
+	touch $@
+
+demo: env
+	$(BIN)/python examples/demo.py out/demo
+
+test: $(VENV)/.dev
+	PYTEST_DISABLE_PLUGIN_AUTOLOAD=1 $(BIN)/python -m pytest -p xdist -n 2
+
+lint: $(VENV)/.dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+sanitize: $(VENV)/.dev
+	VENV=$(VENV) tools/sanitize.sh
+
+fuzz: $(VENV)/.dev
+	$(BIN)/python -m pip install --quiet atheris
+	$(BIN)/python tools/fuzz.py -max_total_time=60

@@ -1,0 +1,5 @@
+import sys
+
+from se3_manifold.cli.main import main
+
+sys.exit(main())

@@ -1,0 +1,140 @@
+"""One function for each command. Each imports what it needs, so that `optimize` runs without the extra."""
+
+import json
+import sys
+from argparse import Namespace
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Any
+
+from se3_manifold.errors import InputError
+from se3_manifold.fusion.config import FusionConfig
+from se3_manifold.io.parameters import read_config
+from se3_manifold.io.text import replacing
+
+
+@contextmanager
+def _progress(unit: str) -> Iterator[Callable[[int, int], object]]:
+    if not sys.stderr.isatty() or find_spec('tqdm') is None:
+        yield lambda done, total: None
+        return
+    from tqdm import tqdm
+
+    with tqdm(unit=f' {unit}', leave=False, delay=0.3) as bar:
+
+        def show(done: int, total: int) -> None:
+            bar.total = total
+            bar.update(done - bar.n)
+
+        yield show
+
+
+def _warn(lines: Iterable[str]) -> None:
+    for line in lines:
+        print(f'warning: {line}', file=sys.stderr)
+
+
+def _print_json(value: Any) -> None:
+    print(json.dumps(value, indent=2))
+
+
+def init(arguments: Namespace) -> None:
+    from se3_manifold.workbench.audit import audit
+
+    with _progress('messages') as progress:
+        text = audit(arguments.bag, progress)
+    print(text, end='')
+
+
+def replay(arguments: Namespace) -> int:
+    from se3_manifold.workbench import replay as module
+
+    if arguments.max_ate and not arguments.truth:
+        raise InputError('--max-ate needs --truth.')
+    config, out = read_config(FusionConfig, arguments.config, arguments.namespace), Path(arguments.out)
+    with _progress('messages') as progress:
+        outcome = module.replay(arguments.bag, config, out, arguments.namespace, arguments.truth, progress)
+    summary = outcome.summary
+    if arguments.no_report:
+        (out / 'report.html').unlink(missing_ok=True)  # It would describe another run.
+    else:
+        from se3_manifold.workbench.report import write_report
+
+        write_report(outcome, Path(arguments.bag).name, out / 'report.html')
+    _warn(text for level, text in outcome.findings if level != 'info')
+    if arguments.json:
+        _print_json(summary)
+    else:
+        for name, source in summary['sources'].items():
+            dropped = ', '.join(f'{count} {reason}' for reason, count in source['dropped'].items())
+            print(f'{name}: used {source["used"]} of {source["received"]} messages' + (f' (dropped {dropped})' if dropped else ''))
+        if truth := summary.get('truth'):
+            print('ATE: ' + ', '.join(f'{name} {truth[name]["ate"]:.3f} m' for name in ('odometry', 'live', 'smoothed')))
+        print(f'{summary["poses"]} poses in {summary["seconds"]:.1f} s. See {out if arguments.no_report else out / "report.html"}')
+    if arguments.max_ate and (ate := max(summary['truth'][name]['ate'] for name in ('live', 'smoothed'))) > arguments.max_ate:
+        print(f'se3-manifold: the ATE of {ate:.4g} m exceeds --max-ate {arguments.max_ate:g}.', file=sys.stderr)
+        return 1
+    return 0
+
+
+def calibrate(arguments: Namespace) -> None:
+    from se3_manifold.workbench import calibration
+
+    config = read_config(FusionConfig, arguments.config, arguments.namespace)
+    with _progress('passes') as progress:
+        result = calibration.calibrate(arguments.bag, config, arguments.namespace, progress)
+    if arguments.json:
+        _print_json(result.summary)
+    else:
+        print(result.text, end='')
+
+
+def optimize(arguments: Namespace) -> None:
+    from se3_manifold.io.export import read_state_graph
+    from se3_manifold.io.graph_file import read_graph
+    from se3_manifold.io.state import is_state_file
+    from se3_manifold.workbench import optimize as module
+
+    if is_state_file(arguments.output):
+        raise InputError(f'{arguments.output}: this is a state file, and writing there would destroy its map.')
+    data = (read_state_graph if is_state_file(arguments.graph) else read_graph)(arguments.graph)
+    with _progress('steps') as progress:
+        solved, graph, summary = module.optimize(data, arguments.incremental, arguments.robust, progress)
+    solved.write(arguments.output)
+    if arguments.covariances:
+        covariances = graph.covariance().reshape(len(graph), -1)
+        with replacing(arguments.covariances) as out:
+            out.write(','.join(['id', *(f'cov_{k}' for k in range(covariances.shape[1]))]) + '\n')
+            out.writelines(f'{name},{",".join(map(repr, row.tolist()))}\n' for name, row in zip(data.ids, covariances, strict=True))
+    if arguments.plot:
+        from se3_manifold.workbench.plots import save_graph_plot
+
+        save_graph_plot(data, solved, summary['rejected'], arguments.plot)
+    _warn(summary['warnings'])
+    if arguments.json:
+        _print_json(summary)
+        return
+    print(
+        f'{summary["poses"]} poses, {summary["edges"]} edges: chi2 {summary["chi2_initial"]:.6g} -> {summary["chi2_final"]:.6g} '
+        f'in {summary["iterations"]} iterations and {summary["seconds"]:.3f} s'
+    )
+    if arguments.robust:
+        print(f'rejected {len(summary["rejected"])} edges', *(f'{i}-{j}' for i, j in summary['rejected']))
+
+
+def simulate(arguments: Namespace) -> None:
+    from se3_manifold.workbench.simulation import Scenario
+
+    Scenario(seed=arguments.seed).write(arguments.out)
+    print(f'Wrote {arguments.out}, with the topics /odom, /loop_closure and /ground_truth.')
+
+
+def play(arguments: Namespace) -> None:
+    from se3_manifold.io.bags import Bag
+
+    with Bag(arguments.bag) as bag, _progress('messages') as progress:
+        from se3_manifold.ros import player
+
+        _warn(player.play(bag, arguments.rate, progress) + bag.warnings)

@@ -1,0 +1,25 @@
+"""Carries a pose and its covariance over static transforms, for `pose_transformer`."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from se3_manifold.fusion.config import TransformerConfig
+from se3_manifold.fusion.frames import Frames, carry
+from se3_manifold.fusion.intake import mended_covariance
+from se3_manifold.fusion.readings import Dropped, Reading
+from se3_manifold.geometry._arrays import Array
+
+
+def transformed(config: TransformerConfig, frames: Frames, reading: Reading) -> tuple[Reading, Array]:
+    """The pose of the target child in the target frame, and that child's pose in the old one."""
+    frame = config.frame or (reading.child if reading.child != reading.frame_id else '') or 'base_link'
+    parent, child = config.target_frame or reading.frame_id, config.target_child_frame or frame
+    pose, before, after = reading.pose(), frames.find(parent, reading.frame_id), frames.find(frame, child)
+    covariance = mended_covariance(np.minimum(reading.covariance, 9e11).reshape(6, 6))
+    if covariance is None:
+        raise Dropped('bad_covariance', 'Its covariance holds NaN or a negative variance. Check the driver.')
+    pose, covariance = carry(before, pose, covariance, after)
+    result = replace(reading, frame_id=parent, child=child, values=tuple(pose.tolist()), covariance=covariance)
+    result.pose()  # Refuses one that the transforms have moved out of range.
+    return result, after.pose

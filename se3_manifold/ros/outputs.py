@@ -1,0 +1,103 @@
+"""Publishes each Estimate. The messages are made once and refilled."""
+
+import re
+from collections import deque
+from typing import Any
+
+import numpy as np
+from geometry_msgs.msg import PoseWithCovarianceStamped, TwistWithCovariance
+from nav_msgs.msg import Odometry
+from rclpy.node import Node
+from tf2_msgs.msg import TFMessage
+
+from se3_manifold.fusion.engine import Engine
+from se3_manifold.fusion.frames import carry
+from se3_manifold.fusion.readings import IDENTITY, SECOND, Dropped, Estimate, Reading
+from se3_manifold.fusion.status import WARNING
+from se3_manifold.geometry import _poses
+from se3_manifold.geometry._arrays import Array
+from se3_manifold.io.messages import set_pose, set_stamp
+from se3_manifold.ros.links import transform
+
+_DEPTH = 100
+_NO_TWIST = TwistWithCovariance()
+
+
+def moved_twist(reading: Reading, target_T_sensor: Array) -> Any:
+    """The reading's twist, as that of another frame on the same body."""
+    if reading.twist is None or target_T_sensor is IDENTITY:
+        return reading.twist or _NO_TWIST
+    linear, angular = reading.twist.twist.linear, reading.twist.twist.angular
+    adjoint, moved = _poses.adjoint(target_T_sensor, 6), TwistWithCovariance()
+    values = adjoint @ np.nan_to_num([linear.x, linear.y, linear.z, angular.x, angular.y, angular.z], posinf=0, neginf=0)
+    linear, angular = moved.twist.linear, moved.twist.angular
+    linear.x, linear.y, linear.z, angular.x, angular.y, angular.z = values.tolist()
+    covariance = np.nan_to_num(reading.twist_covariance).clip(-1e12, 1e12).reshape(6, 6)
+    moved.covariance = (adjoint @ covariance @ adjoint.T).ravel()
+    return moved
+
+
+def set_pose_with_covariance(message: Any, stamp: int, pose: Array, covariance: Array) -> Any:
+    set_stamp(message.header.stamp, stamp)
+    target = message.pose
+    set_pose(target.pose.position, target.pose.orientation, pose)
+    target.covariance[:] = covariance
+    return message
+
+
+class Outputs:
+    def __init__(self, node: Node, engine: Engine) -> None:
+        self._engine, config = engine, engine.config
+        self._fused = node.create_publisher(Odometry, 'odometry/fused', _DEPTH)
+        self._pose_publisher = node.create_publisher(PoseWithCovarianceStamped, 'pose/fused', _DEPTH)
+        self._sensors = {
+            frame: node.create_publisher(PoseWithCovarianceStamped, f'sensors/{_token(frame)}/pose', _DEPTH)
+            for frame in config.sensors
+        }
+        self.tf = node.create_publisher(TFMessage, '/tf', _DEPTH) if config.publish_tf or config.publish_odom_tf else None
+        self._odometry, self._pose, self._transforms = Odometry(), PoseWithCovarianceStamped(), TFMessage()
+        self._odometry.header.frame_id = self._pose.header.frame_id = config.map_frame
+        self._odometry.child_frame_id = config.base_frame
+        self._map_to_odom = transform(config.map_frame, config.odom_frame, 0, IDENTITY)
+        self._odom_to_base = transform(config.odom_frame, config.base_frame, 0, IDENTITY)
+        self._ahead = round(config.transform_tolerance * SECOND)
+        self.sent: deque[tuple[int, float]] = deque(maxlen=2000)  # To tell our own map -> odom from another's.
+
+    def publish(self, estimate: Estimate) -> None:
+        stamp, pose, covariance = estimate.stamp, estimate.pose, estimate.covariance
+        self._odometry.twist = moved_twist(estimate.reading, estimate.mount)
+        self._fused.publish(set_pose_with_covariance(self._odometry, stamp, pose, covariance))
+        if self.tf is not None:
+            self._send_transforms(estimate)
+        if self._pose_publisher.get_subscription_count():
+            self._pose_publisher.publish(set_pose_with_covariance(self._pose, stamp, pose, covariance))
+        for frame, publisher in self._sensors.items():
+            if publisher.get_subscription_count():
+                try:
+                    mount = self._engine.frames.find(self._engine.config.base_frame, frame)
+                except Dropped as why:
+                    self._engine.notices.note(f'sensors/{frame}/pose', why.reason, WARNING, why.advice)
+                    continue
+                publisher.publish(set_pose_with_covariance(self._pose, stamp, *carry(None, pose, covariance, mount)))
+
+    def _send_transforms(self, estimate: Estimate) -> None:
+        config, transforms = self._engine.config, []
+        if config.publish_tf and estimate.localised:
+            map_T_odom = _poses.compose(estimate.pose, _poses.inverse(estimate.odom_pose))
+            transforms.append(_refill(self._map_to_odom, estimate.stamp + self._ahead, map_T_odom))
+            self.sent.append((estimate.stamp + self._ahead, transforms[0].transform.translation.x))
+        if config.publish_odom_tf:
+            transforms.append(_refill(self._odom_to_base, estimate.stamp, estimate.odom_pose))
+        if transforms and self.tf is not None:
+            self._transforms.transforms = transforms
+            self.tf.publish(self._transforms)
+
+
+def _refill(message: Any, stamp: int, pose: Array) -> Any:
+    set_stamp(message.header.stamp, stamp)
+    set_pose(message.transform.translation, message.transform.rotation, pose)
+    return message
+
+
+def _token(frame: str) -> str:
+    return re.sub(r'[^\w/]|(^|(?<=/))(?=\d)', '_', frame, flags=re.ASCII)

@@ -1,0 +1,93 @@
+"""`play`: publishes a bag on real topics, with /clock."""
+
+import time
+from collections.abc import Callable
+from importlib import import_module
+from typing import Any
+
+import rclpy
+from rclpy.signals import SignalHandlerOptions
+from rosgraph_msgs.msg import Clock
+
+from se3_manifold.errors import InputError
+from se3_manifold.fusion.config import ROLES
+from se3_manifold.fusion.readings import SECOND, Dropped
+from se3_manifold.io.bags import Bag, typestore
+from se3_manifold.io.messages import set_stamp
+from se3_manifold.ros.links import latched
+
+_CLOCK_PERIOD = 0.02
+_SETTLE, _LONGEST_WAIT = 0.7, 2.5
+
+
+def play(bag: Bag, rate: float, progress: Callable[[int, int], object]) -> list[str]:
+    """Returns what could not be played."""
+    rclpy.init(args=[], signal_handler_options=SignalHandlerOptions.NO)
+    node = rclpy.create_node('se3_manifold_player')
+    try:
+        publishers, skipped = {}, []
+        for name, topic in bag.topics.items():
+            if topic.messages and name not in ('/clock', '/rosout', '/parameter_events'):
+                if kind := _message_type(topic.kind):
+                    publishers[name] = node.create_publisher(kind, name, latched(100) if name.endswith('/tf_static') else 1000)
+                else:
+                    skipped.append(f'{topic.name} is not played: {topic.kind} is not installed.')
+        if not publishers:
+            raise InputError(f'{bag.path}: nothing in it can be played. {bag.contents()}')
+        clock = node.create_publisher(Clock, '/clock', 10)
+        _await_subscribers(list(publishers.values()))
+        skipped += _publish(bag, publishers, clock, rate, progress)
+        time.sleep(0.5)  # What is still on its way would be lost with the publishers.
+        return skipped
+    finally:
+        node.destroy_node()
+        rclpy.try_shutdown()
+
+
+def _message_type(kind: str) -> Any:
+    package, _, name = kind.partition('/')
+    try:
+        # A bag names the module to import, so only message packages are considered.
+        known = package.isidentifier() and (package.endswith(('_msgs', '_interfaces')) or any(kind in role[0] for role in ROLES.values()))
+        return getattr(import_module(f'{package}.msg'), name, None) if known else None
+    except ImportError:
+        return None
+
+
+def _await_subscribers(publishers: list[Any]) -> None:
+    """Until their number has stopped changing, so that the first messages are not lost to discovery."""
+    started = changed = time.monotonic()
+    count = 0
+    while time.monotonic() - started < _LONGEST_WAIT and (not count or time.monotonic() - changed < _SETTLE):
+        if count != (now := sum(publisher.get_subscription_count() for publisher in publishers)):
+            count, changed = now, time.monotonic()
+        time.sleep(0.02)
+
+
+def _publish(bag: Bag, publishers: dict[str, Any], clock: Any, rate: float, progress: Callable[[int, int], object]) -> list[str]:
+    total, tick, skipped = sum(bag.topics[name].messages for name in publishers), Clock(), set()
+    origin = previous = None
+    started = ticked = 0.0
+    for done, message in enumerate(bag.messages(publishers)):
+        if origin is None or previous is None or message.time < previous - SECOND:
+            origin, started, ticked = message.time, time.monotonic(), -1.0
+        previous = message.time
+        while True:
+            now = time.monotonic()
+            wait = started + (message.time - origin) / SECOND / rate - now
+            if now - ticked >= _CLOCK_PERIOD:
+                set_stamp(tick.clock, min(message.time, origin + int((now - started) * rate * SECOND)))
+                clock.publish(tick)
+                ticked = now
+            if wait <= 0:
+                break
+            time.sleep(min(wait, _CLOCK_PERIOD))
+        try:
+            if message.ros1 and message.kind.replace('/', '/msg/') not in typestore(True).types:
+                raise Dropped('undecodable')
+            publishers[message.topic].publish(message.cdr())
+        except (Dropped, ValueError, AssertionError):
+            skipped.add(f'{message.topic}: some messages could not be converted, and were left out.')
+        if done % 100 == 0:
+            progress(done, total)
+    return sorted(skipped)
