@@ -42,4 +42,4 @@ fi
 touch "$venv/COLCON_IGNORE"
 echo 'Compiling and installing se3_manifold.'
 "${pip[@]}" --upgrade 'pip>=23'
-"${pip[@]}" --editable '.[workbench]' "${pins[@]}"
+log=$("${pip[@]}" --editable '.[workbench]' "${pins[@]}" 2>&1) || { echo "$log" >&2; exit 1; }

@@ -48,16 +48,14 @@ class Result(NamedTuple):
 class Backend:
     def __init__(
         self,
-        config: FusionConfig,
-        archive: Archive,
+        model: Model,
         feeds: dict[str, Feed],
         frames: Frames,
         intake: Intake,
-        statuses: dict[str, SourceStatus],
         notices: Notices,
     ) -> None:
+        self.model, config, archive, statuses = model, model.config, model.archive, model.statuses
         self._archive, self._intake, self._statuses, self._notices = archive, intake, statuses, notices
-        self.model = model = Model(config, archive, statuses)
         histories = {name: History(feed, archive, config.two_d_mode) for name, feed in feeds.items()}
         self.timeline = Timeline(model, histories, frames)
         self.gauge, self._judge, self._recovery = Gauge(model), Judge(model), Recovery(model)

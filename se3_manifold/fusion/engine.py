@@ -17,6 +17,7 @@ from se3_manifold.fusion.config import FusionConfig, SourceConfig
 from se3_manifold.fusion.feed import Feed
 from se3_manifold.fusion.frames import Frames
 from se3_manifold.fusion.intake import INITIAL_POSE, Intake
+from se3_manifold.fusion.model import Model
 from se3_manifold.fusion.readings import IDENTITY, MAX_STAMP, SECOND, Dropped, Estimate, Reading
 from se3_manifold.fusion.records import Archive
 from se3_manifold.fusion.stamps import OTHER_CLOCK, Held
@@ -29,8 +30,10 @@ _UNPLACED = 200  # Messages of one source that are kept in case their transform 
 
 
 class Engine:
-    def __init__(self, config: FusionConfig, archive: Archive) -> None:
+    def __init__(self, config: FusionConfig, archive: Archive, learn_all: bool = False) -> None:
+        """With `learn_all`, noise is learnt even for sources that are otherwise taken at their word."""
         self.config, self.archive = config, archive
+        self._learning = [name for name, source in config.sources.items() if learn_all or source.covariance == 'auto']
         self.frames = Frames(config.sensors, config.base_frame)
         self.notices = Notices()
         self.sources = {INITIAL_POSE: SourceConfig('pose', covariance='message'), **config.sources}
@@ -54,7 +57,7 @@ class Engine:
             if source.role == 'odometry'
         }
         self._intake = Intake(config, self.frames, statuses, self.notices)
-        self.backend = Backend(config, self.archive, self.feeds, self.frames, self._intake, statuses, self.notices)
+        self.backend = Backend(Model(config, self.archive, statuses, self._learning), self.feeds, self.frames, self._intake, self.notices)
         self.horizon = -1  # The stamp of the latest estimate.
         self._leader: Feed | None = None
         self._predictor = Predictor()

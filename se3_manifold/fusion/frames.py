@@ -55,6 +55,9 @@ class Frames:
         self._cache = {}
         return True
 
+    def names(self) -> list[str]:
+        return list(self._parents)
+
     def parent(self, frame: str) -> str:
         return self._parents[frame][0] if frame in self._parents else ''
 

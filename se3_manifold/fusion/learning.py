@@ -25,7 +25,7 @@ _BOUNDS = (1e-4, 1e6)
 class Learner:
     def __init__(self, model: Model, judge: Judge) -> None:
         self._model, self._judge = model, judge
-        learning = {name: source for name, source in model.config.sources.items() if source.covariance == 'auto'}
+        learning = {name: model.config.sources[name] for name in model.learning}
         self._odometries = [name for name, source in learning.items() if source.role == 'odometry']
         self._others = [name for name, source in learning.items() if source.role != 'odometry']
         self.active = bool(learning)
@@ -120,6 +120,7 @@ class Learner:
         errors = apply(rows, model.solver.errors(handles)[0])
         variances = np.diagonal(rows @ spreads[handles] @ transpose(rows), axis1=1, axis2=2)
         squares, redundancy = np.sum(shares * errors**2, 0), np.sum(shares * measured * (1 - shares * variances).clip(0), 0)
+        noise.evidence = float(np.median(redundancy[measured.any(axis=0)]))
         scales = _most_likely(noise.scales, squares, redundancy)
         if used[-1].claimed:  # Never tighter than the claim, and looser only on clear evidence.
             scales = np.where(np.log(scales) > 2 * np.sqrt(2 / (redundancy + 1e-9)), scales, 1.0)

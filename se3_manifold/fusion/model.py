@@ -35,8 +35,8 @@ def in_blocks(items: list) -> Iterable[list]:
 
 
 class Model:
-    def __init__(self, config: FusionConfig, archive: Archive, statuses: dict[str, SourceStatus]) -> None:
-        self.config, self.archive, self.statuses = config, archive, statuses
+    def __init__(self, config: FusionConfig, archive: Archive, statuses: dict[str, SourceStatus], learning: list[str]) -> None:
+        self.config, self.archive, self.statuses, self.learning = config, archive, statuses, learning
         self.dof, self.space = (3, 2) if config.two_d_mode else (6, 3)
         self.eye = np.eye(self.dof)
         self.solver = Solver(self.dof, 7, anchor=False)
@@ -185,7 +185,7 @@ class Model:
         self.thinned = saved.notes['graph']['thinned']
         for name, (scales, correlation_time, evidence) in saved.notes['graph']['noise'].items():
             source = self.config.sources.get(name)
-            if source is None or (source.covariance == 'auto' and len(scales) == len(self.noise[name].scales)):
+            if source is None or (name in self.learning and len(scales) == len(self.noise[name].scales)):
                 self.noise[name] = Noise(np.array(scales), (source and source.correlation_time) or correlation_time, evidence)
         variables = self.solver.add_variables(np.array([pose for _, pose in saved.vertices])).tolist()
         for (key, _), variable in zip(saved.vertices, variables, strict=True):

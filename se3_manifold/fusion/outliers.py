@@ -92,23 +92,24 @@ class Judge:
     def caution(self) -> float:
         """Learnt odometry noise is gated at its upper 2-sigma bound."""
         model = self._model
-        sources = model.config.sources.items()
-        known = [model.noise[name].evidence for name, s in sources if s.role == 'odometry' and s.covariance == 'auto']
+        known = [model.noise[name].evidence for name in model.learning if model.config.sources[name].role == 'odometry']
         return float(np.exp(2 * np.sqrt(2 / (2 + min(known))))) if known else 1.0
 
-    def distance(self, observation: Observation, caution: float) -> float:
-        """Of an observation that is not in use, from what the graph predicts."""
-        model, rows = self._model, self._model.whitener(observation)
-        spread = caution * model.solver.error_covariance(observation.handle)
-        # An uncertain heading also shortens the way, which first order does not see.
-        variances, space = spread.diagonal(), model.space
-        spread[range(space), range(space)] += variances[:space].sum() * min(variances[space:].sum(), 2.0) / 2
-        error = rows @ model.solver.errors(observation.handle)[0][0]
-        return float(error @ np.linalg.solve(rows @ spread @ rows.T + model.eye, error))
-
     def passes(self, observation: Observation) -> bool:
-        observation.distance = self.distance(observation, self.caution())
-        return bool(observation.distance < GATE[rank(observation)])
+        """Tests an observation that is not in use against what the graph predicts."""
+        model, rows, space = self._model, self._model.whitener(observation), self._model.space
+        predicted = model.solver.error_covariance(observation.handle)
+        error = rows @ model.solver.errors(observation.handle)[0][0]
+
+        def distance(caution: float) -> float:
+            spread = caution * predicted
+            # An uncertain heading also shortens the way, which first order does not see.
+            variances = spread.diagonal()
+            spread[range(space), range(space)] += variances[:space].sum() * min(variances[space:].sum(), 2.0) / 2
+            return float(error @ np.linalg.solve(rows @ spread @ rows.T + model.eye, error))
+
+        observation.distance, limit = distance(1.0), GATE[rank(observation)]
+        return bool(observation.distance < limit or distance(self.caution()) < limit)
 
     def latest(self, used: bool, count: int) -> list[Observation]:
         recent = itertools.islice(reversed(self._model.observations.values()), 2000)

@@ -46,7 +46,7 @@ def read_state_graph(path: str | Path) -> graph_file.GraphFile:
         raise InputError(f'{path}: the state file holds no map yet.')
     config = FusionConfig(two_d_mode=saved.notes['two_d_mode'], sources={'': SourceConfig('odometry')})
     store = Store(config.two_d_mode)
-    model = Model(config, store, {})
+    model = Model(config, store, {}, [])
     model.restore(saved)
     store.close()
     return graph_of(model, held=not saved.notes['graph']['gauge']['free'])

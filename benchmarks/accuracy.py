@@ -1,0 +1,99 @@
+"""How right the engine is on simulated runs: python benchmarks/accuracy.py [PART ...]
+
+The parts are honesty, false_closures, wrong_noise, correlated and thinning; the default is all. "Best" is
+the engine itself, told the true noise and shown only the true closures; test/workbench/test_runs.py
+holds that to GTSAM's batch solution.
+"""
+
+import os
+import sys
+from pathlib import Path
+
+os.environ['OPENBLAS_NUM_THREADS'] = '1'
+sys.path.insert(0, str(Path(__file__).resolve().parents[1] / 'test'))
+
+import itertools
+from dataclasses import replace
+
+import numpy as np
+
+from se3_manifold.workbench.simulation import Scenario
+from support import CLOSURES, FIXES, ODOM, Run, against, configure, nees
+
+SEEDS = range(int(os.environ.get('SEEDS', '10')))
+GROUPS = {'SE(2)': True, 'SE(3)': False}
+AUTO = {'odom': {'role': 'odometry'}, 'loop_closure': {'role': 'loop_closure'}}
+
+
+def run(scenario, sources=None, **parameters):
+    return Run(configure(sources, two_d_mode=scenario.planar, **parameters), scenario.events())
+
+
+def worst(results):
+    sigmas, lowest, highest = np.transpose(results)
+    return f'worst of {len(results)}: {sigmas.max():.2f} sigma, covariance x{lowest.min():.2f} to x{highest.max():.2f} (medians {np.median(sigmas):.2f}, x{np.median(lowest):.2f}, x{np.median(highest):.2f})'
+
+
+def honesty():
+    for (name, planar), sources in itertools.product(GROUPS.items(), [None, AUTO]):
+        live, smoothed = [], []
+        for seed in range(200):
+            scenario = Scenario(seed, seconds=70, planar=planar, rate=10)
+            result = run(scenario, sources)
+            live.append(nees(result.live.after(1), scenario).mean())
+            smoothed.append(nees(result.smoothed(5).after(1), scenario).mean())
+        print(f'{name} {"auto" if sources else "as told"}: NEES per axis over 200 runs: live {np.mean(live):.3f}, smoothed {np.mean(smoothed):.3f}')
+
+
+def false_closures():
+    for (name, planar), share, length, sources in itertools.product(GROUPS.items(), [0.5, 0.9], [1, 4], [None, AUTO]):
+        results = []
+        for seed in SEEDS:
+            clean = Scenario(seed, planar=planar, rate=10)
+            results.append(against(run(replace(clean, false_share=share, false_run=length), sources).live.after(1), run(clean).live))
+        print(f'{name} {share:.0%} false in runs of {length}, {"auto" if sources else "as told"}: {worst(results)}')
+
+
+def wrong_noise():
+    for (name, planar), (claim, share) in itertools.product(GROUPS.items(), [(0, 0), (0.01, 0), (100, 0), (0, 0.5)]):
+        results = []
+        for seed in SEEDS:
+            true = Scenario(seed, seconds=180, planar=planar, rate=10)
+            results.append(against(run(replace(true, claim=claim, false_share=share), AUTO).live.after(132), run(true).live))
+        print(f'{name} claim x{claim:g}, {share:.0%} false, after 50 closures: {worst(results)}')
+
+
+def correlated():
+    settings = {
+        'as independent': (ODOM, FIXES, False),
+        'correlation_time: 20': (ODOM, {**FIXES, 'correlation_time': 20}, True),
+        'auto for the fixes': (ODOM, {'role': 'pose'}, True),
+        'auto for both': ({'role': 'odometry'}, {'role': 'pose'}, True),
+    }
+    for (name, planar), (label, (odometry, fixes, gate)) in itertools.product(GROUPS.items(), settings.items()):
+        values, times = [], []
+        for seed in SEEDS:
+            scenario = Scenario(seed, 200, planar, rate=10, closure_every=0, fix_every=0.2, fix_correlation_time=20, fix_stddev=(1, 1, 1, 0.1, 0.1, 0.1))
+            result = run(scenario, {'odom': odometry, 'pose': fixes}, reject_outliers=gate).finish()
+            values.append(nees(result.live.after(1), scenario).mean())
+            times.append(result.counts('pose')['correlation_time'])
+        print(f'{name} {label}: NEES per axis {np.mean(values):.2f}, correlation time {min(times):.0f} to {max(times):.0f} s')
+
+
+def thinning():
+    for name, planar in GROUPS.items():
+        scenario, sources = Scenario(0, 3600, planar, rate=10, closure_every=3), {'odom': ODOM, 'loop_closure': CLOSURES}
+        thinned = run(scenario, sources, max_poses=400)
+        counts = thinned.counts('loop_closure')
+        sigmas, lowest, highest = against(thinned.live.after(1), run(scenario, sources).live)
+        print(
+            f'{name} an hour in {len(thinned.model.stamps)} poses: {counts["used"] / counts["received"]:.1%} of closures used, '
+            f'{sigmas:.2f} sigma, covariance x{lowest:.2f} to x{highest:.2f}'
+        )
+
+
+if __name__ == '__main__':
+    for part in [honesty, false_closures, wrong_noise, correlated, thinning]:
+        if part.__name__ in sys.argv[1:] or len(sys.argv) == 1:
+            print(f'\n{part.__name__}', flush=True)
+            part()

@@ -1,0 +1,226 @@
+"""`calibrate`: noise, mounts and clock offsets from a bag.
+
+Mounts with a `stddev` are variables of the graph already, and `auto` learns the noise. A clock offset
+moves each of its source's residuals by the velocity there, so it is one more unknown of the same
+least-squares problem; the bag is run again with the result until that no longer changes.
+"""
+
+from contextlib import closing
+from dataclasses import MISSING, fields, is_dataclass, replace
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from se3_manifold.errors import InputError
+from se3_manifold.fusion.config import AXES, ROLES, FusionConfig, SensorConfig
+from se3_manifold.fusion.engine import Engine
+from se3_manifold.fusion.model import Model
+from se3_manifold.fusion.readings import IDENTITY, PLANAR_AXES, SECOND
+from se3_manifold.fusion.records import Edge, Factor, Observation
+from se3_manifold.geometry import _poses
+from se3_manifold.geometry._arrays import Array, sandwich
+from se3_manifold.geometry.poses import SE3
+from se3_manifold.io.bags import Bag
+from se3_manifold.io.config_text import config_text
+from se3_manifold.io.state import Store
+from se3_manifold.workbench import playback
+
+_PASSES = 8
+_OFFSET_STDDEV = 0.3  # The prior, in seconds.
+_REVEALED = 0.7  # An axis counts as revealed once its standard deviation is below this share of the prior's.
+_HALF_WINDOW = SECOND // 8  # For velocities: long enough that odometry's noise does not pass for motion.
+
+
+class Calibration(NamedTuple):
+    summary: dict[str, Any]
+    text: str
+
+
+class _Offsets(NamedTuple):
+    names: list[str]
+    change: Array
+    covariance: Array
+    mount_shifts: dict[str, Array]  # How each mount's estimate follows each offset.
+
+
+def calibrate(path: str | Path, config: FusionConfig, namespace: str, progress: playback.Progress) -> Calibration:
+    offsets = {name: source.time_offset for name, source in config.sources.items()}
+    with Bag(path) as bag:
+        playback.check_sources(bag, config, namespace)
+        for done in range(_PASSES):
+            progress(done, _PASSES)
+            sources = {name: replace(source, time_offset=offsets[name]) for name, source in config.sources.items()}
+            with closing(Store(config.two_d_mode)) as store:
+                engine = Engine(replace(config, sources=sources, max_poses=10_000_000), store, learn_all=True)
+                if not sum(1 for _ in playback.run(bag, engine, namespace)):
+                    raise InputError(f'{path}: no odometry message could be used. ' + ' '.join(n.text for n in engine.notices.by_key.values()))
+                found = _offsets(engine, np.array([offsets[name] - config.sources[name].time_offset for name in config.sources]))
+            stddevs = np.sqrt(found.covariance.diagonal())
+            for name, change in zip(found.names, found.change, strict=True):
+                offsets[name] += float(change)
+            if (np.abs(found.change) < 0.3 * stddevs + 2e-4).all():
+                break
+    return _describe(config, engine, offsets, found, bag.warnings)
+
+
+def _velocity(engine: Engine, source: str, stamp: int, mount: Array) -> Array:
+    """Of the frame at `mount`, as a twist in that frame."""
+    model, histories = engine.backend.model, engine.backend.timeline.histories
+    for history in sorted(histories.values(), key=lambda one: one.feed.name == source):  # Another's noise is independent.
+        reach = max(_HALF_WINDOW, history.feed.period)
+        if history.covers(stamp - reach, stamp + reach):
+            track = history.window(stamp - reach, stamp + reach)
+            if not track.step_at(stamp)[2]:
+                halves = [_poses.log(track.parts(*span)[0], model.dof) for span in ((stamp - reach, stamp), (stamp, stamp + reach))]
+                return _poses.adjoint(_poses.inverse(mount), model.dof) @ (halves[0] + halves[1]) * SECOND / (2 * reach)
+    return np.zeros(model.dof)
+
+
+def _sensitivity(engine: Engine, factor: Factor) -> Array:
+    """How the factor's predicted relative pose moves, as a right perturbation, when its stamps move later."""
+    model = engine.backend.model
+    mounts = [model.pose(factor.first_mount), model.pose(factor.second_mount)]
+    ends = [_poses.compose(model.pose(key), mount) for key, mount in zip((factor.first, factor.second), mounts, strict=True)]
+    first, second = (
+        _velocity(engine, factor.source, key, mount) if isinstance(key, int) else np.zeros(model.dof)
+        for key, mount in zip((factor.first, factor.second), mounts, strict=True)
+    )
+    predicted = _poses.between(*ends)
+    jacobian = _poses.error(_poses.between(factor.measured, predicted), model.dof)[1]
+    return jacobian @ (second - _poses.adjoint(_poses.inverse(predicted), model.dof) @ first)
+
+
+def _offsets(engine: Engine, moved: Array) -> _Offsets:
+    """One Gauss-Newton step, with the poses eliminated. The leading odometry is the reference clock."""
+    model, solver = engine.backend.model, engine.backend.model.solver
+    reference = min(engine.feeds.values(), key=lambda feed: (not feed.accepted, feed.frame_id != engine.config.odom_frame, feed.name)).name
+    every = {factor.serial: factor for vertex in model.vertices.values() for factor in vertex.factors.values() if model.weight(factor) > 0}
+    factors = list(every.values())
+    timed = [isinstance(one, Edge) or (isinstance(one, Observation) and not one.hung) for one in factors]
+    names = [name for name in model.config.sources if name != reference]
+    handles = np.array([factor.handle for factor in factors], int)
+    _, measured, information, weights = solver.get_factors(handles)
+    information *= weights[:, None, None]
+    mounts = {key: vertex.variable for key, vertex in model.vertices.items() if str(key).startswith('mount:')}
+    solver.set_factors(handles, measured)
+    solver.update()
+    errors, rest = solver.errors(handles)[0], solver.poses(list(mounts.values()))
+    slopes, left = np.zeros((2, len(names), len(factors), model.dof))
+    shifts = {str(key): np.zeros((model.dof, len(names))) for key in mounts}
+    for column, name in enumerate(names):
+        nudged = measured.copy()
+        for row, factor in enumerate(factors):
+            if timed[row] and factor.source == name:
+                slopes[column, row] = _sensitivity(engine, factor)
+                nudged[row] = _poses.compose(measured[row], _poses.exp(-1e-5 * slopes[column, row]))
+        # What the poses cannot absorb of a small offset is what the data can tell about it.
+        solver.set_factors(handles, nudged)
+        solver.update()
+        left[column] = (solver.errors(handles)[0] - errors) / 1e-5
+        for key, before, after in zip(shifts, rest, solver.poses(list(mounts.values())), strict=True):
+            shifts[key][:, column] = _poses.log(_poses.between(before, after), model.dof) / 1e-5
+    solver.set_factors(handles, measured)
+    solver.update()
+    moved = moved[[list(model.config.sources).index(name) for name in names]]
+    covariance = np.linalg.inv(np.einsum('ani,nij,bnj->ab', left, information, left, optimize=True) + np.eye(len(names)) / _OFFSET_STDDEV**2)
+    change = -covariance @ (np.einsum('ani,nij,nj->a', left, information, errors, optimize=True) + moved / _OFFSET_STDDEV**2)
+    return _Offsets(names, change, covariance, shifts)
+
+
+def _mount(engine: Engine, frame: str, sensor: SensorConfig, found: _Offsets) -> tuple[SensorConfig, list[str]]:
+    """The sensor's entry as corrected, and the axes that stay as they were."""
+    model, frames, base = engine.backend.model, engine.frames, engine.config.base_frame
+    parent = frames.parent(frame)
+    if not parent or not frames.connected(base, frame):
+        return sensor, list(AXES)
+    told, prior = SE3._of(frames.find(parent, frame).pose), np.array(sensor.stddev)
+    keys = [key for key in found.mount_shifts if frames.find(base, key.partition(':')[2]).uncertain == frame]
+    change, stddev = np.zeros(6), prior
+    if keys:
+        change, covariance = _correction(model, engine, max(keys, key=lambda key: len(model.vertices[key].factors)), frame, found)
+        # In the plane, nothing is learnt about the base's z, roll and pitch.
+        unseen = np.eye(6)[[] if model.dof == 6 else [2, 3, 4]] @ _poses.to_fixed_axes(frames.find(base, parent).pose, 6)
+        stddev = np.sqrt((covariance + sandwich(unseen.T @ unseen, np.diag(prior**2))).diagonal())
+    revealed = stddev < _REVEALED * prior
+    change = change * revealed
+    pose = SE3.from_parts(told.rotation.exp(change[3:]) @ told.rotation, told.translation + change[:3]).as_ypr()
+    rpy = sensor.rpy if sensor.rpy and not revealed[3:].any() else _rounded(pose[:2:-1])
+    stddevs = tuple(float(f'{new:.3g}') if known else old for new, old, known in zip(stddev, sensor.stddev, revealed, strict=True))
+    hidden = [axis for axis, known, given in zip(AXES, revealed, prior, strict=True) if given and not known]
+    return SensorConfig(parent, _rounded(pose[:3]), rpy, stddevs), hidden
+
+
+def _correction(model: Model, engine: Engine, key: str, frame: str, found: _Offsets) -> tuple[Array, Array]:
+    """The change to the mount of `frame`, along and about its parent's axes, and its covariance."""
+    base, frames = engine.config.base_frame, engine.frames
+    shifts, axes = found.mount_shifts[key], np.eye(6)[:, PLANAR_AXES if model.dof == 3 else slice(None)]
+    estimate = _poses.compose(model.pose(key), _poses.exp(shifts @ found.change))
+    nominal = next(link.measured for link in model.vertices[key].factors.values() if getattr(link, 'purpose', '') == 'mount')
+    base_T_parent, base_T_frame = (frames.find(base, name).pose for name in (frames.parent(frame), frame))
+    lever = _poses.between(nominal, base_T_frame)
+    old, new = (SE3._of(_poses.between(base_T_parent, pose)) for pose in (base_T_frame, _poses.compose(estimate, lever)))
+    jacobian = _poses.to_fixed_axes(new._values, 6) @ _poses.adjoint(_poses.between(lever, IDENTITY), 6) @ axes
+    change = np.append(new.translation - old.translation, (new.rotation @ old.rotation.inverse()).log())
+    return change, sandwich(jacobian, model.covariance(key) + shifts @ found.covariance @ shifts.T)
+
+
+def _rounded(values: Array) -> tuple[float, ...]:
+    return tuple(round(float(value), 6) + 0.0 for value in values)
+
+
+def _describe(config: FusionConfig, engine: Engine, offsets: dict[str, float], found: _Offsets, warnings: list[str]) -> Calibration:
+    summary: dict[str, Any] = {'sources': {}, 'sensors': {}, 'warnings': warnings}
+    comments: dict[str, list[str]] = {}
+    sources, sensors = dict(config.sources), dict(config.sensors)
+    stddevs = dict(zip(found.names, np.sqrt(found.covariance.diagonal()).tolist(), strict=True))
+    for name, source in config.sources.items():
+        counts, noise, stddev = engine.statuses[name].summary(), engine.backend.model.noise[name], stddevs.get(name, 0.0)
+        known = stddev < 0.3 * _OFFSET_STDDEV
+        if known and name in stddevs:
+            sources[name] = replace(source, time_offset=round(offsets[name], 5))
+        factors = noise.scales[:6] if len(noise.scales) > 3 else np.array([*noise.scales[:2], 1, 1, 1, noise.scales[2]])
+        spread = float(np.sqrt(2 / noise.evidence)) if noise.evidence > 0.5 else None
+        notes = [f'{counts["used"]} of {counts["received"]} messages were used.']
+        if name not in stddevs:
+            notes.append('Its clock is the reference.')
+        else:
+            notes.append(f'Clock offset: {offsets[name]:+.4f} s ± {stddev:.4f} (1σ).' if known else 'The motion did not reveal its clock offset, which is left as it was.')
+        if spread is None:
+            notes.append('Nothing in this bag checks its noise, which is left as it was.')
+        else:
+            notes.append(f'Its real variance is {", ".join(f"{factor:.2g}" for factor in factors)} times its `{counts["covariance"]}` covariance, by axis, each within a factor of about {np.exp(spread):.1f}.')
+            if counts['covariance'] == 'model':
+                sources[name] = replace(sources[name], stddev=tuple(float(f'{value:.3g}') for value in source.stddev * np.sqrt(factors)))
+            elif source.covariance != 'auto' and np.abs(np.log(factors)).max() > np.log(2) + 2 * spread:
+                sources[name] = replace(sources[name], covariance='auto')
+                notes.append('That is far from its claim, so `covariance` is now auto.')
+        if noise.correlation_time and not source.correlation_time:
+            sources[name] = replace(sources[name], correlation_time=round(noise.correlation_time, 1))
+        comments[f'sources.{name}'] = notes
+        summary['sources'][name] = {
+            'time_offset': sources[name].time_offset,
+            'time_offset_stddev': stddev if known else None,
+            'noise_factor': factors.tolist(),
+            'noise_factor_log_stddev': spread,
+            **{key: counts[key] for key in ('received', 'used', 'covariance', 'correlation_time')},
+        }
+    for frame, sensor in config.sensors.items():
+        if sensor.stddev:
+            sensors[frame], hidden = _mount(engine, frame, sensor, found)
+            comments[f'sensors.{frame}'] = [f'The motion did not reveal {", ".join(hidden)}: left as given.' if hidden else 'All axes were revealed.']
+            summary['sensors'][frame] = {**{key: list(getattr(sensors[frame], key)) for key in ('xyz', 'rpy', 'stddev')}, 'unobserved': hidden}
+    header = ['Calibrated configuration. Each `stddev` of a sensor is now the uncertainty that is left.', *(f'WARNING: {text}' for text in warnings)]
+    return Calibration(summary, config_text(header, _not_default(replace(config, sources=sources, sensors=sensors)), comments, []))
+
+
+def _not_default(config: Any) -> dict[str, Any]:
+    values = {}
+    implied = dict(zip(('message', 'stddev'), (ROLES[config.role][0][0], ROLES[config.role][1]), strict=True)) if hasattr(config, 'role') else {}
+    for item in fields(config):
+        value = getattr(config, item.name)
+        if isinstance(value, dict):
+            value = {name: _not_default(entry) or {'parent': ''} for name, entry in value.items()} or item.default
+        if value is not MISSING and value != item.default and value != implied.get(item.name):
+            values[item.name] = _not_default(value) if is_dataclass(value) else value
+    return values
