@@ -275,7 +275,7 @@ class Backend:
             if noise := self.model.noise.get(name):
                 planar = self.model.dof == 3 and len(noise.scales) == 7 and not self.timeline.histories[name].feed.mount.pose[3:5].any()
                 status.noise_factor = tuple(noise.scales[PLANAR_AXES] if planar else noise.scales[:6])
-                status.correlation_time = noise.correlation_time
+                status.correlation_time = noise.persists or noise.correlation_time
         self.unobserved = self.gauge.unobserved()
 
     def abandon(self) -> None:
@@ -291,7 +291,7 @@ class Backend:
             return
         for history in self.timeline.histories.values():
             history.save(model.stamps[-1], now=True)
-        noise = {name: [one.scales.tolist(), one.correlation_time, one.evidence] for name, one in model.noise.items()}
+        noise = {name: [one.scales.tolist(), one.correlation_time, one.evidence, one.bias.tolist()] for name, one in model.noise.items()}
         archive.put_note('graph', {'gauge': self.gauge.state(), 'noise': noise, 'thinned': model.thinned, 'progress': self._progress_saved()})
         if self._saved_changes != self._intake.changes:
             self._saved_changes = self._intake.changes

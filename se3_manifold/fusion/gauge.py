@@ -57,7 +57,7 @@ def move(model: Model, variables: list[int], motion: Array) -> None:
 class Gauge:
     def __init__(self, model: Model) -> None:
         self._model = model
-        self.awaits_fix = any(source.role in ('pose', 'gnss') for source in model.config.sources.values())
+        self._fixes = [name for name, source in model.config.sources.items() if source.role in ('pose', 'gnss')]
         self.free = False  # The first knot is no longer held.
         self.heading_known = True
         self._observed = np.zeros((model.space, model.space))  # Spans the directions that fixes have measured.
@@ -66,22 +66,24 @@ class Gauge:
 
     @property
     def localised(self) -> bool:
-        return self.free or not self.awaits_fix
+        return self.free or not self._fixes
 
     def extra_variance(self) -> Array:
         """For the output, by ROS axis. Inside the graph these directions are held, since a variance
         this large next to a tight edge would corrupt the other marginals."""
         extra, planar = np.zeros(6), self._model.dof == 3
         if self.localised:
-            extra[: self._model.space] = _UNKNOWN_POSITION * self._open.diagonal().round(9)
+            biases = [self._model.noise[name].bias for name in self._fixes if name not in self._model.learning or self._model.noise[name].evidence]
+            extra += np.min(biases, axis=0) if biases else 0.0
+            extra[: self._model.space] += _UNKNOWN_POSITION * self._open.diagonal().round(9)
         else:
             extra[PLANAR_AXES if planar else slice(None)] = np.repeat([_UNKNOWN_POSITION, _UNKNOWN_HEADING], [2, 1] if planar else 3)
         return extra
 
     def unobserved(self) -> list[str]:
         extra = self.extra_variance()
-        names = [name for name, variance in zip('xyz', extra, strict=False) if variance > 1]
-        return names + (['yaw'] if extra[5] or not self.heading_known else [])
+        names = [name for name, variance in zip('xyz', extra, strict=False) if variance > _UNKNOWN_POSITION / 100]
+        return names + (['yaw'] if not (self.localised and self.heading_known) else [])
 
     def _position_rows(self, fix: Observation) -> Array:
         return (fix.matrix @ _poses.to_fixed_axes(fix.measured, self._model.dof).T)[:, : self._model.space]
@@ -138,7 +140,7 @@ class Gauge:
     def watch(self, covariance: Array) -> None:
         """Takes the newest knot's covariance."""
         if not self.heading_known:
-            self.heading_known = bool(covariance[-1, -1] < 0.01)
+            self.heading_known = bool(covariance[-1, -1] < 0.1)
 
     def state(self) -> dict[str, Any]:
         return {'free': self.free, 'heading_known': self.heading_known, 'observed': self._observed.tolist()}

@@ -10,8 +10,9 @@ import numpy as np
 
 from se3_manifold.fusion.model import Model, in_blocks
 from se3_manifold.fusion.outliers import Judge, Trial
-from se3_manifold.fusion.readings import SECOND
-from se3_manifold.fusion.records import Edge
+from se3_manifold.fusion.readings import PLANAR_AXES, SECOND
+from se3_manifold.fusion.records import Edge, Observation
+from se3_manifold.geometry import _poses
 from se3_manifold.geometry._arrays import Array, apply, transpose
 
 _ODOMETRY_SCALES = (1e-3, 1e-2, 0.1, 1.0, 10.0, 1e2, 1e3)
@@ -20,6 +21,7 @@ _YOUNG = 40  # Until this many observations are in use, the noise may be off by 
 # The prior on log variances: one error shared by a source's axes, and one of each axis's own.
 _SHARED_STDDEV, _AXIS_STDDEV = 3.0, 1.0
 _BOUNDS = (1e-4, 1e6)
+_MOST_SPREAD = 1.4  # Residuals beyond this share of a fix's claim are not its own wander.
 
 
 class Learner:
@@ -29,6 +31,7 @@ class Learner:
         self._odometries = [name for name, source in learning.items() if source.role == 'odometry']
         self._others = [name for name, source in learning.items() if source.role != 'odometry']
         self.active = bool(learning)
+        self._doubted = False  # The odometry has dragged the estimate further off the fixes than they allow.
 
     def find_scale(self) -> bool:
         """A gate that is far too tight locks the truth out, and one far too loose lets lies in; either
@@ -37,7 +40,7 @@ class Learner:
         candidates = sorted(used[-24:] + self._judge.latest(False, 30), key=lambda one: one.serial)
         if not self.active or len(used) >= _YOUNG or len(candidates) < 2 or model.thinned and not self._judge.latest(False, 1):
             return False
-        trial = Trial(model, candidates)
+        trial = Trial(model, candidates, discount_runs=True)
         scalable = np.array([one.source in self._others for one in candidates])
         seeds = sorted({0, 1, len(candidates) // 2, len(candidates) - 1})
         scales = itertools.product(_ODOMETRY_SCALES if self._odometries else (1.0,), _FIX_SCALES if scalable.any() else (1.0,))
@@ -59,8 +62,8 @@ class Learner:
         remembered = {name: model.noise[name].scales.copy() for name in self._odometries} if model.thinned else {}
         for _ in range(rounds):
             spreads = model.solver.all_covariances(True)[1]
-            changes = {name: self._learn_odometry(name, spreads, remembered.get(name)) for name in self._odometries}
-            changes.update({name: self._learn_observations(name, spreads) for name in self._others})
+            changes = {name: self._learn_observations(name, spreads) for name in self._others}
+            changes.update({name: self._learn_odometry(name, spreads, remembered.get(name)) for name in self._odometries})
             changed = {name for name, change in changes.items() if change > 0}
             if changed:
                 model.reweigh(changed)
@@ -104,38 +107,71 @@ class Learner:
             squares, redundancy = squares + weight * remembered[:6] / noise.scales[:6], redundancy + weight
             evidence = max(evidence, weight)
         noise.evidence = evidence
-        claimed = self._model.statuses[name].mode != 'model' and (noise.scales == 1).all()
+        claimed = self._model.statuses[name].mode != 'model' and (noise.scales == 1).all() and not self._doubted
         if claimed and not _contradicted(squares, redundancy):
             return 0.0  # A claim that is right is better than an estimate from little data.
-        return self._set(name, _bounded(_most_likely(noise.scales[:6], squares, redundancy), True))
+        # An axis on which nothing ever moves, such as a planar robot's z, says nothing about the others.
+        ratios = (squares + 1e-12) / (redundancy + 1e-12)
+        moving = (ratios > 1e-6 * ratios[redundancy.argsort()[-3:]].max()) & (ratios > 1e-8)
+        scales = _most_likely(noise.scales[:6], squares * moving, redundancy * moving)
+        # Agreeing with fixes whose error persists proves nothing: AMCL's come from this very odometry.
+        persistent = any(self._model.noise[other].persists or self._model.noise[other].correlation_time for other in self._model.config.sources)
+        return self._set(name, _bounded(np.maximum(scales, np.minimum(noise.scales[:6], 1.0)) if persistent else scales, True))
 
     def _learn_observations(self, name: str, spreads: Array) -> float:
         model, noise = self._model, self._model.noise[name]
         recent = (one for one in reversed(model.observations.values()) if one.source == name and one.used and not one.hung)
         used = sorted(itertools.islice(recent, 1000), key=lambda one: one.stamp)
-        if len(used) < 4:
+        if len(used) < 3:
             return 0.0
         handles, rows = [one.handle for one in used], np.array([model.whitener(one) for one in used])
         shares, measured = np.array([model.share(one) for one in used])[:, None], rows.any(axis=2)
         errors = apply(rows, model.solver.errors(handles)[0])
         variances = np.diagonal(rows @ spreads[handles] @ transpose(rows), axis1=1, axis2=2)
         squares, redundancy = np.sum(shares * errors**2, 0), np.sum(shares * measured * (1 - shares * variances).clip(0), 0)
+        source = model.config.sources[name]
+        is_fix = source.role in ('pose', 'gnss')
+        if is_fix:  # A fix is blamed only for its scatter. A smooth misfit is the odometry's, or an error that persists.
+            squares = np.minimum(squares, np.sum(shares[1:] * np.diff(errors, axis=0) ** 2, 0) / 2)
         noise.evidence = float(np.median(redundancy[measured.any(axis=0)]))
         scales = _most_likely(noise.scales, squares, redundancy)
         if used[-1].claimed:  # Never tighter than the claim, and looser only on clear evidence.
             scales = np.where(np.log(scales) > 2 * np.sqrt(2 / (redundancy + 1e-9)), scales, 1.0)
+        elif noise.persists or noise.correlation_time:
+            scales = np.maximum(scales, noise.scales)
         change = self._set(name, _bounded(np.maximum(scales, 0.01), False))
-        source = model.config.sources[name]
-        if source.role in ('pose', 'gnss') and not source.correlation_time:
-            axes = measured.all(axis=0) & (np.abs(errors).max(axis=0) > 1e-6)
-            axes[model.space :] &= not axes[: model.space].any()
-            if axes.any():
-                averaged = np.sqrt([[1 if noise.correlation_time else one.count] for one in used])
-                interval = float(np.median(np.diff([one.stamp for one in used]))) / SECOND
-                found = _correlation_time((errors / averaged)[:, axes], (variances / averaged**2)[:, axes], interval, noise.correlation_time)
-                difference = abs(np.log((found + interval) / (noise.correlation_time + interval)))
-                if difference > 0.1:
-                    noise.correlation_time, change = found, max(change, difference)
+        if is_fix and not source.correlation_time:
+            change = max(change, self._learn_correlation(name, used, errors, variances))
+        return change
+
+    def _learn_correlation(self, name: str, used: list[Observation], errors: Array, variances: Array) -> float:
+        """A fix's wander cannot be told from an odometry's drift unless the odometry's noise is known.
+
+        Where it is, the fixes are weighed down and the odometry averages the wander away. Where it is
+        not, the estimate follows the fixes, and their wander is added to its covariance.
+        """
+        model, noise = self._model, self._model.noise[name]
+        averaged = np.array([[1 if noise.correlation_time else one.count] for one in used])
+        # Positions, less any that the fix pins down so tightly that it leaves no residual.
+        axes = (np.sqrt(np.mean(errors**2, axis=0)) > 1e-3) & (np.mean(variances * model.share(used[-1]), axis=0) < 0.9)
+        axes[model.space :] &= not axes[: model.space].any()
+        interval = float(np.median(np.diff([one.stamp for one in used]))) / SECOND
+        noise.persists, noise.bias = 0.0, np.zeros(6)
+        if axes.any() and interval > 0:
+            errors, variance = (errors / np.sqrt(averaged))[:, axes], float(np.mean((variances / averaged)[:, axes]))
+            noise.persists, spread = _correlation_time(errors, variance, interval), float(np.mean(errors**2))
+            if noise.persists:
+                # What the residuals and the graph's own variance do not explain of the claim has gone into the estimate.
+                rows = used[-1].matrix / np.sqrt(noise.scales)[:, None] @ _poses.to_fixed_axes(used[-1].measured, model.dof).T
+                claim = np.sum(np.linalg.pinv(rows, 1e-9) ** 2, axis=1)
+                noise.bias[PLANAR_AXES if model.dof == 3 else slice(None)] = max(1 - spread - variance, 0.0) * claim
+                self._doubted |= spread > _MOST_SPREAD and bool(self._odometries)
+        guessed = any(model.statuses[one].mode == 'model' or (model.noise[one].scales != 1).any() for one in self._odometries)
+        found = 0.0 if guessed or self._doubted else noise.persists
+        change = abs(np.log((found + interval + 1e-9) / (noise.correlation_time + interval + 1e-9)))
+        if change < 0.1:
+            return 0.0
+        noise.correlation_time = found
         return change
 
     def _set(self, name: str, scales: Array) -> float:
@@ -172,7 +208,7 @@ def _most_likely(scales: Array, squares: Array, redundancy: Array) -> Array:
     return scales * np.exp(change.clip(-3, 3))
 
 
-def _correlation_time(errors: Array, variances: Array, interval: float, present: float) -> float:
+def _correlation_time(errors: Array, variance: float, interval: float) -> float:
     """From whitened residuals, and the estimate's own variance in the same units.
 
     The fit absorbs the slow part of the error, so the residuals' own spread says little. What they
@@ -184,18 +220,12 @@ def _correlation_time(errors: Array, variances: Array, interval: float, present:
         return float(np.mean((errors[lag:] - errors[:-lag]) ** 2)) / 2
 
     first = variogram(1)
-    persistent = first < 0.25 if count < 30 else first < spread * (0.8 - 2 / np.sqrt(errors.size))
-    if not persistent or interval <= 0:
+    smooth = count >= 30 and first < spread * (0.8 - 2 / np.sqrt(errors.size))
+    if not smooth and not (first < 0.25 and (count < 30 or variance > 0.15)):
         return 0.0
     lag = 2
     while lag < min(count // 4, 50) and variogram(lag) < 0.5 * spread:
         lag += 1
     total = max(1.0, 1.2 * spread, 1.2 * variogram(lag))
     rate = np.log((total - first) / (total - variogram(lag))) / ((lag - 1) * interval)
-    found = (total - first) / total / max(rate, 1 / 600)
-    # Once the fused pose is no more certain than one fix, nothing is being averaged out any more.
-    ceiling = max(present, interval / 2) * (0.4 / max(float(np.mean(variances, axis=0).max()), 1e-9)) ** 1.3
-    found = float(min(found, ceiling))
-    return found if found > interval / 2 else 0.0
-
-
+    return float((total - first) / total / max(rate, 1 / 300))

@@ -3,7 +3,7 @@
 import bisect
 import math
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -26,8 +26,10 @@ class Noise:
     """How a source's claims are corrected."""
 
     scales: Array  # Variance factors: one for each axis, and for odometry a seventh that stays 1.
-    correlation_time: float = 0.0
-    evidence: float = 0.0  # Degrees of freedom behind the least known of them.
+    correlation_time: float = 0.0  # That its fixes are weighed by.
+    evidence: float = 0.0  # Degrees of freedom behind them.
+    bias: Array = field(default_factory=lambda: np.zeros(6))  # Variance, by ROS axis, that the graph does not account for.
+    persists: float = 0.0  # The correlation time that `auto` found.
 
 
 def in_blocks(items: list) -> Iterable[list]:
@@ -85,6 +87,14 @@ class Model:
 
     def covariance(self, key: Key) -> Array:
         return self.solver.joint_covariance(self.vertices[key].variable)
+
+    def relative_covariance(self, first: Key, second: Key) -> Array:
+        """Of first^-1 second."""
+        slots = [self.vertices[first].variable, self.vertices[second].variable, -1, -1]
+        probe = self.solver.add_factors(slots, _poses.between(self.pose(first), self.pose(second)), self.eye, 0.0)
+        covariance = self.solver.error_covariance(probe)
+        self.solver.remove_factor(probe[0])
+        return covariance
 
     def ends(self, factor: Factor) -> tuple[Array, Array]:
         """Where the factor says that its second sensor is, and where the estimate has it."""
@@ -183,10 +193,10 @@ class Model:
 
     def restore(self, saved: Saved) -> None:
         self.thinned = saved.notes['graph']['thinned']
-        for name, (scales, correlation_time, evidence) in saved.notes['graph']['noise'].items():
+        for name, (scales, correlation_time, evidence, bias) in saved.notes['graph']['noise'].items():
             source = self.config.sources.get(name)
             if source is None or (name in self.learning and len(scales) == len(self.noise[name].scales)):
-                self.noise[name] = Noise(np.array(scales), (source and source.correlation_time) or correlation_time, evidence)
+                self.noise[name] = Noise(np.array(scales), (source and source.correlation_time) or correlation_time, evidence, np.array(bias))
         variables = self.solver.add_variables(np.array([pose for _, pose in saved.vertices])).tolist()
         for (key, _), variable in zip(saved.vertices, variables, strict=True):
             self.vertices[key] = Vertex(key, variable)

@@ -8,12 +8,14 @@ import numpy as np
 
 from se3_manifold.fusion._kernel import gate_in_turn
 from se3_manifold.fusion.model import Model, in_blocks
+from se3_manifold.fusion.readings import SECOND
 from se3_manifold.fusion.records import Observation
 from se3_manifold.geometry._arrays import Array, apply, transpose
 
 # Chi-square at 99.999%, by degrees of freedom. At 99% the true closures that are lost cost accuracy.
 GATE = np.array([0.0, 19.51, 23.03, 25.90, 28.47, 30.86, 33.11])
 _SUSPECTS, _CONTENDERS = 8, 12
+_LONGEST_FALSE_RUN, _RUN_SPAN = 5, 5 * SECOND
 # An outlier is taken to fall anywhere within this many metres and radians. Were it wider, huge noise
 # would explain false closures better than calling them false does.
 _SCATTER = (3.0, 0.3)
@@ -33,7 +35,7 @@ def rank(observation: Observation) -> int:
 class Trial:
     """Some observations, and what the rest of the graph predicts for them jointly, whitened."""
 
-    def __init__(self, model: Model, observations: list[Observation]) -> None:
+    def __init__(self, model: Model, observations: list[Observation], discount_runs: bool = False) -> None:
         self.observations, dof = observations, model.dof
         count, handles = len(observations), [one.handle for one in observations]
         rows = np.array([model.whitener(one) for one in observations])
@@ -57,6 +59,9 @@ class Trial:
         reach = np.maximum(sizes * np.repeat(_SCATTER, [model.space, dof - model.space]), 10.0)
         self._as_outlier = -np.sum(np.log(2 * reach) * (sizes > 0), axis=1)
         self._dof = dof
+        stamps = np.array([(one.since, one.stamp) for one in observations])
+        near = (np.abs(stamps[:, None] - stamps).max(axis=2) < _RUN_SPAN) & (stamps[:, 0] >= 0)
+        self._follows = np.tril(near, -1) if discount_runs else None
 
     def fits_alone(self, index: int, caution: float) -> bool:
         block = slice(index * self._dof, (index + 1) * self._dof)
@@ -80,8 +85,16 @@ class Trial:
         likelihood = -(distance + log_det + self._ranks * np.log(2 * np.pi)) / 2
         # Passing a test that anything would pass is little evidence, but it is not evidence against.
         lenient = self._as_outlier + 0.05 * (1 - distance / GATE[self._ranks])
+        likelihood[self._early_in_run(used)] = -np.inf
         score = np.where(used, np.maximum(likelihood, lenient), self._as_outlier).sum()
         return Hypothesis(float(np.nan_to_num(score, nan=-np.inf)), used, odometry_scale, fix_scale)
+
+    def _early_in_run(self, used: Array) -> Array:
+        """False closures come in short runs that agree, so agreement counts only once a run is longer."""
+        place = np.zeros(len(used), int)
+        for index in np.flatnonzero(used) if self._follows is not None else ():
+            place[index] = 1 + place[self._follows[index] & used].max(initial=0)  # type: ignore[index]
+        return (place > 1) & (place <= _LONGEST_FALSE_RUN)
 
 
 class Judge:

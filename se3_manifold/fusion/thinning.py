@@ -27,6 +27,7 @@ class Thinner:
         self._model, self._timeline = model, timeline
         self._victims: deque[int] = deque()
         self._cell = 0.125
+        self._keepers, self._places = np.zeros(0, np.int64), np.zeros((0, 3))
         self._examined = -1  # The latest knot that was tested for standing, and the odometry at the latest one kept.
         self._rest: tuple[str, Array] | None = None
         self._frozen: Counter[str] = Counter()
@@ -34,18 +35,19 @@ class Thinner:
     def thin(self, undecided_from: int) -> None:
         """Knots from `undecided_from` on hold observations that are still being judged."""
         model = self._model
-        self._fold(self._standing(undecided_from))
+        for stamp in self._standing(undecided_from):
+            self._fold(stamp)
         limit = model.config.max_poses
         while len(model.stamps) > limit:
             if not self._victims:
                 self._choose()
-            batch = [self._victims.popleft() for _ in range(min(len(self._victims), 1 + limit // 200, 16))]
-            self._fold([stamp for stamp in batch if stamp in model.vertices])
+            if (stamp := self._victims.popleft()) in model.vertices:
+                self._fold(stamp)
         while len(model.observations) > _OPEN_PER_POSE * limit:
             oldest = next(iter(model.observations.values()))
-            relation = self._take(oldest, oldest.second, {})
-            if relation and oldest.first != oldest.second:
-                self._put(oldest.first, oldest.second, relation, oldest.second_mount, {})
+            if oldest.used and oldest.first != oldest.second:
+                self._put(oldest.first, oldest.second, self._relation(oldest, oldest.second, {}), oldest.second_mount, {})
+            model.remove(oldest)
 
     def _standing(self, undecided_from: int) -> list[int]:
         model, leader = self._model, self._timeline.leader
@@ -76,47 +78,51 @@ class Thinner:
             if len(keepers) <= model.config.max_poses // 2:
                 break
             self._cell *= 1.5
+        self._keepers, self._places = np.array(model.stamps[:old])[keepers], positions[keepers]
         self._victims = deque(np.delete(np.array(model.stamps[:old]), keepers).tolist())
 
-    def _fold(self, stamps: list[int]) -> None:
-        if not stamps:
-            return
+    def _fold(self, stamp: int) -> None:
         model = self._model
         model.solver.update()
+        factors = list(model.vertices[stamp].factors.values())
         # Read first: each read after an edit would factor the graph again.
-        keys = list({key: None for stamp in stamps for f in model.vertices[stamp].factors.values() for key in (f.first, f.second)})
+        keys = list({key: None for factor in factors for key in (factor.first, factor.second)})
         poses = dict(zip(keys, model.solver.poses([model.vertices[key].variable for key in keys]), strict=True))
-        fixed = any(factor.second != MAP for factor in model.vertices[MAP].factors.values()) and MAP in poses
-        marginals = {stamp: model.covariance(stamp) for stamp in stamps} if fixed else {}
-        for stamp in stamps:
-            self._fold_one(stamp, poses, marginals.get(stamp))
-        model.thinned = True
-
-    def _fold_one(self, stamp: int, poses: dict[Key, Array], marginal: Array | None) -> None:
-        model = self._model
         grouped: dict[Key, list[Relation]] = {}
         antenna = None
-        for factor in list(model.vertices[stamp].factors.values()):
+        for factor in factors:
             other = factor.first if factor.second == stamp else factor.second
-            relation = self._take(factor, stamp, poses)
-            if relation and other != stamp:
-                grouped.setdefault(other, []).append(relation)
+            if other != stamp and self._worth_keeping(factor):
+                grouped.setdefault(other, []).append(self._relation(factor, stamp, poses))
                 antenna = factor.second_mount if factor.first == MAP else antenna
         ties = {
             other: fuse(group, self._between(other, stamp, poses)) if len(group) > 1 else group[0]
             for other, group in grouped.items()
         }
         host = self._host(stamp, ties)
+        model.archive.put_alias(self._alias(stamp, host, MAP in ties, poses))
+        for factor in factors:
+            model.remove(factor)
         hop = ties.pop(host)
         covariance = np.linalg.inv(hop.information + 1e-9 * model.eye)
         for other, relation in ties.items():
             moved = relation.extended(_poses.inverse(hop.pose), len(ties) * covariance)
             self._put(other, host, moved, antenna if other == MAP else None, poses)
-        alias = Alias(stamp, host, self._between(host, stamp, poses), covariance)
-        if marginal is not None and MAP in grouped and isinstance(host, int) and host > stamp:
-            alias = Alias(stamp, MAP, poses[stamp], marginal)  # The host is the next to go, and so is its own.
-        model.archive.put_alias(alias)
         model.remove_vertex(stamp)
+        model.thinned = True
+
+    def _alias(self, stamp: int, host: Key, has_fixes: bool, poses: dict[Key, Array]) -> Alias:
+        """Records where the knot is as seen from whichever vertex knows that best, of those that will stay."""
+        model = self._model
+        options = [MAP if has_fixes and isinstance(host, int) and host > stamp else host]
+        if len(self._keepers):
+            nearest = int(self._keepers[np.argmin(np.sum((self._places - poses[stamp][:3]) ** 2, axis=1))])
+            options += [nearest] if nearest != host and nearest != stamp and nearest in model.vertices else []
+        aliases = [Alias(stamp, key, self._between(key, stamp, poses), model.relative_covariance(key, stamp)) for key in options]
+        return min(aliases, key=lambda alias: np.log(alias.covariance.diagonal().clip(1e-30)).sum())
+
+    def _worth_keeping(self, factor: Factor) -> bool:
+        return self._model.weight(factor) > 0 and not (isinstance(factor, Link) and factor.purpose == 'level')
 
     def _host(self, stamp: int, ties: dict[Key, Relation]) -> Key:
         older = [key for key in ties if isinstance(key, int) and key < stamp]
@@ -145,13 +151,6 @@ class Thinner:
             blur = {key: self._frozen[key] * model.covariance(key) for key in mounts}
             relation = between_bases(model, factor, information, self._between(factor.first, factor.second, poses), blur)
         return relation if factor.second == towards else relation.reversed()
-
-    def _take(self, factor: Factor, towards: Key, poses: dict[Key, Array]) -> Relation | None:
-        """Removes a factor, and returns what it said, if that is to be kept."""
-        kept = self._model.weight(factor) > 0 and not (isinstance(factor, Link) and factor.purpose == 'level')
-        relation = self._relation(factor, towards, poses) if kept else None
-        self._model.remove(factor)
-        return relation
 
     def _put(self, first: Key, second: Key, relation: Relation, mount: str | None, poses: dict[Key, Array]) -> None:
         model = self._model
