@@ -9,9 +9,9 @@ import os
 import sys
 from pathlib import Path
 
-os.environ['OPENBLAS_NUM_THREADS'] = '1'
-sys.path.insert(0, str(Path(__file__).resolve().parents[1] / 'test'))
+import common  # noqa: F401
 
+# isort: split
 import itertools
 from dataclasses import replace
 

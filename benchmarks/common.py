@@ -1,6 +1,11 @@
-"""What several benchmarks need."""
+"""Import this first: it limits NumPy to one thread, and makes the tests' helpers importable."""
 
+import os
+import sys
 from pathlib import Path
+
+os.environ['OPENBLAS_NUM_THREADS'] = os.environ['OMP_NUM_THREADS'] = '1'
+sys.path.insert(0, str(Path(__file__).resolve().parents[1] / 'test'))
 
 
 def _status(pid, key):

@@ -8,9 +8,9 @@ import os
 import sys
 from pathlib import Path
 
-os.environ['OPENBLAS_NUM_THREADS'] = '1'
-sys.path.insert(0, str(Path(__file__).resolve().parents[1] / 'test'))
+import common  # noqa: F401
 
+# isort: split
 import numpy as np
 from real_data import amcl, husky
 

@@ -4,22 +4,19 @@ The folder holds the graphs as NAME.g2o.gz, and optimum.tsv with the columns gra
 The parts are optimum, batch, incremental, robust and scale; the default is all.
 """
 
-import os
-
-os.environ['OPENBLAS_NUM_THREADS'] = os.environ['OMP_NUM_THREADS'] = '1'
-os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
-
 import csv
 import itertools
 import multiprocessing
+import os
 import sys
 import time
-from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
-import numpy as np
 from common import peak_megabytes
+
+# isort: split
+import numpy as np
 from scipy.stats import gmean
 
 from se3_manifold import SE2, SE3, PoseGraph, read_graph
@@ -97,40 +94,18 @@ def incremental():
     print(f'geometric mean {gmean(ratios):.2f}, lowest {min(ratios):.2f}')
 
 
-def with_false_closures(data, run, rng):
-    """As many false closures as true ones, in runs that agree with each other through the odometry."""
-    true = np.flatnonzero(np.abs(data.first - data.second) > 1)
-    count, poses = len(true) // run, optimize(data)[0].poses
-    a, b = rng.integers(len(poses) - run, size=(2, 2 * count))
-    a, b = (ends[np.abs(a - b) > 20][:count, None] for ends in (a, b))
-    first, second = a + np.arange(run), b + np.arange(run)
-    claim = poses.exp(rng.normal(0, 0.3, (count, 1, poses.dof)))
-    measured = (poses[first].inverse() @ poses[a]) @ claim @ (poses[b].inverse() @ poses[second])
-    return replace(
-        data,
-        first=np.append(data.first, first),
-        second=np.append(data.second, second),
-        measured=poses._of(np.vstack([data.measured._values, measured._values.reshape(first.size, -1)])),
-        information=np.concatenate([data.information, data.information[rng.choice(true, first.size)]]),
-    )
-
-
 def robust():
+    from corruption import aligned_error, with_false_closures
+
     for name, run in itertools.product(['intel', 'M3500', 'sphere2500'], [1, 5]):
         data = load(name)
         clean = optimize(data)[0].poses.translation
         errors, seconds = [], []
         for seed in range(4):
             solved, _, summary = optimize(with_false_closures(data, run, np.random.default_rng(seed)), robust=True)
-            errors.append(_aligned_rmse(solved.poses.translation, clean) / np.linalg.norm(np.ptp(clean, axis=0)))
+            errors.append(aligned_error(solved.poses.translation, clean))
             seconds.append(summary['seconds'])
         print(f'{name:12} runs of {run}: worst of 4 seeds {max(errors):.3%} of the diagonal, {np.mean(seconds):.1f} s')
-
-
-def _aligned_rmse(points, reference):
-    points, reference = points - points.mean(0), reference - reference.mean(0)
-    u, _, vt = np.linalg.svd(points.T @ reference)
-    return np.sqrt(np.mean(np.sum((points @ u @ vt - reference) ** 2, axis=1)))
 
 
 def _solve_field(group, count):
@@ -165,6 +140,7 @@ def scale():
 if __name__ == '__main__':
     if len(sys.argv) < 2:
         sys.exit(__doc__)
+    os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
     for part in [optimum, batch, incremental, robust, scale]:
         if part.__name__ in sys.argv[2:] or len(sys.argv) == 2:
             print(f'\n{part.__name__}', flush=True)

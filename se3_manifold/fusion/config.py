@@ -24,6 +24,7 @@ ROLES = {
     'landmark': ((POSE_WITH_COVARIANCE, ODOMETRY, POSE, TF), (0.05, 0.05, 0.05, 0.05, 0.05, 0.05)),
     'gnss': ((NAV_SAT_FIX,), (2.0, 2.0, 5.0, 0.0, 0.0, 0.0)),
 }
+ROS_PARAMETERS = ('use_sim_time', 'qos_overrides', 'start_type_description_service')
 _TOPIC = re.compile(r'(/|~/)?[A-Za-z_]\w*(/[A-Za-z_]\w*)*', re.ASCII)
 C = TypeVar('C')
 
@@ -171,7 +172,7 @@ def from_parameters(kind: type[C], parameters: Mapping[str, Any]) -> C:
     tree: dict[str, Any] = {}
     for name, value in _flattened(parameters, ''):
         *path, leaf = name.split('.')
-        if (path or [leaf])[0] in ('use_sim_time', 'qos_overrides', 'start_type_description_service'):
+        if (path or [leaf])[0] in ROS_PARAMETERS:
             continue
         branch = tree
         for part in path:

@@ -9,7 +9,7 @@ import numpy as np
 
 from se3_manifold.fusion.config import FusionConfig
 from se3_manifold.fusion.readings import IDENTITY
-from se3_manifold.fusion.records import MAP, Archive, Edge, Factor, Key, Link, Mount, Observation, Saved, Vertex
+from se3_manifold.fusion.records import FIRST_INTERVAL, MAP, Archive, Edge, Factor, Key, Link, Mount, Observation, Saved, Vertex
 from se3_manifold.fusion.status import SourceStatus
 from se3_manifold.geometry import _poses
 from se3_manifold.geometry._arrays import Array
@@ -156,6 +156,8 @@ class Model:
     def share(self, observation: Observation) -> float:
         """The part of an observation that is news, if its error persists: (1 - rho) / (1 + rho)."""
         time = self.noise_of(observation).correlation_time
+        if time and observation.interval >= FIRST_INTERVAL:
+            return 0.75  # In full it would overlap with its successors, and leave the start overconfident.
         return max(math.tanh(observation.interval / (2 * time)), 1e-6) if time else 1.0
 
     def weight(self, factor: Factor) -> float:

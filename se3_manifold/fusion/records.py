@@ -9,6 +9,7 @@ from se3_manifold.geometry._arrays import Array
 # A knot's key is its stamp. The others are MAP, 'landmark:NAME', 'mount:FRAME' and 'offset:X Y Z'.
 Key = int | str
 MAP = 'map'
+FIRST_INTERVAL = 1e9
 
 
 @dataclass(eq=False, slots=True)
@@ -58,7 +59,7 @@ class Observation(Factor):
     since: int = -1  # A closure's other stamp.
     landmark: str = ''
     count: int = 1  # The messages that it stands for.
-    interval: float = 1e9  # Seconds since its source's previous one.
+    interval: float = FIRST_INTERVAL  # Seconds since its source's previous one.
     claimed: bool = True  # The covariance is the message's own.
     hung: bool = False  # It hangs on a neighbour of a thinned knot, and its rows are no longer axes.
     used: bool = False

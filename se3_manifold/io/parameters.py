@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 import yaml
 
 from se3_manifold.errors import InputError
-from se3_manifold.fusion.config import from_parameters
+from se3_manifold.fusion.config import ROS_PARAMETERS, from_parameters
 from se3_manifold.io.text import read_lines
 
 C = TypeVar('C')
@@ -53,11 +53,14 @@ class Parameters:
             raise InputError(f'{path}: the file is empty.')
         if not all(sections.values()):
             others = ', '.join(name for name, applies in sections.items() if not applies)
-            if not any(sections.values()) or self.values.keys() <= {'use_sim_time'}:
+            if not any(sections.values()) or self._is_empty():
                 self._for_others.append(f'{path}: its parameters are for {others}, but this node is {node}, so no inputs are configured. Key them to "/**".')
 
+    def _is_empty(self) -> bool:
+        return all(name.partition('.')[0] in ROS_PARAMETERS for name in self.values)
+
     def build(self, kind: type[C]) -> C:
-        if self._for_others and self.values.keys() <= {'use_sim_time'}:
+        if self._for_others and self._is_empty():
             raise InputError(self._for_others[0])
         try:
             return from_parameters(kind, self.values)

@@ -33,7 +33,7 @@ TYPES = {
 }
 _DEPTH = 400
 _REPEAT_AFTER = 60.0
-_DISCOVERY_TIME = 1.0
+_DISCOVERY_TIME = 1.5
 
 
 def every(node: Node, seconds: float, callback: Callable[[], object]) -> None:
@@ -72,6 +72,10 @@ class Input:
         silent = SubscriptionEventCallbacks(use_default_callbacks=False)
         self._subscription = self._node.create_subscription(TYPES[self._kind], self._asked, self._callback, qos, event_callbacks=silent)
 
+    @property
+    def latched(self) -> bool:
+        return self._current[1]
+
     def follow(self) -> None:
         offers = self._node.get_publishers_info_by_topic(self.topic, no_mangle=False)
         fitting = [offer.qos_profile for offer in offers if offer.topic_type.replace('/msg/', '/') == self._kind]
@@ -90,8 +94,9 @@ class StaticFrames:
     def __init__(self, node: Node, frames: Frames, callback: Callable[[Any], object]) -> None:
         self._node, self._frames, self._callback = node, frames, callback
         self._started, self._stamp = time.monotonic(), time.time_ns()
-        self._foreign: set[str] = set()
-        self._sent: list[str] = []
+        self._foreign: dict[str, Any] = {}
+        self._sent: dict[str, Any] = {}
+        self._heard = 0
         self._publisher: Any = None
         self._input = Input(node, '/tf_static', config.TF, self._on_message, history=True, start_latched=True)
         self._latched: Any = None
@@ -100,20 +105,26 @@ class StaticFrames:
         for one in message.transforms:
             child = one.child_frame_id.lstrip('/')
             if child in self._frames.configured and one.header.stamp.sec * 10**9 + one.header.stamp.nanosec != self._stamp:
-                self._foreign.add(child)
+                self._foreign[child] = one
+        self._heard += 1
         self._callback(message)
 
     def follow(self) -> None:
         self._input.follow()
-        if self._latched is None and not self._input._current[1]:
+        if self._latched is None and not self._input.latched:
             # Someone, such as an old bag, publishes it unlatched. The latched ones must still be heard.
             self._latched = self._node.create_subscription(TFMessage, '/tf_static', self._on_message, latched(100))
-        ours = [name for name in self._frames.configured if name not in self._foreign]
-        if ours != self._sent and time.monotonic() - self._started > _DISCOVERY_TIME:
-            self._publisher = self._publisher or self._node.create_publisher(TFMessage, '/tf_static', latched(1))
-            mounts = [(name, *self._frames.configured[name]) for name in ours]
-            self._publisher.publish(TFMessage(transforms=[transform(parent, name, self._stamp, pose) for name, parent, pose in mounts]))
-            self._sent = ours
+        waited = time.monotonic() - self._started
+        everyone_heard = waited > _DISCOVERY_TIME and (self._heard >= self._input.publishers or waited > 5 * _DISCOVERY_TIME)
+        if self._publisher is None and everyone_heard and self._frames.configured.keys() - self._foreign.keys():
+            self._publisher = self._node.create_publisher(TFMessage, '/tf_static', latched(1))
+            for name, (parent, pose) in self._frames.configured.items():
+                if name not in self._foreign:
+                    self._sent[name] = transform(parent, name, self._stamp, pose)
+            self._publisher.publish(TFMessage(transforms=list(self._sent.values())))
+        elif claimed := self._sent.keys() & self._foreign.keys():  # Its owner has turned up since.
+            self._sent = {name: message for name, message in self._sent.items() if name not in claimed}
+            self._publisher.publish(TFMessage(transforms=[*self._sent.values(), *(self._foreign[name] for name in claimed)]))
 
 
 class Log:

@@ -1,0 +1,142 @@
+"""Real programs and a real node to talk to them, on loopback and in a domain of their own."""
+
+import itertools
+import os
+import signal
+import subprocess
+import sys
+import tempfile
+import threading
+import time
+from pathlib import Path
+
+import rclpy
+import yaml
+from rclpy.executors import SingleThreadedExecutor
+from rclpy.qos import QoSProfile, ReliabilityPolicy
+from rclpy.signals import SignalHandlerOptions
+from std_srvs.srv import Trigger
+
+from se3_manifold.fusion.config import ODOMETRY, POSE_WITH_COVARIANCE
+from se3_manifold.io.bag_writer import message_of
+from se3_manifold.io.bags import typestore
+from se3_manifold.ros.links import TYPES
+
+BEST_EFFORT = QoSProfile(depth=1000, reliability=ReliabilityPolicy.BEST_EFFORT)
+KINDS = {'odom': ODOMETRY, 'loop_closure': POSE_WITH_COVARIANCE, 'pose': POSE_WITH_COVARIANCE}
+_WORKER = int(os.environ.get('PYTEST_XDIST_WORKER', 'gw0')[2:])
+_DOMAINS = itertools.cycle(range(20 + _WORKER % 4 * 20, 40 + _WORKER % 4 * 20))
+
+
+def serialized(kind, reading):
+    return bytes(typestore(False).serialize_cdr(message_of(kind, reading), kind.replace('/', '/msg/')))
+
+
+def stamp_of(message):
+    return message.header.stamp.sec * 10**9 + message.header.stamp.nanosec
+
+
+def until(condition, seconds=20, what=''):
+    deadline = time.monotonic() + seconds
+    while not (result := condition()):
+        assert time.monotonic() < deadline, f'timed out waiting for {what or condition}'
+        time.sleep(0.01)
+    return result
+
+
+class Program:
+    def __init__(self, command, folder, lifetime):
+        self._log = Path(tempfile.mkstemp(dir=folder)[1])
+        with open(self._log, 'w') as log:
+            self.process = subprocess.Popen(command, stdout=log, stderr=log, cwd=folder)
+        self._deadline = threading.Timer(lifetime, self.process.kill)
+        self._deadline.daemon = True
+        self._deadline.start()
+
+    @property
+    def log(self):
+        return self._log.read_text()
+
+    def interrupt(self):
+        """Twice, as under `ros2 launch`. Returns the exit status."""
+        self.process.send_signal(signal.SIGINT)
+        time.sleep(0.02)
+        self.process.send_signal(signal.SIGINT)
+        return self.process.wait(20)
+
+    def kill(self):
+        self._deadline.cancel()
+        self.process.kill()
+        self.process.wait()
+
+
+class Network:
+    def __init__(self, folder, lifetime=150):
+        os.environ.update(ROS_AUTOMATIC_DISCOVERY_RANGE='LOCALHOST', ROS_DOMAIN_ID=str(next(_DOMAINS)), ROS_LOG_DIR=str(folder))
+        if os.environ.get('ROS_DISTRO') == 'humble':
+            os.environ['ROS_LOCALHOST_ONLY'] = '1'
+        self.folder, self._lifetime, self._programs = Path(folder), lifetime, []
+        self._context = rclpy.Context()
+        rclpy.init(args=[], context=self._context, signal_handler_options=SignalHandlerOptions.NO)
+        self.node = rclpy.create_node('tester', context=self._context)
+        self._executor = SingleThreadedExecutor(context=self._context)
+        self._executor.add_node(self.node)
+        self._running = True
+        self._thread = threading.Thread(target=self._spin, daemon=True)
+        self._thread.start()
+
+    def _spin(self):
+        while self._running:
+            self._executor.spin_once(timeout_sec=0.05)
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *_):
+        for program in self._programs:
+            if program.process.poll() is None:
+                program.interrupt()
+            program.kill()
+        self._running = False
+        self._thread.join()
+        self.node.destroy_node()
+        rclpy.try_shutdown(context=self._context)
+
+    def run(self, *command):
+        self._programs.append(Program([str(word) for word in command], self.folder, self._lifetime))
+        return self._programs[-1]
+
+    def start(self, parameters=None, *arguments, program='pose_graph_node', key='/**'):
+        path = self.folder / f'parameters{len(self._programs)}.yaml'
+        path.write_text(yaml.safe_dump({key: {'ros__parameters': parameters or {}}}))
+        entry = f'import sys; from se3_manifold.ros.main import {program}; sys.exit({program}())'
+        return self.run(sys.executable, '-c', entry, '--ros-args', '--params-file', path, *arguments)
+
+    def listen(self, kind, topic, qos=5000, wait=True):
+        heard = []
+        self.node.create_subscription(kind, topic, heard.append, qos)
+        if wait:
+            until(lambda: self.node.count_publishers(topic), what=f'a publisher of {topic}')
+        return heard
+
+    def publisher(self, kind, topic, qos=1000, wait=True):
+        publisher = self.node.create_publisher(TYPES.get(kind, kind), topic, qos)
+        if wait:
+            until(publisher.get_subscription_count, what=f'a subscriber to {topic}')
+            time.sleep(0.3)  # The other side learns of the match a little later.
+        return publisher
+
+    def send(self, publishers, events, per_second=400):
+        started = time.monotonic()
+        for count, (_, source, reading) in enumerate(events):
+            data = serialized(KINDS.get(source, POSE_WITH_COVARIANCE), reading)
+            time.sleep(max(started + count / per_second - time.monotonic(), 0))
+            publishers[source].publish(data)
+
+    def call(self, service):
+        client = self.node.create_client(Trigger, service)
+        assert client.wait_for_service(20)
+        time.sleep(0.2)
+        future = client.call_async(Trigger.Request())
+        until(future.done, what=service)
+        return future.result()

@@ -1,0 +1,112 @@
+"""The compiled solver against dense NumPy, through any sequence of edits."""
+
+import numpy as np
+import pytest
+
+from se3_manifold import SE2, SE3
+from se3_manifold.graph._solver import Solver
+from support import numeric_jacobian
+
+
+def error(measured, poses, slots):
+    i, j, a, b = (poses[k] if k >= 0 else measured.identity() for k in slots)
+    mismatch = measured.inverse() @ (i @ a).inverse() @ j @ b
+    return mismatch.as_xy_yaw() if isinstance(mismatch, SE2) else mismatch.as_quat_xyzw()[:6] * [1, 1, 1, 2, 2, 2]
+
+
+def dense_jacobian(measured, poses, slots):
+    dof = measured.dof
+    jacobian = np.zeros((dof, dof * len(poses)))
+    for k in set(slots) - {-1, 0}:
+        jacobian[:, k * dof : (k + 1) * dof] = numeric_jacobian(lambda d, k=k: error(measured, {**poses, k: poses[k].plus(d)}, slots), dof)
+    return jacobian[:, dof:]
+
+
+@pytest.mark.parametrize('group', [SE2, SE3])
+@pytest.mark.parametrize('seed', range(3))
+def test_after_random_edits_estimate_and_marginals_match_a_dense_solve(group, seed):
+    random, dof, count = np.random.default_rng(seed), group.dof, 36
+    truth = group.exp(random.normal(size=(count, dof)))
+    solver, factors, chain = Solver(dof, len(truth._values[0]), False), {}, set()
+
+    def add(slots):
+        i, j, a, b = (truth[k] if k >= 0 else group.identity() for k in slots)
+        measured, root = ((i @ a).inverse() @ j @ b).plus(random.normal(0, 0.01, dof)), random.normal(size=(dof, dof)) + 4 * np.eye(dof)
+        handle = int(solver.add_factors(slots, measured._values, root.T @ root)[0])
+        factors[handle] = [slots, measured, root.T @ root, 1.0]
+        return handle
+
+    solver.add_variables(truth[0]._values, fixed=True)
+    for k in range(1, count):
+        solver.add_variables(truth[k].plus(random.normal(0, 0.05, dof))._values)
+        chain.add(add([k - 1, k, -1, -1]))
+        for _ in range(2):
+            add([*random.integers(k + 1, size=2), *random.choice([-1, -1, -1, 1, k], 2)])
+        handle = random.choice(list(factors.keys() - chain))
+        if k % 3 == 0:
+            solver.remove_factor(handle)
+            del factors[handle]
+        else:
+            factors[handle][3] = random.choice([0.0, 0.3, 2.0])
+            solver.set_factors(handle, weights=factors[handle][3])
+        solver.optimize(True, 5, 1e-3) if k == 20 else solver.update(k % 3, 0.05, 0.05)
+    assert solver.update(30, 1e-9, 1e-9)
+
+    poses = dict(enumerate(group._of(solver.poses(np.arange(count)))))
+    jacobians = {handle: dense_jacobian(measured, poses, slots) for handle, (slots, measured, _, _) in factors.items()}
+    normal, gradient = 0, 0
+    for handle, (slots, measured, information, weight) in factors.items():
+        normal += weight * jacobians[handle].T @ information @ jacobians[handle]
+        gradient += weight * jacobians[handle].T @ information @ error(measured, poses, slots)
+    covariance = np.linalg.inv(normal)
+    np.testing.assert_allclose(covariance @ gradient, 0, atol=1e-8)
+    np.testing.assert_allclose(solver.joint_covariance(np.arange(1, count)), covariance, atol=1e-8)
+    stacked = np.vstack(list(jacobians.values()))
+    np.testing.assert_allclose(solver.error_covariance(list(factors)), stacked @ covariance @ stacked.T, atol=1e-7)
+    of_poses, of_errors, between = solver.all_covariances(True)
+    blocks = np.pad(covariance, (dof, 0)).reshape(count, dof, count, dof)
+    np.testing.assert_allclose(of_poses, blocks[range(count), :, range(count)], atol=1e-8)
+    for handle in chain:
+        np.testing.assert_allclose(of_errors[handle], jacobians[handle] @ covariance @ jacobians[handle].T, atol=1e-7)
+        np.testing.assert_allclose(between[handle], blocks[factors[handle][0][0], :, factors[handle][0][1]], atol=1e-8)
+
+
+@pytest.mark.parametrize(('dof', 'width'), [(3, 3), (3, 7), (6, 7)])
+@pytest.mark.parametrize('anchor', [True, False])
+def test_no_sequence_of_calls_with_any_values_crashes(dof, width, anchor):
+    random, refused = np.random.default_rng(dof), 0
+
+    def numbers(*shape):
+        values = random.normal(size=shape)
+        return np.where(random.random(shape) < 0.01, random.choice([np.nan, np.inf, 1e300, 0.0]), values)
+
+    def ids(*shape):
+        return random.integers(-1, 14, shape)
+
+    calls = [
+        lambda: solver.add_variables(numbers(3, width), random.random() < 0.1),
+        lambda: solver.add_factors(ids(4), numbers(width), numbers(dof, dof), random.choice([0, 1])),
+        lambda: solver.add_factors([*ids(2), -1, -1], numbers(width), np.eye(dof)),
+        lambda: solver.remove_variable(ids()),
+        lambda: solver.remove_factor(ids()),
+        lambda: solver.set_fixed(ids(), random.random() < 0.5),
+        lambda: solver.set_poses(ids(2), numbers(2, width)),
+        lambda: solver.set_factors(ids(2), weights=numbers(2)),
+        lambda: solver.set_factors(ids(2), numbers(width)),
+        lambda: solver.update(random.integers(3), 0.1, 0.1),
+        lambda: solver.optimize(random.random() < 0.5, random.integers(4), 1e-5),
+        lambda: solver.poses(ids(3)),
+        lambda: solver.errors(ids(2)),
+        lambda: solver.joint_covariance(ids(random.integers(3))),
+        lambda: solver.error_covariance(ids(2)),
+        lambda: solver.all_covariances(True),
+        lambda: (solver.unobserved(), solver.anchors(), solver.size()),
+    ]
+    for _ in range(150):
+        solver = Solver(dof, width, anchor)
+        for call in random.choice(calls, 150):
+            try:
+                call()
+            except (IndexError, ValueError):
+                refused += 1
+    assert 1000 < refused < 15_000
