@@ -67,6 +67,7 @@ class Engine:
         self._heard: dict[tuple[str, str], tuple[int, int]] = {}
         self._ahead: dict[str, list[Held]] = {name: [] for name in self.feeds}
         self._behind: list[Held] = []
+        self._clock_went_back = False
 
     def _resume(self) -> None:
         result = self._result = self.backend.result
@@ -108,9 +109,10 @@ class Engine:
         if self._offsets[name]:
             reading = replace(reading, stamp=reading.stamp + self._offsets[name])
         self.statuses[name].arrived(reading.stamp, now)
-        estimates = self._rewind() if now < self._now - SECOND and self._clock_went_back(now) else []
+        if now < self._now - SECOND:  # It counts if the stamps were on that clock, and have not gone back already.
+            self._clock_went_back = abs(self.horizon - self._now) < OTHER_CLOCK and now < self.horizon - SECOND
         self._now = now
-        return estimates + self._route(name, reading, now)
+        return self._route(name, reading, now)
 
     def refuse(self, name: str, why: Dropped) -> None:
         """Counts a message that could not even be decoded."""
@@ -123,7 +125,7 @@ class Engine:
                 raise Dropped('bad_stamp', 'Its stamp, with `time_offset`, is negative or absurdly large.')
             if name in self.feeds:
                 return self._add_odometry(self.feeds[name], reading, now, confirmed)
-            if self._behind:
+            if self._behind or self._clock_went_back:
                 self._hold(self._behind, Held(name, reading, now, 'out_of_order'))
                 return self._rewind() if self._leader and stamps.confirms_rewind(self._leader.name, self._behind, False) else []
             queue = self.backend.queues[name]
@@ -156,10 +158,6 @@ class Engine:
             estimates += self._route(held.source, held.reading, held.now, confirmed)
         return estimates
 
-    def _clock_went_back(self, now: int) -> bool:
-        """Only if the stamps were on that clock, and have not gone back already."""
-        return abs(self.horizon - self._now) < OTHER_CLOCK and now < self.horizon - SECOND
-
     def _rewind(self) -> list[Estimate]:
         held = self._behind
         if len(self.backend.model.stamps) > 1:
@@ -190,8 +188,8 @@ class Engine:
             if ahead[-1].reading.stamp < stamp:
                 return self._again(ahead, confirmed=True) + self._add_odometry(feed, reading, now, True)
             self.notices.note(feed.name, 'future_stamp', WARNING, 'dropped a message stamped far ahead of the others. Check its clock.')
-        if self._behind and feed is leader:  # Time runs on after all.
-            behind, self._behind = self._behind, []
+        if (self._behind or self._clock_went_back) and feed is leader:
+            behind, self._behind, self._clock_went_back = self._behind, [], False  # Time runs on after all.
             estimates = self._again([held for held in behind if held.source not in self.feeds])
         feed.append(reading, pose, now, self.horizon)
         self.statuses[feed.name].on_arrival['used'] += 1
@@ -207,7 +205,7 @@ class Engine:
         self._hold(self._behind, Held(feed.name, reading, now, 'out_of_order'))
         leader = self._leader.name if self._leader and self._leader.accepted else feed.name
         little_to_lose = len(self.backend.model.stamps) <= 1 and feed.accepted <= 2
-        return self._rewind() if stamps.confirms_rewind(leader, self._behind, little_to_lose) else []
+        return self._rewind() if self._clock_went_back or stamps.confirms_rewind(leader, self._behind, little_to_lose) else []
 
     def _rank(self, feed: Feed) -> tuple[bool, str]:
         return feed.frame_id != self.config.odom_frame, feed.name

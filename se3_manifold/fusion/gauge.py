@@ -14,6 +14,7 @@ from se3_manifold.geometry.poses import SE3
 from se3_manifold.geometry.rotations import SO3
 
 _UNKNOWN_POSITION, _UNKNOWN_HEADING = 1e6, 10.0  # Variances.
+_HELD_TILT = 1e-4
 _UPRIGHT = 1.0  # Until fixes say otherwise, the odometry's up is the map's, give or take a radian.
 
 
@@ -62,11 +63,17 @@ class Gauge:
         self.heading_known = True
         self._observed = np.zeros((model.space, model.space))  # Spans the directions that fixes have measured.
         self._open = np.zeros((model.space, model.space))  # Projects onto the others.
+        self._tilt_measured = False
         self._prior: Link | None = None
 
     @property
     def localised(self) -> bool:
         return self.free or not self._fixes
+
+    @property
+    def _tilt_is_held(self) -> bool:
+        """Fixes of x and y alone cannot tell a tilted map from a level one."""
+        return self._model.dof == 6 and bool(self._open[2, 2] > 0.5) and not self._tilt_measured
 
     def extra_variance(self) -> Array:
         """For the output, by ROS axis. Inside the graph these directions are held, since a variance
@@ -76,6 +83,7 @@ class Gauge:
             biases = [self._model.noise[name].bias for name in self._fixes if name not in self._model.learning or self._model.noise[name].evidence]
             extra += np.min(biases, axis=0) if biases else 0.0
             extra[: self._model.space] += _UNKNOWN_POSITION * self._open.diagonal().round(9)
+            extra[3:5] += _UPRIGHT * self._tilt_is_held
         else:
             extra[PLANAR_AXES if planar else slice(None)] = np.repeat([_UNKNOWN_POSITION, _UNKNOWN_HEADING], [2, 1] if planar else 3)
         return extra
@@ -83,6 +91,7 @@ class Gauge:
     def unobserved(self) -> list[str]:
         extra = self.extra_variance()
         names = [name for name, variance in zip('xyz', extra, strict=False) if variance > _UNKNOWN_POSITION / 100]
+        names += ['roll', 'pitch'] * self._tilt_is_held
         return names + (['yaw'] if not (self.localised and self.heading_known) else [])
 
     def _position_rows(self, fix: Observation) -> Array:
@@ -99,6 +108,7 @@ class Gauge:
         """Accounts for a fix that is being used. True if it moved the map."""
         opens = self.opens(fix) or not self.free
         if opens:
+            self._tilt_measured |= self._model.dof == 6 and bool(fix.matrix[3:5].any())
             rows = self._position_rows(fix)
             self._observed += np.linalg.pinv(rows, 1e-6) @ rows
             self._find_open()
@@ -131,7 +141,7 @@ class Gauge:
         if self._prior:
             model.remove(self._prior)
         pose = model.pose(model.stamps[0])
-        information = np.diag([0.0] * space + [1 / _UPRIGHT] * (model.dof - space - 1) + [1 / _UNKNOWN_HEADING])
+        information = np.diag([0.0] * space + [1 / (_HELD_TILT if self._tilt_is_held else _UPRIGHT)] * (model.dof - space - 1) + [1 / _UNKNOWN_HEADING])
         information[:space, :space] = self._open
         axes = _poses.to_fixed_axes(pose, model.dof)
         self._prior = Link(second=model.stamps[0], measured=pose, matrix=axes.T @ information @ axes, purpose='gauge')
@@ -143,11 +153,12 @@ class Gauge:
             self.heading_known = bool(covariance[-1, -1] < 0.1)
 
     def state(self) -> dict[str, Any]:
-        return {'free': self.free, 'heading_known': self.heading_known, 'observed': self._observed.tolist()}
+        return {'free': self.free, 'heading_known': self.heading_known, 'observed': self._observed.tolist(), 'tilt': self._tilt_measured}
 
     def restore(self, state: dict[str, Any]) -> None:
         model = self._model
         self.free, self.heading_known, self._observed = state['free'], state['heading_known'], np.array(state['observed'])
+        self._tilt_measured = state['tilt']
         model.solver.set_fixed(model.variables[0], not self.free)
         if self.free:
             self._find_open()

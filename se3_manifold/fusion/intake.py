@@ -96,7 +96,9 @@ class Intake:
         else:
             measured = self._levelled(landmark, measured)
         if config.two_d_mode:
-            measured = _poses.flatten(measured)
+            # The turn about the vertical, which unlike an Euler angle is well behaved at any tilt.
+            half = math.atan2(measured[5], measured[6])
+            measured = np.array([*measured[:2], 0.0, 0.0, 0.0, math.sin(half), math.cos(half)])
         whitener = _whitener(covariance, used, before, config.two_d_mode)
         if not whitener.any():
             raise Dropped('no_axes', 'Its covariance, `use` and `two_d_mode` leave no axis to believe.')

@@ -61,7 +61,7 @@ class Trial:
         self._dof = dof
         stamps = np.array([(one.since, one.stamp) for one in observations])
         near = (np.abs(stamps[:, None] - stamps).max(axis=2) < _RUN_SPAN) & (stamps[:, 0] >= 0)
-        self._follows = np.tril(near, -1) if discount_runs else None
+        self._follows = near if discount_runs else None
 
     def fits_alone(self, index: int, caution: float) -> bool:
         block = slice(index * self._dof, (index + 1) * self._dof)
@@ -85,15 +85,15 @@ class Trial:
         likelihood = -(distance + log_det + self._ranks * np.log(2 * np.pi)) / 2
         # Passing a test that anything would pass is little evidence, but it is not evidence against.
         lenient = self._as_outlier + 0.05 * (1 - distance / GATE[self._ranks])
-        likelihood[self._early_in_run(used)] = -np.inf
+        likelihood[self._early_in_run(order[used[order]])] = -np.inf
         score = np.where(used, np.maximum(likelihood, lenient), self._as_outlier).sum()
         return Hypothesis(float(np.nan_to_num(score, nan=-np.inf)), used, odometry_scale, fix_scale)
 
-    def _early_in_run(self, used: Array) -> Array:
+    def _early_in_run(self, accepted: Array) -> Array:
         """False closures come in short runs that agree, so agreement counts only once a run is longer."""
-        place = np.zeros(len(used), int)
-        for index in np.flatnonzero(used) if self._follows is not None else ():
-            place[index] = 1 + place[self._follows[index] & used].max(initial=0)  # type: ignore[index]
+        place = np.zeros(len(self.used), int)
+        for index in accepted if self._follows is not None else ():
+            place[index] = 1 + place[self._follows[index]].max(initial=0)  # type: ignore[index]
         return (place > 1) & (place <= _LONGEST_FALSE_RUN)
 
 

@@ -1,7 +1,7 @@
 """Keeps the graph bounded by folding knots into their neighbours.
 
 A knot's factors move to the neighbour that it is most tightly tied to. They all cross the same
-hop, so each takes on the hop's covariance times their number, which is never overconfident.
+hop, so they share out its information, which is never overconfident. The tighter ones get more.
 """
 
 import bisect
@@ -68,14 +68,14 @@ class Thinner:
         return found
 
     def _choose(self) -> None:
-        """Keeps the newest quarter, and the oldest knot in each cell of a grid that holds at most half."""
+        """Keeps the newest two fifths, and the oldest knot in each cell of a grid that holds at most as many."""
         model = self._model
-        old = len(model.stamps) - max(model.config.max_poses // 4, 2)
+        old = len(model.stamps) - model.config.max_poses * 2 // 5
         positions = model.solver.poses(model.variables[:old])[:, :3]
         while True:
             cells = np.floor((positions - positions[0]) / self._cell + 0.5).astype(np.int64)
             keepers = np.unique(cells @ [1, 2_000_003, 4_000_000_000_039], return_index=True)[1]
-            if len(keepers) <= model.config.max_poses // 2:
+            if len(keepers) <= model.config.max_poses * 2 // 5:
                 break
             self._cell *= 1.5
         self._keepers, self._places = np.array(model.stamps[:old])[keepers], positions[keepers]
@@ -105,8 +105,10 @@ class Thinner:
             model.remove(factor)
         hop = ties.pop(host)
         covariance = np.linalg.inv(hop.information + 1e-9 * model.eye)
-        for other, relation in ties.items():
-            moved = relation.extended(_poses.inverse(hop.pose), len(ties) * covariance)
+        needs = np.sqrt([np.sum(covariance * relation.information).clip(0) + 1e-9 for relation in ties.values()])
+        needs = np.minimum(needs, 1.0) + 0.1 * needs.max(initial=0.0).clip(0, 1)
+        for (other, relation), need in zip(ties.items(), needs, strict=True):
+            moved = relation.extended(_poses.inverse(hop.pose), needs.sum() / need * covariance)
             self._put(other, host, moved, antenna if other == MAP else None, poses)
         model.remove_vertex(stamp)
         model.thinned = True

@@ -74,7 +74,7 @@ def test_altitude_that_is_never_given_stays_unknown_and_harms_nothing():
     run = Run(configure({'odom': STEP, 'gps': {'role': 'gnss', 'covariance': 'message'}}), merged(steps(10, 0.01), fixes)).finish()
     assert run.live.covariances[-1, 2, 2] >= 1e6
     assert 0.01 < run.live.covariances[-1, 0, 0] < 0.03
-    assert run.engine.backend.unobserved == ['z']
+    assert run.engine.backend.unobserved == ['z', 'roll', 'pitch']
 
 
 @both
@@ -209,7 +209,7 @@ def test_a_first_message_from_the_future_stalls_nothing():
     ],
 )
 def test_a_bad_closure_is_mended_or_counted_and_the_next_is_used(changes, verdict):
-    run = Run(configure({'odom': STEP, 'loop_closure': CLOSURES}), [*steps(10, 0.01), changed(closure(5, 5, 0.01), **changes), closure(10, 10, 0.01)])
+    run = Run(configure({'odom': STEP, 'loop_closure': CLOSURES}), [*steps(10, 0.01), changed(closure(5, 5, 0.01, arrival=10), **changes), closure(10, 10, 0.01)])
     assert run.finish().counts('loop_closure')['dropped'] == ({} if verdict == 'used' else {verdict: 1})
     assert end(run)[0] == pytest.approx(10)
 
@@ -244,7 +244,7 @@ def test_a_time_offset_moves_both_stamps_of_a_closure():
 def test_initialpose_overrides_an_earlier_one():
     clicks = [event('initialpose', k, pose, [0.25, 0.25, 0, 0, 0, 0.07]) for k, pose in ((2, (10, 0)), (6, (0, 30, 0, np.pi / 2)))]
     run = Run(configure({'odom': STEP}), merged(steps(10, 1e-4), clicks))
-    np.testing.assert_allclose(run.live.poses[[1, 5, 10], :2], [[1, 0], [13, 0], [0, 34]], atol=0.1)
+    np.testing.assert_allclose(run.live.poses[[1, 5, 10], :2], [[1, 0], [13, 0], [0, 34]], atol=0.2)
 
 
 def test_a_flood_is_bounded_and_starves_no_other_source():

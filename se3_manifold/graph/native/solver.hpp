@@ -140,10 +140,15 @@ class Solver final : public AnySolver {
 
   // One linear step, then up to `rounds` of relinearising what has moved further than the limits.
   // Without rounds no origin moves, so undoing an edit undoes its effect. True if nothing is left
-  // beyond the limits. With rounds = -1, what had moved before is relinearised in the same step.
+  // beyond the limits.
   bool update(int rounds, double max_shift, double max_turn) override {
-    if (rounds < 0) sweep(kLooseSweep * max_turn), relinearize(max_shift, max_turn);
     refresh();
+    if (rounds > 0 && max_turn < 0.5 * checked_turn_) {  // What passed a looser check may not pass this one.
+      sweep(0);
+      for (int v = 0; v < variable_slots(); ++v) moved_.push_back(v);
+      checked_turn_ = max_turn;
+    }
+    if (rounds > 0) checked_turn_ = std::max(checked_turn_, max_turn);
     for (int round = 0; round < rounds; ++round) {
       sweep(kLooseSweep * max_turn);
       if (!relinearize(max_shift, max_turn)) return true;
@@ -462,6 +467,7 @@ class Solver final : public AnySolver {
   std::vector<int> spare_variables_, removed_variables_, spare_factors_, queued_variables_, queued_factors_;
   std::vector<int> recent_, moved_, stack_, maybe_anchors_;
   long long sweeps_ = 0;
+  double checked_turn_ = 0;
   bool edited_ = false, factored_ = true, cached_ = true, unswept_ = false, inexact_ = false, components_stale_ = false;
 };
 
