@@ -40,7 +40,16 @@ setup(
         (f'share/{NAME}/config', glob('config/*.*')),
     ],
     install_requires=['numpy>=1.21', 'scipy>=1.8', 'PyYAML', 'transforms3d'],
-    extras_require={'workbench': ['rosbags>=0.11.9,<0.12', 'lz4', 'backports.zstd; python_version < "3.14"', 'matplotlib>=3.5', 'tqdm'], 'test': ['pytest', 'hypothesis']},
+    extras_require={
+        'workbench': [
+            'rosbags>=0.11.9,<0.12',
+            'lz4',
+            'backports.zstd; python_version < "3.14"',
+            'matplotlib>=3.5',
+            'tqdm',
+        ],
+        'test': ['pytest', 'hypothesis'],
+    },
     entry_points={
         'console_scripts': [
             f'pose_graph_node = {NAME}.ros.main:pose_graph_node',

@@ -7,7 +7,6 @@ holds that to GTSAM's batch solution.
 
 import os
 import sys
-from pathlib import Path
 
 import common  # noqa: F401
 
@@ -42,7 +41,9 @@ def honesty():
             result = run(scenario, sources)
             live.append(nees(result.live.after(1), scenario).mean())
             smoothed.append(nees(result.smoothed(5).after(1), scenario).mean())
-        print(f'{name} {"auto" if sources else "as told"}: NEES per axis over 200 runs: live {np.mean(live):.3f}, smoothed {np.mean(smoothed):.3f}')
+        print(
+            f'{name} {"auto" if sources else "as told"}: NEES per axis over 200 runs: live {np.mean(live):.3f}, smoothed {np.mean(smoothed):.3f}'
+        )
 
 
 def false_closures():
@@ -50,7 +51,11 @@ def false_closures():
         results = []
         for seed in SEEDS:
             clean = Scenario(seed, planar=planar, rate=10)
-            results.append(against(run(replace(clean, false_share=share, false_run=length), sources).live.after(1), run(clean).live))
+            results.append(
+                against(
+                    run(replace(clean, false_share=share, false_run=length), sources).live.after(1), run(clean).live
+                )
+            )
         print(f'{name} {share:.0%} false in runs of {length}, {"auto" if sources else "as told"}: {worst(results)}')
 
 
@@ -59,7 +64,9 @@ def wrong_noise():
         results = []
         for seed in SEEDS:
             true = Scenario(seed, seconds=180, planar=planar, rate=10)
-            results.append(against(run(replace(true, claim=claim, false_share=share), AUTO).live.after(132), run(true).live))
+            results.append(
+                against(run(replace(true, claim=claim, false_share=share), AUTO).live.after(132), run(true).live)
+            )
         print(f'{name} claim x{claim:g}, {share:.0%} false, after 50 closures: {worst(results)}')
 
 
@@ -73,16 +80,30 @@ def correlated():
     for (name, planar), (label, (odometry, fixes, gate)) in itertools.product(GROUPS.items(), settings.items()):
         values, times = [], []
         for seed in SEEDS:
-            scenario = Scenario(seed, 200, planar, rate=10, closure_every=0, fix_every=0.2, fix_correlation_time=20, fix_stddev=(1, 1, 1, 0.1, 0.1, 0.1))
+            scenario = Scenario(
+                seed,
+                200,
+                planar,
+                rate=10,
+                closure_every=0,
+                fix_every=0.2,
+                fix_correlation_time=20,
+                fix_stddev=(1, 1, 1, 0.1, 0.1, 0.1),
+            )
             result = run(scenario, {'odom': odometry, 'pose': fixes}, reject_outliers=gate).finish()
             values.append(nees(result.live.after(1), scenario).mean())
             times.append(result.counts('pose')['correlation_time'])
-        print(f'{name} {label}: NEES per axis {np.mean(values):.2f}, correlation time {min(times):.0f} to {max(times):.0f} s')
+        print(
+            f'{name} {label}: NEES per axis {np.mean(values):.2f}, correlation time {min(times):.0f} to {max(times):.0f} s'
+        )
 
 
 def thinning():
     for name, planar in GROUPS.items():
-        scenario, sources = Scenario(0, 3600, planar, rate=10, closure_every=3), {'odom': ODOM, 'loop_closure': CLOSURES}
+        scenario, sources = (
+            Scenario(0, 3600, planar, rate=10, closure_every=3),
+            {'odom': ODOM, 'loop_closure': CLOSURES},
+        )
         thinned = run(scenario, sources, max_poses=400)
         counts = thinned.counts('loop_closure')
         sigmas, lowest, highest = against(thinned.live.after(1), run(scenario, sources).live)

@@ -4,7 +4,6 @@ The folder holds bags/robot_localization_test1.bag, bags/evo_nav2_turtlebot.mcap
 KITTI_00_{ORB,SPTAM,gt,gt_times}.txt.gz.
 """
 
-import os
 import sys
 from pathlib import Path
 
@@ -39,7 +38,10 @@ def kitti(folder):
     stamps, truth = (stamps + START).tolist(), SE3.from_quat_xyzw(truth)
     tracks = {name: read_trajectory(folder / f'KITTI_00_{name}.txt.gz').poses for name in ('ORB', 'SPTAM')}
     streams = [
-        [Event(stamp, name, Reading(stamp, name, '', tuple(pose), NO_COVARIANCE, NO_COVARIANCE)) for stamp, pose in zip(stamps, poses, strict=True)]
+        [
+            Event(stamp, name, Reading(stamp, name, '', tuple(pose), NO_COVARIANCE, NO_COVARIANCE))
+            for stamp, pose in zip(stamps, poses, strict=True)
+        ]
         for name, poses in tracks.items()
     ]
     run = Run(configure({name: {'role': 'odometry'} for name in tracks}), merged(*streams))
@@ -47,7 +49,9 @@ def kitti(folder):
     for name, rows in tracks.items():
         poses, true = SE3.from_quat_xyzw(rows), truth[-len(rows) :]
         errors = alignment(poses.translation, true.translation) @ poses.translation - true.translation
-        print(f'KITTI 00 {name}: drift {drift(poses, true):.2%}, ATE {np.sqrt(np.mean(np.sum(errors**2, axis=1))):.2f} m')
+        print(
+            f'KITTI 00 {name}: drift {drift(poses, true):.2%}, ATE {np.sqrt(np.mean(np.sum(errors**2, axis=1))):.2f} m'
+        )
     print('   ', run.notices())
 
 
@@ -55,11 +59,20 @@ def main(data):
     for planar in (True, False):
         bag, group = data / 'bags/robot_localization_test1.bag', 'SE(2)' if planar else 'SE(3)'
         distance, _, run = husky(bag, planar, lambda _: False)
-        print(f'Husky {group}: {distance:.2f} m RMS from the GPS track;', run.counts('gps'), run.counts('wheels')['noise_factor'])
-        inside = [husky(bag, planar, lambda t, start=start: t > start and (t - start) % 60 < 20)[1] for start in (40, 60, 80)]
+        print(
+            f'Husky {group}: {distance:.2f} m RMS from the GPS track;',
+            run.counts('gps'),
+            run.counts('wheels')['noise_factor'],
+        )
+        inside = [
+            husky(bag, planar, lambda t, start=start: t > start and (t - start) % 60 < 20)[1] for start in (40, 60, 80)
+        ]
         print('    withheld for 20 s in every 60: inside the 99% ellipse', *(f'{share:.1%}' for share in inside))
         distances, run = amcl(data / 'bags/evo_nav2_turtlebot.mcap', planar)
-        print(f'TurtleBot {group}: {np.sqrt(np.mean(distances**2)):.2f} m RMS from AMCL, at most {distances.max():.2f} m;', run.counts('amcl'))
+        print(
+            f'TurtleBot {group}: {np.sqrt(np.mean(distances**2)):.2f} m RMS from AMCL, at most {distances.max():.2f} m;',
+            run.counts('amcl'),
+        )
     kitti(data / 'trajectories')
 
 

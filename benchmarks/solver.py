@@ -50,7 +50,11 @@ def batch():
         data, best = load(name), best_costs()[name]
         gtsam, g2o = Gtsam(data), G2o(data)
         iterations = g2o.iterations_to(best * (1 + 1e-5))
-        options = ['GaussNewton', 'LevenbergMarquardt'], ['MULTIFRONTAL_CHOLESKY', 'SEQUENTIAL_CHOLESKY'], ['COLAMD', 'METIS']
+        options = (
+            ['GaussNewton', 'LevenbergMarquardt'],
+            ['MULTIFRONTAL_CHOLESKY', 'SEQUENTIAL_CHOLESKY'],
+            ['COLAMD', 'METIS'],
+        )
         runs = {
             'gtsam': _fastest([partial(gtsam.batch, *setting) for setting in itertools.product(*options)], best),
             'g2o': _fastest([partial(g2o.batch, solver, iterations) for solver in g2o.solvers()], best),

@@ -30,7 +30,17 @@ def main(path: str) -> None:
         values, vectors = np.linalg.eigh(end.covariance[:2, :2])
         angle, first = np.degrees(np.arctan2(vectors[1, 0], vectors[0, 0])), number == 1
         axes.plot(*poses.translation[:, :2].T, '.', color='C0', markersize=1.5, label='samples' if first else None)
-        axes.add_patch(Ellipse(end.mean[:2], *6 * np.sqrt(values.clip(0)), angle=angle, fill=False, color='C1', zorder=3, label='3σ' if first else None))
+        axes.add_patch(
+            Ellipse(
+                end.mean[:2],
+                *6 * np.sqrt(values.clip(0)),
+                angle=angle,
+                fill=False,
+                color='C1',
+                zorder=3,
+                label='3σ' if first else None,
+            )
+        )
         print(f'link {number}: {1000 * np.sqrt(values[-1]):.1f} mm (1 sigma)')
     axes.set(xlabel='x (m)', ylabel='y (m)', aspect='equal', title='One degree of noise in each joint')
     axes.legend()

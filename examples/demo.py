@@ -30,7 +30,11 @@ def record(bag: Path) -> list[Odometry]:
     processes = [subprocess.Popen([PROGRAMS / 'pose_graph_node', '--ros-args', '-p', 'use_sim_time:=true'])]
     deadline = time.monotonic() + 50
     try:
-        while not listener.count_subscribers('loop_closure') and processes[0].poll() is None and time.monotonic() < deadline:
+        while (
+            not listener.count_subscribers('loop_closure')
+            and processes[0].poll() is None
+            and time.monotonic() < deadline
+        ):
             time.sleep(0.05)
         processes.append(subprocess.Popen([PROGRAMS / 'se3-manifold', 'play', bag, '--rate', str(RATE)]))
         while processes[1].poll() is None and time.monotonic() < deadline:
@@ -50,7 +54,10 @@ def main(out: Path) -> None:
     scenario = Scenario(seed=3, drift=(0.03, 0.02, 0.01, 0.001, 0.002, 0.012), closure_every=1.0, false_share=0.15)
     shutil.rmtree(out / 'bag', ignore_errors=True)
     scenario.write(out / 'bag')
-    print(f'Playing {scenario.seconds:.0f} s of drifting odometry and loop closures, some of them false, at {RATE}x.', flush=True)
+    print(
+        f'Playing {scenario.seconds:.0f} s of drifting odometry and loop closures, some of them false, at {RATE}x.',
+        flush=True,
+    )
     fused = record(out / 'bag')
     if len(fused) < scenario.seconds * scenario.rate / 2:
         sys.exit(f'The node answered only {len(fused)} messages. Is loopback traffic allowed?')

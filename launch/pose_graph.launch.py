@@ -43,7 +43,9 @@ def nodes(context):
 def generate_launch_description():
     return LaunchDescription(
         [
-            DeclareLaunchArgument('config', default_value=str(CONFIG / 'pose_graph.yaml'), description='A parameter file'),
+            DeclareLaunchArgument(
+                'config', default_value=str(CONFIG / 'pose_graph.yaml'), description='A parameter file'
+            ),
             DeclareLaunchArgument('namespace', default_value='', description='Of the node, its topics and its /tf'),
             DeclareLaunchArgument('use_sim_time', default_value='false', description='Follow /clock'),
             DeclareLaunchArgument('rviz', default_value='false', description='Also start RViz'),

@@ -15,7 +15,9 @@ def generate_launch_description():
             DeclareLaunchArgument('bag', description='A ROS 2 bag'),
             DeclareLaunchArgument('rate', default_value='1.0', description='The speed of playback'),
             DeclareLaunchArgument('use_sim_time', default_value='true', description='Follow /clock'),
-            IncludeLaunchDescription(PythonLaunchDescriptionSource(str(Path(__file__).with_name('pose_graph.launch.py')))),
+            IncludeLaunchDescription(
+                PythonLaunchDescriptionSource(str(Path(__file__).with_name('pose_graph.launch.py')))
+            ),
             # The node has to be listening before the first message.
             TimerAction(period=2.0, actions=[ExecuteProcess(cmd=[*play, '--delay', '1.0'], output='screen')]),
         ]

@@ -29,4 +29,6 @@ def aligned_error(points, reference):
     """RMS after rigid alignment, as a share of the map's diagonal."""
     points, reference = points - points.mean(0), reference - reference.mean(0)
     u, _, vt = np.linalg.svd(points.T @ reference)
-    return np.sqrt(np.mean(np.sum((points @ u @ vt - reference) ** 2, axis=1))) / np.linalg.norm(np.ptp(reference, axis=0))
+    return np.sqrt(np.mean(np.sum((points @ u @ vt - reference) ** 2, axis=1))) / np.linalg.norm(
+        np.ptp(reference, axis=0)
+    )

@@ -72,7 +72,9 @@ class Program:
 
 class Network:
     def __init__(self, folder, lifetime=150):
-        os.environ.update(ROS_AUTOMATIC_DISCOVERY_RANGE='LOCALHOST', ROS_DOMAIN_ID=str(next(_DOMAINS)), ROS_LOG_DIR=str(folder))
+        os.environ.update(
+            ROS_AUTOMATIC_DISCOVERY_RANGE='LOCALHOST', ROS_DOMAIN_ID=str(next(_DOMAINS)), ROS_LOG_DIR=str(folder)
+        )
         if os.environ.get('ROS_DISTRO') == 'humble':
             os.environ['ROS_LOCALHOST_ONLY'] = '1'
         self.folder, self._lifetime, self._programs = Path(folder), lifetime, []

@@ -3,7 +3,9 @@
 import numpy as np
 from hypothesis import strategies as st
 
-ANGLES = st.one_of(st.floats(-np.pi, np.pi), st.sampled_from([0.0, 1e-12, 1e-8, 1e-3, np.pi - 1e-7, np.pi, -np.pi, np.pi / 2]))
+ANGLES = st.one_of(
+    st.floats(-np.pi, np.pi), st.sampled_from([0.0, 1e-12, 1e-8, 1e-3, np.pi - 1e-7, np.pi, -np.pi, np.pi / 2])
+)
 
 
 def vectors(size, reach=5.0):

@@ -46,7 +46,11 @@ def diagonal(variances):
 def event(source, seconds, pose=(0,), variances=0.0, frame_id=None, child='', twist=0.0, arrival=None):
     """`pose` is the start of (x, y, z, yaw, pitch, roll)."""
     values = tuple(SE3.from_ypr([*pose, *[0] * (6 - len(pose))]).as_quat_xyzw().tolist())
-    frame_id = {'odom': 'odom', 'loop_closure': f'base_link@{START // SECOND}'}.get(source, 'map') if frame_id is None else frame_id
+    frame_id = (
+        {'odom': 'odom', 'loop_closure': f'base_link@{START // SECOND}'}.get(source, 'map')
+        if frame_id is None
+        else frame_id
+    )
     reading = Reading(at(seconds), frame_id, child, values, diagonal(variances), diagonal(twist))
     return Event(at(seconds if arrival is None else arrival), source, reading)
 
@@ -108,7 +112,9 @@ class Run:
 
     @property
     def live(self):
-        stamps, poses, covariances = (np.array([getattr(one, name) for one in self.estimates]) for name in ('stamp', 'pose', 'covariance'))
+        stamps, poses, covariances = (
+            np.array([getattr(one, name) for one in self.estimates]) for name in ('stamp', 'pose', 'covariance')
+        )
         return Track(stamps, poses, covariances.reshape(-1, 6, 6))
 
     def smoothed(self, every=1):
@@ -130,7 +136,9 @@ def _axes(track):
 def _squares(track, poses, covariances):
     axes = _axes(track)
     errors = ros_errors(SE3.from_quat_xyzw(track.poses), poses)[:, axes]
-    return np.sum(errors * np.linalg.solve(covariances[:, axes][:, :, axes], errors[..., None])[..., 0], axis=1) / len(axes)
+    return np.sum(errors * np.linalg.solve(covariances[:, axes][:, :, axes], errors[..., None])[..., 0], axis=1) / len(
+        axes
+    )
 
 
 def nees(track, scenario):
@@ -143,7 +151,9 @@ def against(track, best):
     _, ours, theirs = np.intersect1d(track.stamps, best.stamps, return_indices=True)
     every = slice(None, None, len(ours) // 300 + 1)
     track, best, axes = track.only(ours[every]), best.only(theirs[every]), np.ix_(_axes(track), _axes(track))
-    ratios = np.array([scipy.linalg.eigvalsh(a[axes], b[axes]) for a, b in zip(track.covariances, best.covariances, strict=True)])
+    ratios = np.array(
+        [scipy.linalg.eigvalsh(a[axes], b[axes]) for a, b in zip(track.covariances, best.covariances, strict=True)]
+    )
     sigmas = np.sqrt(_squares(track, SE3.from_quat_xyzw(best.poses), best.covariances).mean())
     return float(sigmas), float(ratios.min()), float(ratios.max())
 
@@ -151,6 +161,7 @@ def against(track, best):
 def numeric_jacobian(function, size, step=1e-4):
     """Fourth-order central differences of function(increment) at zero."""
     columns = [
-        (8 * (function(h) - function(-h)) - function(2 * h) + function(-2 * h)) / (12 * step) for h in step * np.eye(size)
+        (8 * (function(h) - function(-h)) - function(2 * h) + function(-2 * h)) / (12 * step)
+        for h in step * np.eye(size)
     ]
     return np.stack(columns, -1)

@@ -69,11 +69,21 @@ def replay(arguments: Namespace) -> int:
     else:
         for name, source in summary['sources'].items():
             dropped = ', '.join(f'{count} {reason}' for reason, count in source['dropped'].items())
-            print(f'{name}: used {source["used"]} of {source["received"]} messages' + (f' (dropped {dropped})' if dropped else ''))
+            print(
+                f'{name}: used {source["used"]} of {source["received"]} messages'
+                + (f' (dropped {dropped})' if dropped else '')
+            )
         if truth := summary.get('truth'):
-            print('ATE: ' + ', '.join(f'{name} {truth[name]["ate"]:.3f} m' for name in ('odometry', 'live', 'smoothed')))
-        print(f'{summary["poses"]} poses in {summary["seconds"]:.1f} s. See {out if arguments.no_report else out / "report.html"}')
-    if arguments.max_ate and (ate := max(summary['truth'][name]['ate'] for name in ('live', 'smoothed'))) > arguments.max_ate:
+            print(
+                'ATE: ' + ', '.join(f'{name} {truth[name]["ate"]:.3f} m' for name in ('odometry', 'live', 'smoothed'))
+            )
+        print(
+            f'{summary["poses"]} poses in {summary["seconds"]:.1f} s. See {out if arguments.no_report else out / "report.html"}'
+        )
+    if (
+        arguments.max_ate
+        and (ate := max(summary['truth'][name]['ate'] for name in ('live', 'smoothed'))) > arguments.max_ate
+    ):
         print(f'se3-manifold: the ATE of {ate:.4g} m exceeds --max-ate {arguments.max_ate:g}.', file=sys.stderr)
         return 1
     return 0
@@ -107,7 +117,9 @@ def optimize(arguments: Namespace) -> None:
         covariances = graph.covariance().reshape(len(graph), -1)
         with replacing(arguments.covariances) as out:
             out.write(','.join(['id', *(f'cov_{k}' for k in range(covariances.shape[1]))]) + '\n')
-            out.writelines(f'{name},{",".join(map(repr, row.tolist()))}\n' for name, row in zip(data.ids, covariances, strict=True))
+            out.writelines(
+                f'{name},{",".join(map(repr, row.tolist()))}\n' for name, row in zip(data.ids, covariances, strict=True)
+            )
     if arguments.plot:
         from se3_manifold.workbench.plots import save_graph_plot
 

@@ -46,12 +46,16 @@ def _parser() -> argparse.ArgumentParser:
         sub.add_argument('--namespace', metavar='NS', default='', help="the node's namespace in the bag")
     replay.add_argument('--out', metavar='DIR', required=True, help='the folder for the results')
     replay.add_argument('--truth', metavar='FILE_OR_TOPIC', help='a TUM, KITTI or EuRoC file, or a pose topic')
-    replay.add_argument('--max-ate', metavar='METRES', type=_positive, help='exit with 1 if the live or smoothed ATE is larger')
+    replay.add_argument(
+        '--max-ate', metavar='METRES', type=_positive, help='exit with 1 if the live or smoothed ATE is larger'
+    )
     replay.add_argument('--no-report', action='store_true', help='leave report.html out')
     optimize = command('optimize', 'solve a g2o, TORO or state file', reads_bag=False)
     optimize.add_argument('graph', metavar='GRAPH')
     optimize.add_argument('-o', '--output', metavar='OUT.g2o', required=True)
-    optimize.add_argument('--incremental', action='store_true', help='add one pose at a time, with no batch solve at the end')
+    optimize.add_argument(
+        '--incremental', action='store_true', help='add one pose at a time, with no batch solve at the end'
+    )
     optimize.add_argument('--robust', action='store_true', help='find false loop closures, and leave them out')
     optimize.add_argument('--plot', metavar='FILE', help='draw the graph before and after (.png, .svg or .pdf)')
     optimize.add_argument('--covariances', metavar='FILE', help="write every pose's marginal covariance, as CSV")
@@ -75,7 +79,11 @@ def main(argv: list[str] | None = None) -> int:
         problem = str(error)
     except ModuleNotFoundError as error:
         in_extra = (error.name or '').partition('.')[0] in _WORKBENCH
-        problem = f'{error}. ' + ('Install the extra: pip install ".[workbench]" in a clone.' if in_extra else 'Source a ROS 2 installation, or run `make env`.')
+        problem = f'{error}. ' + (
+            'Install the extra: pip install ".[workbench]" in a clone.'
+            if in_extra
+            else 'Source a ROS 2 installation, or run `make env`.'
+        )
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 0

@@ -8,7 +8,6 @@ from typing import NamedTuple
 import numpy as np
 
 from se3_manifold.errors import InputError
-from se3_manifold.fusion.config import FusionConfig
 from se3_manifold.fusion.feed import Feed
 from se3_manifold.fusion.frames import Frames
 from se3_manifold.fusion.gauge import Gauge, rigid_fit
@@ -19,9 +18,9 @@ from se3_manifold.fusion.links import Relation
 from se3_manifold.fusion.model import Model
 from se3_manifold.fusion.outliers import Judge, rank
 from se3_manifold.fusion.readings import IDENTITY, PLANAR_AXES, SECOND, Dropped, format_stamp
-from se3_manifold.fusion.records import MAP, Archive, Observation, Saved
+from se3_manifold.fusion.records import MAP, Observation, Saved
 from se3_manifold.fusion.recovery import Recovery
-from se3_manifold.fusion.status import ERROR, INFO, WARNING, Notices, SourceStatus
+from se3_manifold.fusion.status import ERROR, INFO, WARNING, Notices
 from se3_manifold.fusion.thinning import Thinner
 from se3_manifold.fusion.timeline import SHARED, Timeline
 from se3_manifold.fusion.windows import Windows
@@ -134,7 +133,9 @@ class Backend:
             furthest = max(waiting)
             waiting.remove(furthest)
             heapq.heapify(waiting)
-            self._drop(furthest[2], Dropped('overflow', 'Too many wait for odometry or for the solver. Is odometry arriving?'))
+            self._drop(
+                furthest[2], Dropped('overflow', 'Too many wait for odometry or for the solver. Is odometry arriving?')
+            )
 
     def _take_waiting(self, finish: bool) -> None:
         horizon = self.timeline.horizon
@@ -145,7 +146,9 @@ class Backend:
                 ready_at, _, observation = heapq.heappop(waiting)
                 if ready_at > horizon:
                     ahead = f'It is stamped {(ready_at - horizon) / SECOND:.0f} s after the odometry.'
-                    self._drop(observation, Dropped('future_stamp', f'{ahead} Put both on one clock, or set `time_offset`.'))
+                    self._drop(
+                        observation, Dropped('future_stamp', f'{ahead} Put both on one clock, or set `time_offset`.')
+                    )
                     continue
                 observation.stamp, observation.since = min(observation.stamp, horizon), min(observation.since, horizon)
                 if observation.role == 'initial' and not horizon - 10 * SECOND < observation.stamp:
@@ -162,7 +165,11 @@ class Backend:
     def _observe(self, observation: Observation) -> None:
         model = self.model
         try:
-            if observation.role in ('pose', 'gnss', 'initial') and observation.stamp < model.stamps[0] and not self.gauge.free:
+            if (
+                observation.role in ('pose', 'gnss', 'initial')
+                and observation.stamp < model.stamps[0]
+                and not self.gauge.free
+            ):
                 self._carry_to_start(observation)
             self.timeline.hang(observation)
         except Dropped as why:
@@ -185,7 +192,11 @@ class Backend:
         age, span = (start - fix.stamp) / SECOND, min(leader.last - start, SECOND)
         if age > 1e8:
             return  # That is another clock.
-        motion = _poses.log(leader.parts(start, start + span)[0], model.dof) * SECOND / span if span > 0 else np.ones(model.dof)
+        motion = (
+            _poses.log(leader.parts(start, start + span)[0], model.dof) * SECOND / span
+            if span > 0
+            else np.ones(model.dof)
+        )
         speeds = [np.linalg.norm(part) for part in np.split(motion, [model.space])]
         spread = np.minimum(np.repeat(speeds, [model.space, model.dof - model.space]) * age, 100.0)
         blurred = Relation(fix.measured, fix.matrix.T @ fix.matrix).extended(IDENTITY, np.diag(spread**2))
@@ -194,7 +205,9 @@ class Backend:
     def _decide(self, observation: Observation) -> None:
         model, gauge = self.model, self.gauge
         is_fix = observation.role in ('pose', 'gnss', 'initial')
-        first_sighting = bool(observation.landmark) and not any(map(model.weight, model.vertices[observation.second].factors.values()))
+        first_sighting = bool(observation.landmark) and not any(
+            map(model.weight, model.vertices[observation.second].factors.values())
+        )
         if observation.role == 'initial':
             self._relocate(observation)
         elif not first_sighting and (gauge.free or not is_fix):
@@ -208,7 +221,11 @@ class Backend:
             status.consistency = ratio if status.consistency is None else 0.95 * status.consistency + 0.05 * ratio
         model.set_used(observation, True)
         self._recovery.accepted(observation)
-        if is_fix and not (observation.role == 'initial' and self._restored and not gauge.free) and gauge.take(observation):
+        if (
+            is_fix
+            and not (observation.role == 'initial' and self._restored and not gauge.free)
+            and gauge.take(observation)
+        ):
             self._saved_estimates = 0
         model.converge()
 
@@ -223,7 +240,9 @@ class Backend:
                     model.set_used(other, False)
         motion = rigid_fit(model, [given], given.second)
         claimed, estimated = model.ends(given)
-        self._recovery.jump(given.second, motion, 3 + float(np.linalg.norm(claimed[:3] - estimated[:3])), anywhere=False)
+        self._recovery.jump(
+            given.second, motion, 3 + float(np.linalg.norm(claimed[:3] - estimated[:3])), anywhere=False
+        )
 
     def _reject(self, observation: Observation) -> None:
         if self._judge.appeal(observation):
@@ -273,7 +292,11 @@ class Backend:
         """Brings the statuses up to date with what has been learnt."""
         for name, status in self._statuses.items():
             if noise := self.model.noise.get(name):
-                planar = self.model.dof == 3 and len(noise.scales) == 7 and not self.timeline.histories[name].feed.mount.pose[3:5].any()
+                planar = (
+                    self.model.dof == 3
+                    and len(noise.scales) == 7
+                    and not self.timeline.histories[name].feed.mount.pose[3:5].any()
+                )
                 status.noise_factor = tuple(noise.scales[PLANAR_AXES] if planar else noise.scales[:6])
                 status.correlation_time = noise.persists or noise.correlation_time
         self.unobserved = self.gauge.unobserved()
@@ -291,8 +314,14 @@ class Backend:
             return
         for history in self.timeline.histories.values():
             history.save(model.stamps[-1], now=True)
-        noise = {name: [one.scales.tolist(), one.correlation_time, one.evidence, one.bias.tolist()] for name, one in model.noise.items()}
-        archive.put_note('graph', {'gauge': self.gauge.state(), 'noise': noise, 'thinned': model.thinned, 'progress': self._progress_saved()})
+        noise = {
+            name: [one.scales.tolist(), one.correlation_time, one.evidence, one.bias.tolist()]
+            for name, one in model.noise.items()
+        }
+        archive.put_note(
+            'graph',
+            {'gauge': self.gauge.state(), 'noise': noise, 'thinned': model.thinned, 'progress': self._progress_saved()},
+        )
         if self._saved_changes != self._intake.changes:
             self._saved_changes = self._intake.changes
             archive.put_note('intake', self._intake.state())
@@ -313,7 +342,9 @@ class Backend:
         configured = self._intake.datum
         self._intake.restore(saved.notes['intake'], list(model.observations.values()))
         if configured and configured != self._intake.datum:
-            raise InputError(f'its map has {self._intake.datum}, and the configuration another datum. Use that one, or a new file.')
+            raise InputError(
+                f'its map has {self._intake.datum}, and the configuration another datum. Use that one, or a new file.'
+            )
         for name, history in self.timeline.histories.items():
             history.restore(saved.notes.get(f'track:{name}'))
         model.optimize()

@@ -49,12 +49,16 @@ def _message_name(name: str) -> str:
 class SourceConfig:
     role: str = _key('`odometry`, `pose`, `loop_closure`, `landmark` or `gnss`.')
     topic: str = _key("Relative to the node's namespace. Empty: the source's name.", '')
-    message: str = _key(f"`{ODOMETRY}`, `{POSE_WITH_COVARIANCE}`, `{POSE}`, `{NAV_SAT_FIX}` or `{TF}`. Empty: the role's own.", '')
+    message: str = _key(
+        f"`{ODOMETRY}`, `{POSE_WITH_COVARIANCE}`, `{POSE}`, `{NAV_SAT_FIX}` or `{TF}`. Empty: the role's own.", ''
+    )
     child: str = _key('For a TFMessage: a glob of the child frames to take. Empty: `frame`, else the base.', '')
     frame: str = _key('The frame on the robot that the message is about. Empty: the one it names, else the base.', '')
     use: str = _key('The axes to believe, as one string.', ' '.join(AXES))
     time_offset: float = _key('Seconds added to its stamps.', 0.0, low=-4e9, high=4e9)
-    correlation_time: float = _key("Seconds over which a fix's error persists. At 0, `auto` finds it.", 0.0, low=0, high=1e9)
+    correlation_time: float = _key(
+        "Seconds over which a fix's error persists. At 0, `auto` finds it.", 0.0, low=0, high=1e9
+    )
     level: bool = _key("This odometry's roll and pitch are tied to gravity, and do not drift.", False)
     covariance: str = _key('`auto`, `message`, `twist`, `accumulated`, `step` or `model`.', 'auto')
     stddev: tuple[float, ...] = _key(
@@ -70,7 +74,11 @@ class SourceConfig:
         _set(self, frame=self.frame.lstrip('/'), child=self.child.lstrip('/'), use=self.use.replace(',', ' '))
         if self.message not in messages:
             raise InputError(f'message: the role {self.role} takes {" or ".join(messages)}, not {self.message!r}.')
-        modes = ('auto', 'twist', 'accumulated', 'step', 'model') if self.role == 'odometry' else ('auto', 'message', 'model')
+        modes = (
+            ('auto', 'twist', 'accumulated', 'step', 'model')
+            if self.role == 'odometry'
+            else ('auto', 'message', 'model')
+        )
         if self.covariance not in modes:
             raise InputError(f'covariance: the role {self.role} takes {", ".join(modes)}, not {self.covariance!r}.')
         if not self.use.split() or not set(self.use.split()) <= set(AXES):
@@ -90,9 +98,13 @@ class SourceConfig:
 @dataclass(frozen=True)
 class SensorConfig:
     parent: str = _key('The frame that it is mounted on. Empty: the base.', '')
-    xyz: tuple[float, ...] = _key('Its position in metres. Empty: the mount is read from `/tf_static`.', (), count=3, low=-1e9, high=1e9)
+    xyz: tuple[float, ...] = _key(
+        'Its position in metres. Empty: the mount is read from `/tf_static`.', (), count=3, low=-1e9, high=1e9
+    )
     rpy: tuple[float, ...] = _key('Its roll, pitch and yaw in radians. Needs `xyz`.', (), count=3, low=-1e3, high=1e3)
-    stddev: tuple[float, ...] = _key("The mount's uncertainty, along and about the parent's axes.", (), count=6, low=0, high=1e6)
+    stddev: tuple[float, ...] = _key(
+        "The mount's uncertainty, along and about the parent's axes.", (), count=6, low=0, high=1e6
+    )
 
     def __post_init__(self) -> None:
         _set(self, parent=self.parent.lstrip('/'))
@@ -120,7 +132,9 @@ class FusionConfig:
     reject_outliers: bool = _key('Test closures, fixes and landmarks before using them.', True)
     max_poses: int = _key('Beyond it, the graph is thinned.', 20000, low=20, high=10_000_000)
     state_file: str = _key('An SQLite file that carries the map over a crash or restart. `replay` ignores it.', '')
-    sources: Mapping[str, SourceConfig] = _key('The inputs, by name. None: `odom` and `loop_closure`.', each=SourceConfig)
+    sources: Mapping[str, SourceConfig] = _key(
+        'The inputs, by name. None: `odom` and `loop_closure`.', each=SourceConfig
+    )
     datum: DatumConfig | None = _key("The map's origin on the Earth. None: the first GNSS fix.", None, of=DatumConfig)
     sensors: Mapping[str, SensorConfig] = _key('Mounts, by frame.', each=SensorConfig)
 
@@ -147,7 +161,9 @@ class TransformerConfig:
 
     def __post_init__(self) -> None:
         _set(self, message=_message_name(self.message))
-        _set(self, **{name: getattr(self, name).lstrip('/') for name in ('frame', 'target_frame', 'target_child_frame')})
+        _set(
+            self, **{name: getattr(self, name).lstrip('/') for name in ('frame', 'target_frame', 'target_child_frame')}
+        )
         if self.message not in (POSE_WITH_COVARIANCE, ODOMETRY, POSE):
             raise InputError(f'message: expected {POSE_WITH_COVARIANCE}, {ODOMETRY} or {POSE}, not {self.message!r}.')
         check_mounts(self.sensors, 'base_link')

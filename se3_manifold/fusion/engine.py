@@ -57,7 +57,9 @@ class Engine:
             if source.role == 'odometry'
         }
         self._intake = Intake(config, self.frames, statuses, self.notices)
-        self.backend = Backend(Model(config, self.archive, statuses, self._learning), self.feeds, self.frames, self._intake, self.notices)
+        self.backend = Backend(
+            Model(config, self.archive, statuses, self._learning), self.feeds, self.frames, self._intake, self.notices
+        )
         self.horizon = -1  # The stamp of the latest estimate.
         self._leader: Feed | None = None
         self._predictor = Predictor()
@@ -127,7 +129,11 @@ class Engine:
                 return self._add_odometry(self.feeds[name], reading, now, confirmed)
             if self._behind or self._clock_went_back:
                 self._hold(self._behind, Held(name, reading, now, 'out_of_order'))
-                return self._rewind() if self._leader and stamps.confirms_rewind(self._leader.name, self._behind, False) else []
+                return (
+                    self._rewind()
+                    if self._leader and stamps.confirms_rewind(self._leader.name, self._behind, False)
+                    else []
+                )
             queue = self.backend.queues[name]
             if len(queue) >= QUEUE_LIMIT:
                 raise Dropped('overflow', 'It comes faster than the solver can take it.')
@@ -161,7 +167,9 @@ class Engine:
     def _rewind(self) -> list[Estimate]:
         held = self._behind
         if len(self.backend.model.stamps) > 1:
-            self.notices.note('time', 'rewound', WARNING, 'it went backwards, as when a bag loops, so a new map is started.')
+            self.notices.note(
+                'time', 'rewound', WARNING, 'it went backwards, as when a bag loops, so a new map is started.'
+            )
         self.reset()
         return self._again(held)
 
@@ -170,7 +178,10 @@ class Engine:
         if leader is not None and leader is not feed and leader.accepted and now - leader.arrival < OTHER_CLOCK:
             apart = stamp - self.horizon
             if abs(apart) > OTHER_CLOCK and not (feed.accepted and stamps.is_far_behind(feed, stamp)):
-                raise Dropped('other_clock', f'Its stamps are {apart / SECOND:+.0f} s from those of {leader.name}. Put both on one clock, or set `time_offset`.')
+                raise Dropped(
+                    'other_clock',
+                    f'Its stamps are {apart / SECOND:+.0f} s from those of {leader.name}. Put both on one clock, or set `time_offset`.',
+                )
         if stamp <= feed.last or (leader is not None and not leader.accepted and self.horizon - stamp > OTHER_CLOCK):
             return self._too_old(feed, reading, now)
         ahead = self._ahead[feed.name]
@@ -187,7 +198,12 @@ class Engine:
             self._ahead[feed.name] = []
             if ahead[-1].reading.stamp < stamp:
                 return self._again(ahead, confirmed=True) + self._add_odometry(feed, reading, now, True)
-            self.notices.note(feed.name, 'future_stamp', WARNING, 'dropped a message stamped far ahead of the others. Check its clock.')
+            self.notices.note(
+                feed.name,
+                'future_stamp',
+                WARNING,
+                'dropped a message stamped far ahead of the others. Check its clock.',
+            )
         if (self._behind or self._clock_went_back) and feed is leader:
             behind, self._behind, self._clock_went_back = self._behind, [], False  # Time runs on after all.
             estimates = self._again([held for held in behind if held.source not in self.feeds])
@@ -205,7 +221,11 @@ class Engine:
         self._hold(self._behind, Held(feed.name, reading, now, 'out_of_order'))
         leader = self._leader.name if self._leader and self._leader.accepted else feed.name
         little_to_lose = len(self.backend.model.stamps) <= 1 and feed.accepted <= 2
-        return self._rewind() if self._clock_went_back or stamps.confirms_rewind(leader, self._behind, little_to_lose) else []
+        return (
+            self._rewind()
+            if self._clock_went_back or stamps.confirms_rewind(leader, self._behind, little_to_lose)
+            else []
+        )
 
     def _rank(self, feed: Feed) -> tuple[bool, str]:
         return feed.frame_id != self.config.odom_frame, feed.name
@@ -236,13 +256,19 @@ class Engine:
                 backend.handovers.append((self._leader.name, self.horizon))
             self._odom_T_track, self.due = None, True
         result = backend.result
-        if result is not None and result is not self._result and max(feed.whole_since, track.first) <= result.stamp <= stamp:
+        if (
+            result is not None
+            and result is not self._result
+            and max(feed.whole_since, track.first) <= result.stamp <= stamp
+        ):
             self._result = result
             self._predictor.set(result.stamp, result.pose, result.covariance)
         used = self._result
         assert used is not None
         pose, covariance = self._predictor.advance(track, stamp, used.scales[feed.name], used.extra_variance)
-        if len(self.feeds) == 1 or all(self._rank(feed) <= self._rank(other) for other in self.feeds.values() if other.last >= 0):
+        if len(self.feeds) == 1 or all(
+            self._rank(feed) <= self._rank(other) for other in self.feeds.values() if other.last >= 0
+        ):
             self._odom_pose = feed.base_pose()
         else:  # The source of `odom_frame` is silent, so this one carries its pose on.
             if self._odom_T_track is None:
@@ -252,12 +278,16 @@ class Engine:
         backend.progress = (feed.name, stamp)
         if stamp >= backend.wake_at:
             self.due = True
-        return Estimate(stamp, pose, covariance, self._odom_pose, used.localised, feed.name, reading, feed.base_T_sensor)
+        return Estimate(
+            stamp, pose, covariance, self._odom_pose, used.localised, feed.name, reading, feed.base_T_sensor
+        )
 
     def _start(self, feed: Feed) -> None:
         backend, pose = self.backend, feed.base_pose()
         scales = {name: backend.model.noise[name].scales for name in self.feeds}
-        self._result = Result(feed.last, pose, np.zeros((6, 6)), scales, backend.gauge.extra_variance(), backend.gauge.localised)
+        self._result = Result(
+            feed.last, pose, np.zeros((6, 6)), scales, backend.gauge.extra_variance(), backend.gauge.localised
+        )
         self._predictor.set(feed.last, pose, self._result.covariance)
         self._odom_pose, self.horizon = pose, feed.last
         backend.origin = (feed.last, pose)

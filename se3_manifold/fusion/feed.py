@@ -61,14 +61,22 @@ class Feed:
             if frame == frame_id:
                 frame = ''
             base = self._config.base_frame
-            if frame and frame != base and self._frames.connected(base, frame_id) and not self._frames.connected(base, frame):
+            if (
+                frame
+                and frame != base
+                and self._frames.connected(base, frame_id)
+                and not self._frames.connected(base, frame)
+            ):
                 pose, frame_id, frame = _poses.inverse(pose), frame, frame_id  # Sent upside down, as KISS-ICP can.
             frame = self.source.frame or frame or base
             mount = self._frames.find(base, frame)
             if (frame != self.frame or frame_id != self.frame_id) and self.last >= 0:
                 self._strangers += 1
                 if self._strangers < _PERSISTS:
-                    raise Dropped('frame_changed', f'Its frames were {self.frame_id!r} -> {self.frame!r}. Do two nodes publish it?')
+                    raise Dropped(
+                        'frame_changed',
+                        f'Its frames were {self.frame_id!r} -> {self.frame!r}. Do two nodes publish it?',
+                    )
             else:
                 self._strangers = 0
         except Dropped:
@@ -84,7 +92,9 @@ class Feed:
         self.odometer.configure(mount.pose, np.square(self.source.stddev), unused)
         self.mount = self._configured = mount
         plain = np.array_equal(mount.pose, IDENTITY)
-        self.base_T_sensor, self._sensor_T_base = (IDENTITY, IDENTITY) if plain else (mount.pose, _poses.inverse(mount.pose))
+        self.base_T_sensor, self._sensor_T_base = (
+            (IDENTITY, IDENTITY) if plain else (mount.pose, _poses.inverse(mount.pose))
+        )
 
     def append(self, reading: Reading, pose: Array, now: int, horizon: int) -> None:
         """`horizon` is the stamp that the fused pose has reached, or -1."""
@@ -123,7 +133,9 @@ class Feed:
             steps = interval / self.period if self.period and interval > 1.5 * self.period else 1.0
             if self._status.mode == 'step' and not self._resumed:
                 steps = min(steps, 1.0 + self._missed)  # Keyframes may come at any interval.
-            if not self.odometer.extend(reading.stamp, pose, reading.covariance, reading.twist_covariance, self._mode, steps):
+            if not self.odometer.extend(
+                reading.stamp, pose, reading.covariance, reading.twist_covariance, self._mode, steps
+            ):
                 self._stood_in(distance + turn)
             self._note_motion(distance / seconds, turn / seconds, seconds)
         if not self._resumed:

@@ -80,12 +80,18 @@ class Gauge:
         this large next to a tight edge would corrupt the other marginals."""
         extra, planar = np.zeros(6), self._model.dof == 3
         if self.localised:
-            biases = [self._model.noise[name].bias for name in self._fixes if name not in self._model.learning or self._model.noise[name].evidence]
+            biases = [
+                self._model.noise[name].bias
+                for name in self._fixes
+                if name not in self._model.learning or self._model.noise[name].evidence
+            ]
             extra += np.min(biases, axis=0) if biases else 0.0
             extra[: self._model.space] += _UNKNOWN_POSITION * self._open.diagonal().round(9)
             extra[3:5] += _UPRIGHT * self._tilt_is_held
         else:
-            extra[PLANAR_AXES if planar else slice(None)] = np.repeat([_UNKNOWN_POSITION, _UNKNOWN_HEADING], [2, 1] if planar else 3)
+            extra[PLANAR_AXES if planar else slice(None)] = np.repeat(
+                [_UNKNOWN_POSITION, _UNKNOWN_HEADING], [2, 1] if planar else 3
+            )
         return extra
 
     def unobserved(self) -> list[str]:
@@ -141,7 +147,11 @@ class Gauge:
         if self._prior:
             model.remove(self._prior)
         pose = model.pose(model.stamps[0])
-        information = np.diag([0.0] * space + [1 / (_HELD_TILT if self._tilt_is_held else _UPRIGHT)] * (model.dof - space - 1) + [1 / _UNKNOWN_HEADING])
+        information = np.diag(
+            [0.0] * space
+            + [1 / (_HELD_TILT if self._tilt_is_held else _UPRIGHT)] * (model.dof - space - 1)
+            + [1 / _UNKNOWN_HEADING]
+        )
         information[:space, :space] = self._open
         axes = _poses.to_fixed_axes(pose, model.dof)
         self._prior = Link(second=model.stamps[0], measured=pose, matrix=axes.T @ information @ axes, purpose='gauge')
@@ -153,11 +163,20 @@ class Gauge:
             self.heading_known = bool(covariance[-1, -1] < 0.1)
 
     def state(self) -> dict[str, Any]:
-        return {'free': self.free, 'heading_known': self.heading_known, 'observed': self._observed.tolist(), 'tilt': self._tilt_measured}
+        return {
+            'free': self.free,
+            'heading_known': self.heading_known,
+            'observed': self._observed.tolist(),
+            'tilt': self._tilt_measured,
+        }
 
     def restore(self, state: dict[str, Any]) -> None:
         model = self._model
-        self.free, self.heading_known, self._observed = state['free'], state['heading_known'], np.array(state['observed'])
+        self.free, self.heading_known, self._observed = (
+            state['free'],
+            state['heading_known'],
+            np.array(state['observed']),
+        )
         self._tilt_measured = state['tilt']
         model.solver.set_fixed(model.variables[0], not self.free)
         if self.free:

@@ -62,7 +62,9 @@ class Intake:
         """A latched publisher sends its messages again to a node that restarts."""
         for one in observations[-_REMEMBERED:]:
             if one.source in self._seen:
-                self._seen[one.source][one.stamp, one.since, one.landmark, one.measured.tobytes() if one.since >= 0 else b''] = None
+                self._seen[one.source][
+                    one.stamp, one.since, one.landmark, one.measured.tobytes() if one.since >= 0 else b''
+                ] = None
         self.datum = DatumConfig(**state['datum']) if state['datum'] else self.datum
         self._landmarks = {name: np.array(rotation) for name, rotation in state['landmarks'].items()}
 
@@ -102,7 +104,9 @@ class Intake:
         whitener = _whitener(covariance, used, before, config.two_d_mode)
         if not whitener.any():
             raise Dropped('no_axes', 'Its covariance, `use` and `two_d_mode` leave no axis to believe.')
-        self._refuse_repeat(name, (reading.stamp, since, landmark, measured.tobytes() if since >= 0 or name == INITIAL_POSE else b''))
+        self._refuse_repeat(
+            name, (reading.stamp, since, landmark, measured.tobytes() if since >= 0 or name == INITIAL_POSE else b'')
+        )
         return Observation(
             source=name,
             role=role,
@@ -147,7 +151,9 @@ class Intake:
         if self.datum is None:
             self.datum = DatumConfig(latitude, longitude, altitude)
             self.changes += 1
-            self._notices.note('datum', 'datum', INFO, f'the map starts at {latitude:.8f}, {longitude:.8f}, {altitude:.2f} m.')
+            self._notices.note(
+                'datum', 'datum', INFO, f'the map starts at {latitude:.8f}, {longitude:.8f}, {altitude:.2f} m.'
+            )
         position = east_north_up(self.datum, latitude, longitude, altitude)
         return np.array([*position, *IDENTITY[3:]]), _poses.exp(np.array([0.0, 0.0, -self.datum.yaw]))
 

@@ -38,12 +38,19 @@ class Learner:
         way there is nothing to learn from. So the first observations are gated at several scales."""
         model, used = self._model, self._judge.latest(True, _YOUNG)
         candidates = sorted(used[-24:] + self._judge.latest(False, 30), key=lambda one: one.serial)
-        if not self.active or len(used) >= _YOUNG or len(candidates) < 2 or model.thinned and not self._judge.latest(False, 1):
+        if (
+            not self.active
+            or len(used) >= _YOUNG
+            or len(candidates) < 2
+            or (model.thinned and not self._judge.latest(False, 1))
+        ):
             return False
         trial = Trial(model, candidates, discount_runs=True)
         scalable = np.array([one.source in self._others for one in candidates])
         seeds = sorted({0, 1, len(candidates) // 2, len(candidates) - 1})
-        scales = itertools.product(_ODOMETRY_SCALES if self._odometries else (1.0,), _FIX_SCALES if scalable.any() else (1.0,))
+        scales = itertools.product(
+            _ODOMETRY_SCALES if self._odometries else (1.0,), _FIX_SCALES if scalable.any() else (1.0,)
+        )
         outcomes = [trial.best(seeds, odometry, fix, scalable) for odometry, fix in scales]
         # A change has to earn its keep, or every early outlier would be taken for noise.
         costs = [np.abs(np.log10(one.odometry_scale)) + 3 * np.log10(one.fix_scale) for one in outcomes]
@@ -63,7 +70,9 @@ class Learner:
         for _ in range(rounds):
             spreads = model.solver.all_covariances(True)[1]
             changes = {name: self._learn_observations(name, spreads) for name in self._others}
-            changes.update({name: self._learn_odometry(name, spreads, remembered.get(name)) for name in self._odometries})
+            changes.update(
+                {name: self._learn_odometry(name, spreads, remembered.get(name)) for name in self._odometries}
+            )
             changed = {name for name, change in changes.items() if change > 0}
             if changed:
                 model.reweigh(changed)
@@ -115,12 +124,19 @@ class Learner:
         moving = (ratios > 1e-6 * ratios[redundancy.argsort()[-3:]].max()) & (ratios > 1e-8)
         scales = _most_likely(noise.scales[:6], squares * moving, redundancy * moving)
         # Agreeing with fixes whose error persists proves nothing: AMCL's come from this very odometry.
-        persistent = any(self._model.noise[other].persists or self._model.noise[other].correlation_time for other in self._model.config.sources)
-        return self._set(name, _bounded(np.maximum(scales, np.minimum(noise.scales[:6], 1.0)) if persistent else scales, True))
+        persistent = any(
+            self._model.noise[other].persists or self._model.noise[other].correlation_time
+            for other in self._model.config.sources
+        )
+        return self._set(
+            name, _bounded(np.maximum(scales, np.minimum(noise.scales[:6], 1.0)) if persistent else scales, True)
+        )
 
     def _learn_observations(self, name: str, spreads: Array) -> float:
         model, noise = self._model, self._model.noise[name]
-        recent = (one for one in reversed(model.observations.values()) if one.source == name and one.used and not one.hung)
+        recent = (
+            one for one in reversed(model.observations.values()) if one.source == name and one.used and not one.hung
+        )
         used = sorted(itertools.islice(recent, 1000), key=lambda one: one.stamp)
         if len(used) < 3:
             return 0.0
@@ -128,10 +144,15 @@ class Learner:
         shares, measured = np.array([model.share(one) for one in used])[:, None], rows.any(axis=2)
         errors = apply(rows, model.solver.errors(handles)[0])
         variances = np.diagonal(rows @ spreads[handles] @ transpose(rows), axis1=1, axis2=2)
-        squares, redundancy = np.sum(shares * errors**2, 0), np.sum(shares * measured * (1 - shares * variances).clip(0), 0)
+        squares, redundancy = (
+            np.sum(shares * errors**2, 0),
+            np.sum(shares * measured * (1 - shares * variances).clip(0), 0),
+        )
         source = model.config.sources[name]
         is_fix = source.role in ('pose', 'gnss')
-        if is_fix:  # A fix is blamed only for its scatter. A smooth misfit is the odometry's, or an error that persists.
+        if (
+            is_fix
+        ):  # A fix is blamed only for its scatter. A smooth misfit is the odometry's, or an error that persists.
             squares = np.minimum(squares, np.sum(shares[1:] * np.diff(errors, axis=0) ** 2, 0) / 2)
         noise.evidence = float(np.median(redundancy[measured.any(axis=0)]))
         scales = _most_likely(noise.scales, squares, redundancy)
@@ -162,11 +183,17 @@ class Learner:
             noise.persists, spread = _correlation_time(errors, variance, interval), float(np.mean(errors**2))
             if noise.persists:
                 # What the residuals and the graph's own variance do not explain of the claim has gone into the estimate.
-                rows = used[-1].matrix / np.sqrt(noise.scales)[:, None] @ _poses.to_fixed_axes(used[-1].measured, model.dof).T
+                rows = (
+                    used[-1].matrix
+                    / np.sqrt(noise.scales)[:, None]
+                    @ _poses.to_fixed_axes(used[-1].measured, model.dof).T
+                )
                 claim = np.sum(np.linalg.pinv(rows, 1e-9) ** 2, axis=1)
                 noise.bias[PLANAR_AXES if model.dof == 3 else slice(None)] = max(1 - spread - variance, 0.0) * claim
                 self._doubted |= spread > _MOST_SPREAD and bool(self._odometries)
-        guessed = any(model.statuses[one].mode == 'model' or (model.noise[one].scales != 1).any() for one in self._odometries)
+        guessed = any(
+            model.statuses[one].mode == 'model' or (model.noise[one].scales != 1).any() for one in self._odometries
+        )
         found = 0.0 if guessed or self._doubted else noise.persists
         change = abs(np.log((found + interval + 1e-9) / (noise.correlation_time + interval + 1e-9)))
         if change < 0.1:

@@ -53,10 +53,14 @@ def fuse(relations: list[Relation], estimate: Array) -> Relation:
         information += weighted @ jacobian
         pull += weighted @ error
     ridge = 1e-9 + 1e-13 * information.trace()
-    return Relation(_poses.compose(estimate, _poses.exp(-np.linalg.solve(information + ridge * np.eye(dof), pull))), information)
+    return Relation(
+        _poses.compose(estimate, _poses.exp(-np.linalg.solve(information + ridge * np.eye(dof), pull))), information
+    )
 
 
-def between_bases(model: Model, factor: Factor, information: Array, first_T_second: Array, blur: dict[str, Array]) -> Relation:
+def between_bases(
+    model: Model, factor: Factor, information: Array, first_T_second: Array, blur: dict[str, Array]
+) -> Relation:
     """The factor without its mounts, which are taken as they are now estimated, with covariance `blur`."""
     first_mount, second_mount = model.pose(factor.first_mount), model.pose(factor.second_mount)
     estimate = _poses.between(first_mount, _poses.compose(first_T_second, second_mount))

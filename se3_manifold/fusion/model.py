@@ -9,7 +9,19 @@ import numpy as np
 
 from se3_manifold.fusion.config import FusionConfig
 from se3_manifold.fusion.readings import IDENTITY
-from se3_manifold.fusion.records import FIRST_INTERVAL, MAP, Archive, Edge, Factor, Key, Link, Mount, Observation, Saved, Vertex
+from se3_manifold.fusion.records import (
+    FIRST_INTERVAL,
+    MAP,
+    Archive,
+    Edge,
+    Factor,
+    Key,
+    Link,
+    Mount,
+    Observation,
+    Saved,
+    Vertex,
+)
 from se3_manifold.fusion.status import SourceStatus
 from se3_manifold.geometry import _poses
 from se3_manifold.geometry._arrays import Array
@@ -28,7 +40,9 @@ class Noise:
     scales: Array  # Variance factors: one for each axis, and for odometry a seventh that stays 1.
     correlation_time: float = 0.0  # That its fixes are weighed by.
     evidence: float = 0.0  # Degrees of freedom behind them.
-    bias: Array = field(default_factory=lambda: np.zeros(6))  # Variance, by ROS axis, that the graph does not account for.
+    bias: Array = field(
+        default_factory=lambda: np.zeros(6)
+    )  # Variance, by ROS axis, that the graph does not account for.
     persists: float = 0.0  # The correlation time that `auto` found.
 
 
@@ -37,7 +51,9 @@ def in_blocks(items: list) -> Iterable[list]:
 
 
 class Model:
-    def __init__(self, config: FusionConfig, archive: Archive, statuses: dict[str, SourceStatus], learning: list[str]) -> None:
+    def __init__(
+        self, config: FusionConfig, archive: Archive, statuses: dict[str, SourceStatus], learning: list[str]
+    ) -> None:
         self.config, self.archive, self.statuses, self.learning = config, archive, statuses, learning
         self.dof, self.space = (3, 2) if config.two_d_mode else (6, 3)
         self.eye = np.eye(self.dof)
@@ -73,7 +89,9 @@ class Model:
         if mount.key not in self.vertices:
             self.add_vertex(mount.key, mount.pose, fixed=mount.covariance is None)
             if mount.covariance is not None:
-                self.add(Link(second=mount.key, measured=mount.pose, matrix=np.linalg.inv(mount.covariance), purpose='mount'))
+                self.add(
+                    Link(second=mount.key, measured=mount.pose, matrix=np.linalg.inv(mount.covariance), purpose='mount')
+                )
 
     def remove_vertex(self, key: Key) -> None:
         self.solver.remove_variable(self.vertices.pop(key).variable)
@@ -99,7 +117,9 @@ class Model:
     def ends(self, factor: Factor) -> tuple[Array, Array]:
         """Where the factor says that its second sensor is, and where the estimate has it."""
         first = _poses.compose(self.pose(factor.first), self.pose(factor.first_mount))
-        return _poses.compose(first, factor.measured), _poses.compose(self.pose(factor.second), self.pose(factor.second_mount))
+        return _poses.compose(first, factor.measured), _poses.compose(
+            self.pose(factor.second), self.pose(factor.second_mount)
+        )
 
     def add(self, factor: Factor) -> None:
         self._serial += 1
@@ -181,7 +201,9 @@ class Model:
     def reweigh(self, sources: set[str]) -> None:
         """Derive these sources' factors again, after their noise has changed."""
         for edges in in_blocks([edge for edge in self.edges.values() if edge.source in sources]):
-            self.solver.set_factors([edge.handle for edge in edges], information=np.linalg.inv(self.edge_covariances(edges)))
+            self.solver.set_factors(
+                [edge.handle for edge in edges], information=np.linalg.inv(self.edge_covariances(edges))
+            )
         for block in in_blocks([one for one in self.observations.values() if one.source in sources]):
             information, weights = [self.information(one) for one in block], [self.weight(one) for one in block]
             self.solver.set_factors([one.handle for one in block], information=information, weights=weights)
@@ -198,7 +220,9 @@ class Model:
         for name, (scales, correlation_time, evidence, bias) in saved.notes['graph']['noise'].items():
             source = self.config.sources.get(name)
             if source is None or (name in self.learning and len(scales) == len(self.noise[name].scales)):
-                self.noise[name] = Noise(np.array(scales), (source and source.correlation_time) or correlation_time, evidence, np.array(bias))
+                self.noise[name] = Noise(
+                    np.array(scales), (source and source.correlation_time) or correlation_time, evidence, np.array(bias)
+                )
         variables = self.solver.add_variables(np.array([pose for _, pose in saved.vertices])).tolist()
         for (key, _), variable in zip(saved.vertices, variables, strict=True):
             self.vertices[key] = Vertex(key, variable)

@@ -69,12 +69,21 @@ class Trial:
         return bool(self._errors[block] @ np.linalg.solve(spread, self._errors[block]) < GATE[self._ranks[index]])
 
     def present(self) -> Hypothesis:
-        return self._run(np.argsort(~self.used, kind='stable'), np.where(self.used, np.inf, -1.0), 1.0, 1.0, np.ones(len(self.used)))
+        return self._run(
+            np.argsort(~self.used, kind='stable'), np.where(self.used, np.inf, -1.0), 1.0, 1.0, np.ones(len(self.used))
+        )
 
-    def best(self, seeds: list[int], odometry_scale: float = 1.0, fix_scale: float = 1.0, scalable: Array | None = None) -> Hypothesis:
+    def best(
+        self, seeds: list[int], odometry_scale: float = 1.0, fix_scale: float = 1.0, scalable: Array | None = None
+    ) -> Hypothesis:
         """Gates them in turn, starting from each seed, and keeps the most likely outcome."""
-        everyone, noise = np.arange(len(self.used)), np.where(False if scalable is None else scalable, fix_scale, np.ones(len(self.used)))
-        outcomes = [self._run(np.roll(everyone, -seed), GATE[self._ranks], odometry_scale, fix_scale, noise) for seed in seeds]
+        everyone, noise = (
+            np.arange(len(self.used)),
+            np.where(False if scalable is None else scalable, fix_scale, np.ones(len(self.used))),
+        )
+        outcomes = [
+            self._run(np.roll(everyone, -seed), GATE[self._ranks], odometry_scale, fix_scale, noise) for seed in seeds
+        ]
         return max(outcomes, key=lambda outcome: outcome.score)
 
     def _run(self, order: Array, limits: Array, odometry_scale: float, fix_scale: float, noise: Array) -> Hypothesis:
@@ -126,7 +135,9 @@ class Judge:
 
     def latest(self, used: bool, count: int) -> list[Observation]:
         recent = itertools.islice(reversed(self._model.observations.values()), 2000)
-        return list(itertools.islice((one for one in recent if one.used == used and one.role != 'initial'), count))[::-1]
+        return list(itertools.islice((one for one in recent if one.used == used and one.role != 'initial'), count))[
+            ::-1
+        ]
 
     def appeal(self, rejected: Observation) -> bool:
         """A false observation that got in makes the true ones after it look false. So the latest
@@ -181,7 +192,9 @@ class Judge:
             variances, vectors = np.linalg.eigh(rows @ spreads[handles] @ transpose(rows))
             errors = apply(transpose(vectors) @ rows, model.solver.errors(handles)[0])
             left = 1 - shares * variances
-            distances = np.sum((left > 1e-3) * errors**2 / np.maximum(left**2 + caution * variances * left, 1e-9), axis=1)
+            distances = np.sum(
+                (left > 1e-3) * errors**2 / np.maximum(left**2 + caution * variances * left, 1e-9), axis=1
+            )
             excess = distances / GATE[np.count_nonzero(rows.any(axis=2), axis=1)]
             if excess.max() > worst[0]:
                 worst = (excess.max(), float(distances[excess.argmax()]), block[excess.argmax()])

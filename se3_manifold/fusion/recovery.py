@@ -35,7 +35,13 @@ class Recovery:
 
     @property
     def undecided_from(self) -> int:
-        return min(self._trusted, self._run[0].stamp) if self._run and self._run[-1].stamp - self._run[0].stamp < 60 * SECOND and self._model.stamps[-1] - self._run[-1].stamp < 30 * SECOND else MAX_STAMP
+        return (
+            min(self._trusted, self._run[0].stamp)
+            if self._run
+            and self._run[-1].stamp - self._run[0].stamp < 60 * SECOND
+            and self._model.stamps[-1] - self._run[-1].stamp < 30 * SECOND
+            else MAX_STAMP
+        )
 
     def accepted(self, observation: Observation) -> None:
         """It ends the run if it ties the present to what came before the run."""
@@ -80,7 +86,9 @@ class Recovery:
                 run.append(one)
                 enough = _LEAST_CLOSURES if any(each.since >= 0 for each in run) else _LEAST_FIXES
                 if len(run) >= enough and run[0].stamp - one.stamp >= _LEAST_TIME:
-                    return run[:: -max(len(run) // 20, 1)] + ([run[0]] if (len(run) - 1) % max(len(run) // 20, 1) else [])
+                    return run[:: -max(len(run) // 20, 1)] + (
+                        [run[0]] if (len(run) - 1) % max(len(run) // 20, 1) else []
+                    )
         return []
 
     @staticmethod
@@ -109,7 +117,11 @@ class Recovery:
         shift = float(np.linalg.norm(_poses.compose(motion, here)[:3] - here[:3]))
         outcome = f'{len(run)} rejected observations agree with each other, {shift:.1f} m from the estimate. '
         back = _poses.compose(_poses.inverse(jump.motion), here) if jump else here
-        if jump and since - jump.since < _UNDO_WITHIN and np.linalg.norm(_poses.compose(motion, here)[:3] - back[:3]) < 0.2 * shift:
+        if (
+            jump
+            and since - jump.since < _UNDO_WITHIN
+            and np.linalg.norm(_poses.compose(motion, here)[:3] - back[:3]) < 0.2 * shift
+        ):
             for one in model.observations.values():
                 if one.used and jump.since <= one.stamp <= self._trusted and one.since < jump.since:
                     model.set_used(one, False)
@@ -147,7 +159,9 @@ class Recovery:
         """Nobody knows when between the two it happened, so the slack is spread by time."""
         model = self._model
         first = bisect.bisect(model.stamps, start)
-        knots = model.stamps[max(first, bisect.bisect_left(model.stamps, end) - 500) : bisect.bisect(model.stamps, end) + 12]
+        knots = model.stamps[
+            max(first, bisect.bisect_left(model.stamps, end) - 500) : bisect.bisect(model.stamps, end) + 12
+        ]
         begin = model.stamps[max(bisect.bisect_left(model.stamps, knots[0]) - 1, 0)] if knots else end
         for knot in knots:
             for factor in list(model.vertices[knot].factors.values()):

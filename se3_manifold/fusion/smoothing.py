@@ -15,7 +15,9 @@ class Smoother:
         self._model, self._timeline, self._gauge = backend.model, backend.timeline, backend.gauge
         solver = self._model.solver
         self._covariances, _, self._between_ends = solver.all_covariances(True)
-        self._poses = dict(zip(self._model.vertices, solver.poses([v.variable for v in self._model.vertices.values()]), strict=True))
+        self._poses = dict(
+            zip(self._model.vertices, solver.poses([v.variable for v in self._model.vertices.values()]), strict=True)
+        )
         self._axes = PLANAR_AXES if self._model.dof == 3 else list(range(6))
 
     def at(self, source: str, stamps: Array) -> tuple[Array, Array]:
@@ -29,7 +31,9 @@ class Smoother:
             pairs.append((pair[0], pair[1] if later else pair[0]))
             done += counts[-1]
         history.covers(0, 0)
-        starts, ends = (np.array([pair[side].stamp for pair in pairs]).clip(history.first, history.last) for side in (0, 1))
+        starts, ends = (
+            np.array([pair[side].stamp for pair in pairs]).clip(history.first, history.last) for side in (0, 1)
+        )
         track, scales = history.window(int(starts[0]), int(max(ends[-1], stamps[-1]))), model.noise[source].scales
         whole_motion, whole_noise = track.sweep(starts, ends, scales)
         first, cov_first = map(np.array, zip(*(self._gaussian(pair[0]) for pair in pairs), strict=True))
@@ -37,7 +41,12 @@ class Smoother:
         edges = [self._edge(*pair) for pair in pairs]
         known = np.array([edge is not None for edge in edges])[:, None, None]
         cross = np.array([self._between_ends[edge.handle] if edge else 0 * model.eye for edge in edges])
-        slack = np.array([np.diag(np.repeat([e.slack, e.turn_slack] if e else [0, 0], [model.space, dof - model.space])) for e in edges])
+        slack = np.array(
+            [
+                np.diag(np.repeat([e.slack, e.turn_slack] if e else [0, 0], [model.space, dof - model.space]))
+                for e in edges
+            ]
+        )
         slack = slack + 1e-12 * model.eye
         mismatch = SE3._of(last).minus(SE3._of(first) @ SE3._of(whole_motion))[:, self._axes]
 
@@ -47,7 +56,10 @@ class Smoother:
         back = SE3._of(motion).inverse()
         from_first, from_last = self._adjoint(back), self._adjoint(back @ SE3._of(whole_motion[of]))
         noise = noise + share * sandwich(from_last, slack[of])
-        gain = transpose(np.linalg.solve(sandwich(from_last, (whole_noise + slack)[of]), noise)) * (ends > starts)[of, None, None]
+        gain = (
+            transpose(np.linalg.solve(sandwich(from_last, (whole_noise + slack)[of]), noise))
+            * (ends > starts)[of, None, None]
+        )
         by_first, by_last = (model.eye - gain) @ from_first, gain @ from_last
         coupled = by_first @ cross[of] @ transpose(by_last)
         joint = sandwich(by_first, cov_first[of]) + sandwich(by_last, cov_last[of]) + coupled + transpose(coupled)
@@ -73,4 +85,6 @@ class Smoother:
 
     def _edge(self, first: Alias, last: Alias) -> Edge | None:
         factors = self._model.vertices[last.stamp].factors.values() if last.host == last.stamp else ()
-        return next((f for f in factors if isinstance(f, Edge) and (f.first, f.second) == (first.stamp, last.stamp)), None)
+        return next(
+            (f for f in factors if isinstance(f, Edge) and (f.first, f.second) == (first.stamp, last.stamp)), None
+        )

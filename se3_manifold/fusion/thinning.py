@@ -46,7 +46,9 @@ class Thinner:
         while len(model.observations) > _OPEN_PER_POSE * limit:
             oldest = next(iter(model.observations.values()))
             if oldest.used and oldest.first != oldest.second:
-                self._put(oldest.first, oldest.second, self._relation(oldest, oldest.second, {}), oldest.second_mount, {})
+                self._put(
+                    oldest.first, oldest.second, self._relation(oldest, oldest.second, {}), oldest.second_mount, {}
+                )
             model.remove(oldest)
 
     def _standing(self, undecided_from: int) -> list[int]:
@@ -59,9 +61,16 @@ class Thinner:
             if too_soon or stamp >= undecided_from or stamps[-1] > track.last:
                 break
             self._examined, pose = stamp, track.pose_at(stamp)
-            still = at > 0 and self._rest is not None and self._rest[0] == leader.feed.name and _near(self._rest[1], pose)
+            still = (
+                at > 0 and self._rest is not None and self._rest[0] == leader.feed.name and _near(self._rest[1], pose)
+            )
             moved_by_hand = any(isinstance(factor, Edge) and factor.slack for factor in factors)
-            if still and not moved_by_hand and _near(pose, track.pose_at(stamps[-1])) and stamp > leader.feed.whole_since:
+            if (
+                still
+                and not moved_by_hand
+                and _near(pose, track.pose_at(stamps[-1]))
+                and stamp > leader.feed.whole_since
+            ):
                 found.append(stamp)
             else:
                 self._rest = (leader.feed.name, pose)
@@ -120,7 +129,10 @@ class Thinner:
         if len(self._keepers):
             nearest = int(self._keepers[np.argmin(np.sum((self._places - poses[stamp][:3]) ** 2, axis=1))])
             options += [nearest] if nearest != host and nearest != stamp and nearest in model.vertices else []
-        aliases = [Alias(stamp, key, self._between(key, stamp, poses), model.relative_covariance(key, stamp)) for key in options]
+        aliases = [
+            Alias(stamp, key, self._between(key, stamp, poses), model.relative_covariance(key, stamp))
+            for key in options
+        ]
         return min(aliases, key=lambda alias: np.log(alias.covariance.diagonal().clip(1e-30)).sum())
 
     def _worth_keeping(self, factor: Factor) -> bool:
@@ -151,21 +163,29 @@ class Thinner:
             mounts = [key for key in (factor.first_mount, factor.second_mount) if key and key.startswith('mount:')]
             self._frozen.update(mounts)
             blur = {key: self._frozen[key] * model.covariance(key) for key in mounts}
-            relation = between_bases(model, factor, information, self._between(factor.first, factor.second, poses), blur)
+            relation = between_bases(
+                model, factor, information, self._between(factor.first, factor.second, poses), blur
+            )
         return relation if factor.second == towards else relation.reversed()
 
     def _put(self, first: Key, second: Key, relation: Relation, mount: str | None, poses: dict[Key, Array]) -> None:
         model = self._model
         fewer = min(model.vertices[first].factors, model.vertices[second].factors, key=len)
         for factor in list(fewer.values()):
-            if isinstance(factor, Link) and factor.purpose == 'thinned' and {factor.first, factor.second} == {first, second}:
+            if (
+                isinstance(factor, Link)
+                and factor.purpose == 'thinned'
+                and {factor.first, factor.second} == {first, second}
+            ):
                 relation = fuse([relation, self._relation(factor, second, poses)], self._between(first, second, poses))
                 model.remove(factor)
         # Position fixes stay at their antenna, where they hold whatever the heading turns out to be.
         mount = mount if first == MAP and mount and mount.startswith('offset:') else None
         if mount:
             relation = relation.extended(model.pose(mount))
-        model.add(Link(first=first, second=second, second_mount=mount, measured=relation.pose, matrix=relation.information))
+        model.add(
+            Link(first=first, second=second, second_mount=mount, measured=relation.pose, matrix=relation.information)
+        )
 
 
 def _near(first: Array, second: Array) -> bool:

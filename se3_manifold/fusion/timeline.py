@@ -94,11 +94,15 @@ class Timeline:
     def _edge(self, history: History, start: int, end: int) -> Edge:
         motion, parts = history.parts(start, end)
         feed, config, key = history.feed, self._model.config, None
-        if feed.mount.uncertain and (mount := mount_for(self._frames, config.base_frame, feed.frame, config.two_d_mode)):
+        if feed.mount.uncertain and (
+            mount := mount_for(self._frames, config.base_frame, feed.frame, config.two_d_mode)
+        ):
             self._model.add_mount(mount)
             motion, key = _poses.between(mount.pose, _poses.compose(motion, mount.pose)), mount.key
             parts = sandwich(_poses.adjoint(_poses.inverse(mount.pose), self._model.dof), parts)
-        return Edge(source=feed.name, first=start, second=end, first_mount=key, second_mount=key, measured=motion, matrix=parts)
+        return Edge(
+            source=feed.name, first=start, second=end, first_mount=key, second_mount=key, measured=motion, matrix=parts
+        )
 
     def _split(self, stamp: int, at: int) -> int | None:
         model = self._model
@@ -186,7 +190,9 @@ class Timeline:
         if observation.landmark:
             first, second = now, Anchor(f'landmark:{observation.landmark}')
             if second.key not in model.vertices:
-                sensor = _poses.compose(_poses.compose(model.pose(now.key), now.offset), model.pose(observation.first_mount))
+                sensor = _poses.compose(
+                    _poses.compose(model.pose(now.key), now.offset), model.pose(observation.first_mount)
+                )
                 model.add_vertex(second.key, _poses.compose(sensor, observation.measured))
         observation.first, observation.second = first.key, second.key
         self._allow_for_interpolation(observation)
@@ -199,7 +205,9 @@ class Timeline:
         ends = [_poses.compose(model.pose(anchor.key), anchor.offset) for anchor in (first, second)]
         blur = {mount.key: model.covariance(mount.key) for mount in observation.mounts if mount.covariance is not None}
         relation = between_bases(model, observation, model.information(observation), _poses.between(*ends), blur)
-        relation = relation.extended(_poses.inverse(second.offset), second.covariance).rehung(first.offset, first.covariance)
+        relation = relation.extended(_poses.inverse(second.offset), second.covariance).rehung(
+            first.offset, first.covariance
+        )
         observation.measured, observation.matrix, observation.hung = relation.pose, root_of(relation.information), True
         observation.first_mount = observation.second_mount = None
 
@@ -260,7 +268,9 @@ class Timeline:
         for link in reversed(chain):
             carry = _poses.adjoint(_poses.inverse(link.offset), self._model.dof)
             covariance = carry @ found.covariance @ carry.T + link.covariance
-            found = link._replace(host=found.host, offset=_poses.compose(found.offset, link.offset), covariance=covariance)
+            found = link._replace(
+                host=found.host, offset=_poses.compose(found.offset, link.offset), covariance=covariance
+            )
             self._model.archive.put_alias(found)
         return found
 
@@ -274,6 +284,10 @@ class Timeline:
             if stamp < alias.stamp:
                 motion, noise = _poses.inverse(motion), sandwich(_poses.adjoint(motion, model.dof), noise)
             # Observations that share a hop share its error, so each later one counts for less.
-            noise = noise + (1 + alias.uses) * sandwich(_poses.adjoint(_poses.inverse(motion), model.dof), alias.covariance)
-            options.append((float(noise.trace()), Anchor(alias.host, _poses.compose(alias.offset, motion), noise), alias))
+            noise = noise + (1 + alias.uses) * sandwich(
+                _poses.adjoint(_poses.inverse(motion), model.dof), alias.covariance
+            )
+            options.append(
+                (float(noise.trace()), Anchor(alias.host, _poses.compose(alias.offset, motion), noise), alias)
+            )
         return options

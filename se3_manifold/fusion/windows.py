@@ -50,7 +50,9 @@ class Windows:
         return ready
 
     def overdue(self, everything: bool) -> list[Observation]:
-        late = [key for key, (touched, _) in self._open.items() if everything or self._timeline.horizon - touched > _WINDOW]
+        late = [
+            key for key, (touched, _) in self._open.items() if everything or self._timeline.horizon - touched > _WINDOW
+        ]
         return [merged for key in late for merged in self._merge(self._open.pop(key)[1])]
 
     def _merge(self, window: list[Observation]) -> list[Observation]:
@@ -69,7 +71,9 @@ class Windows:
         sensors = [_poses.compose(track.pose_at(one.stamp), mount) for one in window]
         there = sensors[len(window) // 2]
         newest = min(model.stamps[-1], leader.last)
-        heading = _poses.compose(model.pose(model.stamps[-1]), _poses.between(leader.window(newest, newest).pose_at(newest), there))
+        heading = _poses.compose(
+            model.pose(model.stamps[-1]), _poses.between(leader.window(newest, newest).pose_at(newest), there)
+        )
         errors = []
         for one, sensor in zip(window, sensors, strict=True):
             hop = _poses.between(sensor, there)
@@ -92,10 +96,16 @@ class Windows:
             model.count(one, 'outlier')
         informations = np.array([one.matrix.T @ one.matrix for one in window])[agree]
         total, count = informations.sum(0), int(agree.sum())
-        mean = np.linalg.solve(total + 1e-12 * total.trace() * model.eye, np.einsum('nij,nj->i', informations, offsets[agree]))
+        mean = np.linalg.solve(
+            total + 1e-12 * total.trace() * model.eye, np.einsum('nij,nj->i', informations, offsets[agree])
+        )
         # The odometry's error between the middle and the mean of the others is a twelfth of the window's.
         single = Relation(middle.measured, total / count).extended(IDENTITY, drift * count / 12).information
         measured = _poses.compose(middle.measured, _poses.exp(mean))
         axes = _poses.to_fixed_axes(measured, dof)
         whitener = root_of(axes @ single @ axes.T, 1e-14 * single.trace()) @ axes
-        return [replace(middle, measured=measured, matrix=whitener, count=count, interval=sum(one.interval for one in window))]
+        return [
+            replace(
+                middle, measured=measured, matrix=whitener, count=count, interval=sum(one.interval for one in window)
+            )
+        ]

@@ -11,11 +11,11 @@ from se3_manifold.geometry._arrays import (
     Array,
     apply,
     as_correlation,
-    inverted,
     blocks,
     checked,
     common_batch,
     covariance_matrix,
+    inverted,
     sandwich,
     square_root,
     transpose,
@@ -246,7 +246,9 @@ class UncertainPose:
     def from_g2o(cls, values: ArrayLike, information: ArrayLike) -> 'UncertainPose':
         """An EDGE_SE3:QUAT's 7 numbers and its half-angle information, or an EDGE_SE2's 3."""
         if checked(values, (), 'values').shape[-1:] == (3,):
-            return cls(SE2.from_xy_yaw(values), inverted(covariance_matrix(information, 3, 'information'), 'information'))
+            return cls(
+                SE2.from_xy_yaw(values), inverted(covariance_matrix(information, 3, 'information'), 'information')
+            )
         covariance = inverted(covariance_matrix(information, 6, 'information'), 'information')
         return cls._from_chart(SE3.from_quat_xyzw(values), np.linalg.inv(_HALF_ANGLES), covariance)
 

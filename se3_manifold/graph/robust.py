@@ -27,7 +27,9 @@ _CHEAP_FLOPS = 2e9
 _HEADROOM = 8  # Real closures have heavy tails: the worst is several times the 99th percentile.
 
 
-def reject_false_closures(solver: Solver, group: Any, poses: int, factors: Array, progress: Callable[[int, int], object]) -> tuple[Array, int]:
+def reject_false_closures(
+    solver: Solver, group: Any, poses: int, factors: Array, progress: Callable[[int, int], object]
+) -> tuple[Array, int]:
     """Switches false closures off, and returns which of `factors` they are and the iterations spent."""
     slots, measured, information, weights = solver.get_factors(factors)
     first, second = slots[:, 0], slots[:, 1]

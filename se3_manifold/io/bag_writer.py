@@ -18,10 +18,17 @@ def _make(name: str, *values: Any) -> Any:
 
 
 def message_of(kind: str, reading: Reading) -> Any:
-    header = _make('std_msgs/Header', _make('builtin_interfaces/Time', *divmod(reading.stamp, SECOND)), reading.frame_id)
+    header = _make(
+        'std_msgs/Header', _make('builtin_interfaces/Time', *divmod(reading.stamp, SECOND)), reading.frame_id
+    )
     if kind == NAV_SAT_FIX:
-        status, covariance = _make('sensor_msgs/NavSatStatus', int(reading.values[3]), 1), reading.covariance.reshape(6, 6)
-        return _make(kind, header, status, *reading.values[:3], covariance[:3, :3].ravel(), 3 if covariance.any() else 0)
+        status, covariance = (
+            _make('sensor_msgs/NavSatStatus', int(reading.values[3]), 1),
+            reading.covariance.reshape(6, 6),
+        )
+        return _make(
+            kind, header, status, *reading.values[:3], covariance[:3, :3].ravel(), 3 if covariance.any() else 0
+        )
     rotation = _make('geometry_msgs/Quaternion', *reading.values[3:])
     if kind == TF:
         transform = _make('geometry_msgs/Transform', _make('geometry_msgs/Vector3', *reading.values[:3]), rotation)
@@ -34,7 +41,9 @@ def message_of(kind: str, reading: Reading) -> Any:
         return _make(kind, header, pose)
     velocity = np.zeros(6) if reading.twist is None else reading.twist
     twist = _make('geometry_msgs/Twist', *(_make('geometry_msgs/Vector3', *half) for half in np.split(velocity, 2)))
-    return _make(kind, header, reading.child, pose, _make('geometry_msgs/TwistWithCovariance', twist, reading.twist_covariance))
+    return _make(
+        kind, header, reading.child, pose, _make('geometry_msgs/TwistWithCovariance', twist, reading.twist_covariance)
+    )
 
 
 def write_bag(path: str | Path, kinds: Mapping[str, str], records: Iterable[tuple[int, str, Reading]]) -> None:

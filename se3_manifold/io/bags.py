@@ -81,7 +81,9 @@ class _File:
                 salvage.decompress_file(path, target)
         self.suffix = next((suffix for suffix, magic in _SUFFIXES.items() if self._magic().startswith(magic)), '')
         if not self.suffix:
-            raise InputError(f'{path}: this is {"not a ROS 1 bag, a db3 or an MCAP file" if self._magic() else "an empty file"}.')
+            raise InputError(
+                f'{path}: this is {"not a ROS 1 bag, a db3 or an MCAP file" if self._magic() else "an empty file"}.'
+            )
         if self.path != path:
             self.path = self.path.rename(self.path.with_suffix(self.suffix))
         try:
@@ -127,18 +129,39 @@ class _File:
                 time = record[2]
                 if names is None or record[0] in names:
                     yield record
-        except (EOFError, ValueError, KeyError, OSError, RuntimeError, struct.error, sqlite3.Error, rosbag1.ReaderError, rosbag2.ReaderError, salvage.zstd.ZstdError) as error:
+        except (
+            EOFError,
+            ValueError,
+            KeyError,
+            OSError,
+            RuntimeError,
+            struct.error,
+            sqlite3.Error,
+            rosbag1.ReaderError,
+            rosbag2.ReaderError,
+            salvage.zstd.ZstdError,
+        ) as error:
             problem = str(error)
         if problem:
-            where = 'before its first message' if time is None else f'after the message recorded at {format_stamp(time)}'
-            warnings.append(f'{self.name}: the file is cut short or damaged ({problem.rstrip(".")}). Reading stopped {where}.')
+            where = (
+                'before its first message' if time is None else f'after the message recorded at {format_stamp(time)}'
+            )
+            warnings.append(
+                f'{self.name}: the file is cut short or damaged ({problem.rstrip(".")}). Reading stopped {where}.'
+            )
 
     def _read(self, names: Collection[str] | None) -> Iterator[Record]:
         if self.suffix == '.db3':
             with closing(self._database()) as db:
-                topics = {row[0]: row[1:] for row in db.execute('SELECT id, name, type FROM topics') if names is None or row[1] in names}
+                topics = {
+                    row[0]: row[1:]
+                    for row in db.execute('SELECT id, name, type FROM topics')
+                    if names is None or row[1] in names
+                }
                 query = f'SELECT topic_id, timestamp, data FROM messages WHERE +topic_id IN ({", ".join("?" * len(topics))})'
-                for number, time, data in db.execute(query + ('' if self.cut_short else ' ORDER BY timestamp, id'), list(topics)):
+                for number, time, data in db.execute(
+                    query + ('' if self.cut_short else ' ORDER BY timestamp, id'), list(topics)
+                ):
                     yield *topics[number], time, data
         elif self.cut_short:
             yield from (salvage.read_ros1 if self.suffix == '.bag' else salvage.read_mcap)(self.path)
@@ -182,11 +205,16 @@ class Bag:
         folder = self.path.parent if self.path.name == 'metadata.yaml' else self.path
         if not folder.is_dir():
             return [folder]
-        names = {one.name for one in folder.iterdir() if re.search(r'^[^.].*\.(mcap|db3|bag)(\.zstd|\.active)?$', one.name)}
+        names = {
+            one.name for one in folder.iterdir() if re.search(r'^[^.].*\.(mcap|db3|bag)(\.zstd|\.active)?$', one.name)
+        }
         names -= {f'{name}.zstd' for name in names}  # Playing a compressed bag leaves both behind.
         if not names:
             raise InputError(f'{folder}: this folder holds no .mcap, .db3 or .bag file.')
-        return [folder / name for name in sorted(names, key=lambda name: [part.zfill(30) for part in re.split(r'(\d+)', name)])]
+        return [
+            folder / name
+            for name in sorted(names, key=lambda name: [part.zfill(30) for part in re.split(r'(\d+)', name)])
+        ]
 
     def contents(self) -> str:
         listed = [f'{topic.name} ({topic.kind}, {topic.messages} messages)' for _, topic in sorted(self.topics.items())]

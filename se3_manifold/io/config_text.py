@@ -37,10 +37,16 @@ def section(values: Mapping[str, Any], comments: Mapping[str, list[str]], depth:
     for key, value in values.items():
         lines += [line for text in comments.get(path + key, ()) for line in comment(text, depth)]
         start = f'{"  " * depth}{scalar(key)}:'
-        lines += [start, *section(value, comments, depth + 1, f'{path}{key}.')] if isinstance(value, Mapping) else [f'{start} {scalar(value)}']
+        lines += (
+            [start, *section(value, comments, depth + 1, f'{path}{key}.')]
+            if isinstance(value, Mapping)
+            else [f'{start} {scalar(value)}']
+        )
     return lines
 
 
-def config_text(header: list[str], values: Mapping[str, Any], comments: Mapping[str, list[str]], footer: list[str]) -> str:
+def config_text(
+    header: list[str], values: Mapping[str, Any], comments: Mapping[str, list[str]], footer: list[str]
+) -> str:
     lines = [line for text in header for line in comment(text)]
     return '\n'.join([*lines, '/**:', '  ros__parameters:', *section(values, comments, 2), *footer]) + '\n'

@@ -22,7 +22,11 @@ def graph_of(model: Model, held: bool) -> graph_file.GraphFile:
     index = {MAP: graph_file.MAP, **{key: at for at, key in enumerate(keys)}}
     poses = model.solver.poses([model.vertices[key].variable for key in [*keys, MAP]])
     every = {serial: factor for key in keys for serial, factor in model.vertices[key].factors.items()}
-    factors = [every[serial] for serial in sorted(every) if every[serial].first != every[serial].second and model.weight(every[serial]) > 0]
+    factors = [
+        every[serial]
+        for serial in sorted(every)
+        if every[serial].first != every[serial].second and model.weight(every[serial]) > 0
+    ]
     _, measured, information, weights = model.solver.get_factors([factor.handle for factor in factors])
     information *= weights[:, None, None]
     ends = np.array([(index[factor.first], index[factor.second]) for factor in factors], int).reshape(-1, 2)
@@ -37,7 +41,9 @@ def graph_of(model: Model, held: bool) -> graph_file.GraphFile:
         return SE3._of(rows) if model.dof == 6 else SE2.from_xy_yaw(SE3._of(rows).as_ypr()[:, [0, 1, 3]])
 
     fixed = np.arange(int(held and bool(keys)))
-    return graph_file.GraphFile(np.arange(len(keys)), on_group(poses[:-1]), fixed, *ends.T, on_group(measured), symmetric(information))  # type: ignore[call-arg]
+    return graph_file.GraphFile(
+        np.arange(len(keys)), on_group(poses[:-1]), fixed, *ends.T, on_group(measured), symmetric(information)
+    )  # type: ignore[call-arg]
 
 
 def read_state_graph(path: str | Path) -> graph_file.GraphFile:

@@ -97,7 +97,9 @@ class GraphFile:
                 out.write('PARAMS_SE3OFFSET 0 0 0 0 0 0 0 1\n')
             for name, pose in zip(ids, self.poses._values, strict=True):
                 out.write(f'{vertex} {name} {" ".join(map(repr, pose.tolist()))}\n')
-            for i, j, values in zip(self.first, self.second, np.hstack([self.measured._values, information]), strict=True):
+            for i, j, values in zip(
+                self.first, self.second, np.hstack([self.measured._values, information]), strict=True
+            ):
                 start = prior.format(ids[j]) if i == MAP else f'{edge} {ids[i]} {ids[j]}'
                 out.write(f'{start} {" ".join(map(repr, values.tolist()))}\n')
             out.writelines(f'FIX {ids[index]}\n' for index in self.fixed)
@@ -240,7 +242,15 @@ class _Reader:
         group = _KINDS[next(iter(decoded))].group
         nothing = group.identity((0,))._values
         vertices = [(np.zeros(0, int), np.zeros(0, np.uint64), nothing)]
-        edges = [(np.zeros(0, int), np.zeros((0, 2), np.uint64), np.zeros(0, bool), nothing, np.zeros((0, group.dof, group.dof)))]
+        edges = [
+            (
+                np.zeros(0, int),
+                np.zeros((0, 2), np.uint64),
+                np.zeros(0, bool),
+                nothing,
+                np.zeros((0, group.dof, group.dof)),
+            )
+        ]
         for tag, (numbers, ids, poses, information) in decoded.items():
             if not information.size:
                 vertices.append((numbers, ids[:, 0], poses._values))
@@ -252,7 +262,9 @@ class _Reader:
                 poses = poses @ offset.inverse()
                 information = sandwich(offset.inverse().adjoint().transpose(0, 2, 1), information)
             prior = _KINDS[tag].prior
-            edges.append((numbers, ids[:, [0, 0 if prior else 1]], np.full(len(ids), prior), poses._values, information))
+            edges.append(
+                (numbers, ids[:, [0, 0 if prior else 1]], np.full(len(ids), prior), poses._values, information)
+            )
         return self._assemble(group, _in_file_order(vertices), _in_file_order(edges))
 
     def _assemble(self, group: Any, vertices: list[Array], edges: list[Array]) -> GraphFile:

@@ -18,7 +18,14 @@ def _covariance(values: Any) -> Array:
 def _reading(header: Any, child: str, position: Any, q: Any, covariance: Array = NO_COVARIANCE) -> Reading:
     stamp = header.stamp
     values = (position.x, position.y, position.z, q.x, q.y, q.z, q.w)
-    return Reading(stamp.sec * SECOND + stamp.nanosec, header.frame_id.lstrip('/'), child.lstrip('/'), values, covariance, NO_COVARIANCE)
+    return Reading(
+        stamp.sec * SECOND + stamp.nanosec,
+        header.frame_id.lstrip('/'),
+        child.lstrip('/'),
+        values,
+        covariance,
+        NO_COVARIANCE,
+    )
 
 
 def _from_transform(stamped: Any) -> Reading:

@@ -43,7 +43,9 @@ class Parameters:
         sections = {}
         for keys, (value, line) in entries.items():
             if 'ros__parameters' not in keys[1:]:
-                raise InputError(f'{path}:{line}: parameters belong under "/**:" (or the node\'s name), then "ros__parameters:".')
+                raise InputError(
+                    f'{path}:{line}: parameters belong under "/**:" (or the node\'s name), then "ros__parameters:".'
+                )
             at = keys.index('ros__parameters', 1)
             pattern = '/' + '/'.join(key.strip('/') for key in keys[:at])
             sections[pattern] = _applies(pattern, node, any_namespace)
@@ -54,7 +56,9 @@ class Parameters:
         if not all(sections.values()):
             others = ', '.join(name for name, applies in sections.items() if not applies)
             if not any(sections.values()) or self._is_empty():
-                self._for_others.append(f'{path}: its parameters are for {others}, but this node is {node}, so no inputs are configured. Key them to "/**".')
+                self._for_others.append(
+                    f'{path}: its parameters are for {others}, but this node is {node}, so no inputs are configured. Key them to "/**".'
+                )
 
     def _is_empty(self) -> bool:
         return all(name.partition('.')[0] in ROS_PARAMETERS for name in self.values)
@@ -85,7 +89,9 @@ def _applies(pattern: str, node: str, any_namespace: bool) -> bool:
     if pattern == f'/{name}' or (any_namespace and pattern.endswith(f'/{name}')):
         return True
     wildcards = {'**': '(/[^/]+)*', '*': '/[^/]+'}
-    return bool(re.fullmatch(''.join(wildcards.get(part, '/' + re.escape(part)) for part in pattern[1:].split('/')), node))
+    return bool(
+        re.fullmatch(''.join(wildcards.get(part, '/' + re.escape(part)) for part in pattern[1:].split('/')), node)
+    )
 
 
 def _walk(node: Any, keys: tuple[str, ...], entries: dict[tuple[str, ...], tuple[Any, int]], path: str) -> None:

@@ -22,7 +22,11 @@ else:
 Record = tuple[str, str, int, bytes]
 ZSTD_MAGIC = b'\x28\xb5\x2f\xfd'
 _MAX_RECORD = 2**31
-_DECOMPRESSORS: dict[str, Any] = {'zstd': zstd.ZstdDecompressor, 'lz4': lz4.frame.LZ4FrameDecompressor, 'bz2': bz2.BZ2Decompressor}
+_DECOMPRESSORS: dict[str, Any] = {
+    'zstd': zstd.ZstdDecompressor,
+    'lz4': lz4.frame.LZ4FrameDecompressor,
+    'bz2': bz2.BZ2Decompressor,
+}
 
 
 def decompress(data: bytes, method: str) -> bytes:

@@ -88,13 +88,17 @@ def read_state(path: str | Path, two_d_mode: bool | None = None) -> Saved | None
     try:
         with closing(sqlite3.connect(f'{path.resolve().as_uri()}?{mode}', uri=True, isolation_level=None)) as db:
             db.execute('BEGIN')
-            application, version = (db.execute(f'PRAGMA {name}').fetchone()[0] for name in ('application_id', 'user_version'))
+            application, version = (
+                db.execute(f'PRAGMA {name}').fetchone()[0] for name in ('application_id', 'user_version')
+            )
             if not application and not db.execute('SELECT 1 FROM sqlite_master').fetchone():
                 return None
             if application != _APPLICATION_ID:
                 raise InputError(f'{path}: this database is not a state file of se3_manifold. Choose another path.')
             if version > FORMAT_VERSION:
-                raise InputError(f'{path}: its format version {version} is newer than {FORMAT_VERSION}, which this release reads. Upgrade se3_manifold.')
+                raise InputError(
+                    f'{path}: its format version {version} is newer than {FORMAT_VERSION}, which this release reads. Upgrade se3_manifold.'
+                )
             if path.stat().st_size < _CHECK_WHOLE_BELOW:
                 if (verdict := db.execute('PRAGMA quick_check(1)').fetchone()[0]) != 'ok':
                     raise ValueError(verdict.splitlines()[-1])
@@ -102,12 +106,16 @@ def read_state(path: str | Path, two_d_mode: bool | None = None) -> Saved | None
                     _open(data)
             notes = {name: _unpack(data)[0] for name, data in db.execute('SELECT name, data FROM notes')}
             if two_d_mode not in (None, notes['two_d_mode']):
-                raise InputError(f'{path}: it was made with two_d_mode: {str(notes["two_d_mode"]).lower()}. Set that, or choose another path.')
+                raise InputError(
+                    f'{path}: it was made with two_d_mode: {str(notes["two_d_mode"]).lower()}. Set that, or choose another path.'
+                )
             return _read_graph(db, notes) if 'graph' in notes else None
     except InputError:
         raise
     except _DAMAGE as error:
-        raise InputError(f'{path}: the state file is damaged ({error}). Restore a backup, or move it away to start a new map.') from None
+        raise InputError(
+            f'{path}: the state file is damaged ({error}). Restore a backup, or move it away to start a new map.'
+        ) from None
 
 
 def _read_graph(db: sqlite3.Connection, notes: dict[str, Any]) -> Saved:
@@ -146,12 +154,18 @@ class Store:
             self._db.execute(f'PRAGMA journal_mode = {"WAL" if self.path else "MEMORY"}')
             self._db.execute(f'PRAGMA synchronous = {"FULL" if self.path else "OFF"}')
             if not self._db.execute('PRAGMA application_id').fetchone()[0]:
-                self._db.executescript(f'BEGIN; PRAGMA application_id = {_APPLICATION_ID}; PRAGMA user_version = {FORMAT_VERSION}; {_SCHEMA}')
+                self._db.executescript(
+                    f'BEGIN; PRAGMA application_id = {_APPLICATION_ID}; PRAGMA user_version = {FORMAT_VERSION}; {_SCHEMA}'
+                )
                 self._db.execute('INSERT INTO notes VALUES (?, ?)', ('two_d_mode', _pack(self._two_d_mode)))
                 self._db.execute('COMMIT')
         except (OSError, sqlite3.Error, InputError) as error:
             self._release()
-            raise error if isinstance(error, InputError) else InputError(f'{self.path}: the state file cannot be opened: {error}.') from None
+            raise (
+                error
+                if isinstance(error, InputError)
+                else InputError(f'{self.path}: the state file cannot be opened: {error}.')
+            ) from None
 
     def _claim(self, path: Path) -> None:
         path.parent.mkdir(parents=True, exist_ok=True)
@@ -177,7 +191,9 @@ class Store:
     def start_over(self) -> None:
         """A state file that holds a map is kept, under the next free name NAME.backup-N."""
         if self.path and self._db.execute('SELECT 1 FROM factors').fetchone():
-            self.backup = next(name for n in itertools.count(1) if not os.path.exists(name := f'{self.path}.backup-{n}'))
+            self.backup = next(
+                name for n in itertools.count(1) if not os.path.exists(name := f'{self.path}.backup-{n}')
+            )
             try:
                 self._db.execute('PRAGMA wal_checkpoint(TRUNCATE)')
                 os.rename(self.path, self.backup)
@@ -214,7 +230,9 @@ class Store:
 
     def chunks(self, source: str, start: int, end: int) -> Iterator[bytes]:
         query = 'SELECT last, first, data FROM chunks WHERE source = ? AND last >= ? ORDER BY last'
-        pending = [(last, *rest) for (name, last), rest in self._pending['chunks'].items() if name == source and last >= start]
+        pending = [
+            (last, *rest) for (name, last), rest in self._pending['chunks'].items() if name == source and last >= start
+        ]
         reached = None
         try:
             with closing(self._db.execute(query, (source, start))) as rows:
@@ -247,7 +265,9 @@ class Store:
                 if records := self._pending[table].items():
                     rows = ((key, _encode(table, record)) for key, record in records if record is not None)
                     self._db.executemany(f'INSERT OR REPLACE INTO {table} VALUES (?, ?)', rows)
-                    self._db.executemany(f'DELETE FROM {table} WHERE {column} = ?', [(key,) for key, record in records if record is None])
+                    self._db.executemany(
+                        f'DELETE FROM {table} WHERE {column} = ?', [(key,) for key, record in records if record is None]
+                    )
             chunks = (key + rest for key, rest in self._pending['chunks'].items())
             self._db.executemany('INSERT OR REPLACE INTO chunks VALUES (?, ?, ?, ?)', chunks)
             self._db.execute('COMMIT')

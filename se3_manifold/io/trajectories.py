@@ -27,11 +27,18 @@ class Trajectory(NamedTuple):
     poses: Array
 
 
-def write_rows(tum: IO[str], csv: IO[str] | None, stamps: Array, poses: Array, covariances: Array | None = None) -> None:
-    rows = [f'{format_stamp(stamp)},{_POSE % tuple(pose)}' for stamp, pose in zip(stamps.tolist(), poses.tolist(), strict=True)]
+def write_rows(
+    tum: IO[str], csv: IO[str] | None, stamps: Array, poses: Array, covariances: Array | None = None
+) -> None:
+    rows = [
+        f'{format_stamp(stamp)},{_POSE % tuple(pose)}'
+        for stamp, pose in zip(stamps.tolist(), poses.tolist(), strict=True)
+    ]
     tum.writelines(row.replace(',', ' ') + '\n' for row in rows)
     if csv is not None and covariances is not None:
-        csv.writelines(f'{row},{_COVARIANCE % tuple(values)}\n' for row, values in zip(rows, covariances.tolist(), strict=True))
+        csv.writelines(
+            f'{row},{_COVARIANCE % tuple(values)}\n' for row, values in zip(rows, covariances.tolist(), strict=True)
+        )
 
 
 def _fields(line: str) -> list[str]:
@@ -58,7 +65,9 @@ def read_trajectory(path: str | Path) -> Trajectory:
         elif any(fields) and [field.lower() for field in fields] != header:
             width = width or len(fields)
             if len(fields) != width or width < 8:
-                raise InputError(f'{path}:{number}: {len(fields)} values, where {width if width >= 8 else "8 (TUM) or 12 (KITTI)"} are expected.')
+                raise InputError(
+                    f'{path}:{number}: {len(fields)} values, where {width if width >= 8 else "8 (TUM) or 12 (KITTI)"} are expected.'
+                )
             if wrong := [field for field in fields[: 12 if width == 12 else 8] if not _NUMBER.fullmatch(field)]:
                 raise InputError(f'{path}:{number}: {wrong[0][:40]!r} is not a number.')
             values.extend(map(float, fields[: 12 if width == 12 else 8]))

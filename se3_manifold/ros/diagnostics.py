@@ -49,17 +49,41 @@ class Diagnostics:
         self._quiet[name] = 0.0 if arrived or paused else self._quiet[name] + elapsed
         regular = engine.sources[name].role in ('odometry', 'gnss')
         if wire.other_type:
-            note(name, 'wrong_type', WARNING, f'wrong message type: {wire.topic} carries {wire.other_type}, not {engine.sources[name].message}. Set `message`.')
-        elif self._quiet[name] > _PATIENCE and (regular or not (wire.publishers or status.received or name == 'loop_closure')):
-            cause = 'Its publisher is silent' if wire.publishers else 'Nobody publishes it: check `topic`, the namespace and ROS_DOMAIN_ID'
+            note(
+                name,
+                'wrong_type',
+                WARNING,
+                f'wrong message type: {wire.topic} carries {wire.other_type}, not {engine.sources[name].message}. Set `message`.',
+            )
+        elif self._quiet[name] > _PATIENCE and (
+            regular or not (wire.publishers or status.received or name == 'loop_closure')
+        ):
+            cause = (
+                'Its publisher is silent'
+                if wire.publishers
+                else 'Nobody publishes it: check `topic`, the namespace and ROS_DOMAIN_ID'
+            )
             note(name, 'silent', WARNING, f'no message on {wire.topic} for {self._quiet[name]:.0f} s. {cause}.')
         if arrived and abs(status.delay) > _OTHER_CLOCK and regular:
-            cure = 'Is /clock published?' if self._node.get_parameter('use_sim_time').value else 'For a bag or a simulator, set use_sim_time.'
-            note(name, 'clock', WARNING, f"its stamps are on another clock, {status.delay:+.0f} s behind the node's. {cure}")
+            cure = (
+                'Is /clock published?'
+                if self._node.get_parameter('use_sim_time').value
+                else 'For a bag or a simulator, set use_sim_time.'
+            )
+            note(
+                name,
+                'clock',
+                WARNING,
+                f"its stamps are on another clock, {status.delay:+.0f} s behind the node's. {cure}",
+            )
         summary = status.summary()
         values = {'topic': wire.topic, 'rate': f'{arrived / elapsed:.1f}', 'delay': f'{status.delay:.3f}'}
         for key, value in summary.items():
-            values.update({f'{key}.{reason}': count for reason, count in value.items()} if isinstance(value, dict) else {key: value})
+            values.update(
+                {f'{key}.{reason}': count for reason, count in value.items()}
+                if isinstance(value, dict)
+                else {key: value}
+            )
         return self._status(name, [name], values)
 
     def _solver(self) -> DiagnosticStatus:
@@ -84,7 +108,9 @@ class Diagnostics:
             if key[0] in subjects:
                 if self._seen.get(key, (0, 0.0))[0] != notice.count:
                     self._seen[key] = notice.count, self._wall
-                severity = {WARNING: DiagnosticStatus.WARN, ERROR: DiagnosticStatus.ERROR}.get(notice.level, DiagnosticStatus.OK)
+                severity = {WARNING: DiagnosticStatus.WARN, ERROR: DiagnosticStatus.ERROR}.get(
+                    notice.level, DiagnosticStatus.OK
+                )
                 if self._wall - self._seen[key][1] < _PATIENCE and severity > level:
                     level, text = severity, notice.text
         pairs = [KeyValue(key=key, value=str(value)) for key, value in values.items()]
@@ -102,7 +128,12 @@ class Diagnostics:
                 self._engine.notices.note('/tf', 'second_publisher', WARNING, text)
             self._heard.clear()
         self._ticks -= 1
-        if config.publish_tf and publisher and self._ticks <= 0 and self._node.count_publishers(publisher.topic_name) > 1:
+        if (
+            config.publish_tf
+            and publisher
+            and self._ticks <= 0
+            and self._node.count_publishers(publisher.topic_name) > 1
+        ):
             self._ticks = _LISTEN_EVERY
             qos = QoSProfile(depth=100, reliability=ReliabilityPolicy.BEST_EFFORT)
             self._listener = self._node.create_subscription(TFMessage, '/tf', self._on_tf, qos)
@@ -110,4 +141,6 @@ class Diagnostics:
     def _on_tf(self, message: Any) -> None:
         for one in message.transforms:
             if one.child_frame_id.lstrip('/') == self._engine.config.odom_frame:
-                self._heard.append((one.header.stamp.sec * SECOND + one.header.stamp.nanosec, one.transform.translation.x))
+                self._heard.append(
+                    (one.header.stamp.sec * SECOND + one.header.stamp.nanosec, one.transform.translation.x)
+                )

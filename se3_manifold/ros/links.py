@@ -56,9 +56,19 @@ def transform(parent: str, child: str, stamp: int, pose: Array) -> TransformStam
 class Input:
     """Reliable if every publisher is, and latched if every publisher is and `history` is wanted."""
 
-    def __init__(self, node: Node, topic: str, kind: str, callback: Callable[[Any], object], history: bool, start_latched: bool = False) -> None:
+    def __init__(
+        self,
+        node: Node,
+        topic: str,
+        kind: str,
+        callback: Callable[[Any], object],
+        history: bool,
+        start_latched: bool = False,
+    ) -> None:
         if not config.is_topic_name(topic):
-            raise InputError(f'topic: {topic!r} is not a ROS 2 topic name. Use letters, digits, underscores and slashes.')
+            raise InputError(
+                f'topic: {topic!r} is not a ROS 2 topic name. Use letters, digits, underscores and slashes.'
+            )
         self._node, self._asked, self._kind, self._callback, self._history = node, topic, kind, callback, history
         self.publishers, self.other_type = 0, ''
         self._subscribe((True, start_latched))
@@ -70,7 +80,9 @@ class Input:
         qos.reliability = ReliabilityPolicy.RELIABLE if wanted[0] else ReliabilityPolicy.BEST_EFFORT
         # Each event handler would be one more thing for the executor to look at, for every message.
         silent = SubscriptionEventCallbacks(use_default_callbacks=False)
-        self._subscription = self._node.create_subscription(TYPES[self._kind], self._asked, self._callback, qos, event_callbacks=silent)
+        self._subscription = self._node.create_subscription(
+            TYPES[self._kind], self._asked, self._callback, qos, event_callbacks=silent
+        )
 
     @property
     def latched(self) -> bool:
@@ -82,7 +94,10 @@ class Input:
         self.publishers = len(fitting)
         self.other_type = offers[0].topic_type if offers and not fitting else ''
         reliable = all(qos.reliability == ReliabilityPolicy.RELIABLE for qos in fitting)
-        wanted = (reliable, self._history and all(qos.durability == DurabilityPolicy.TRANSIENT_LOCAL for qos in fitting))
+        wanted = (
+            reliable,
+            self._history and all(qos.durability == DurabilityPolicy.TRANSIENT_LOCAL for qos in fitting),
+        )
         if fitting and wanted != self._current:
             self._node.destroy_subscription(self._subscription)
             self._subscribe(wanted)
@@ -104,7 +119,10 @@ class StaticFrames:
     def _on_message(self, message: Any) -> None:
         for one in message.transforms:
             child = one.child_frame_id.lstrip('/')
-            if child in self._frames.configured and one.header.stamp.sec * 10**9 + one.header.stamp.nanosec != self._stamp:
+            if (
+                child in self._frames.configured
+                and one.header.stamp.sec * 10**9 + one.header.stamp.nanosec != self._stamp
+            ):
                 self._foreign[child] = one
         self._heard += 1
         self._callback(message)
@@ -115,7 +133,9 @@ class StaticFrames:
             # Someone, such as an old bag, publishes it unlatched. The latched ones must still be heard.
             self._latched = self._node.create_subscription(TFMessage, '/tf_static', self._on_message, latched(100))
         waited = time.monotonic() - self._started
-        everyone_heard = waited > _DISCOVERY_TIME and (self._heard >= self._input.publishers or waited > 5 * _DISCOVERY_TIME)
+        everyone_heard = waited > _DISCOVERY_TIME and (
+            self._heard >= self._input.publishers or waited > 5 * _DISCOVERY_TIME
+        )
         if self._publisher is None and everyone_heard and self._frames.configured.keys() - self._foreign.keys():
             self._publisher = self._node.create_publisher(TFMessage, '/tf_static', latched(1))
             for name, (parent, pose) in self._frames.configured.items():
@@ -124,7 +144,9 @@ class StaticFrames:
             self._publisher.publish(TFMessage(transforms=list(self._sent.values())))
         elif claimed := self._sent.keys() & self._foreign.keys():  # Its owner has turned up since.
             self._sent = {name: message for name, message in self._sent.items() if name not in claimed}
-            self._publisher.publish(TFMessage(transforms=[*self._sent.values(), *(self._foreign[name] for name in claimed)]))
+            self._publisher.publish(
+                TFMessage(transforms=[*self._sent.values(), *(self._foreign[name] for name in claimed)])
+            )
 
 
 class Log:

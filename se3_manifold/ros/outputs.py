@@ -29,7 +29,9 @@ def moved_twist(reading: Reading, target_T_sensor: Array) -> Any:
         return reading.twist or _NO_TWIST
     linear, angular = reading.twist.twist.linear, reading.twist.twist.angular
     adjoint, moved = _poses.adjoint(target_T_sensor, 6), TwistWithCovariance()
-    values = adjoint @ np.nan_to_num([linear.x, linear.y, linear.z, angular.x, angular.y, angular.z], posinf=0, neginf=0)
+    values = adjoint @ np.nan_to_num(
+        [linear.x, linear.y, linear.z, angular.x, angular.y, angular.z], posinf=0, neginf=0
+    )
     linear, angular = moved.twist.linear, moved.twist.angular
     linear.x, linear.y, linear.z, angular.x, angular.y, angular.z = values.tolist()
     covariance = np.nan_to_num(reading.twist_covariance).clip(-1e12, 1e12).reshape(6, 6)
@@ -54,7 +56,9 @@ class Outputs:
             frame: node.create_publisher(PoseWithCovarianceStamped, f'sensors/{_token(frame)}/pose', _DEPTH)
             for frame in config.sensors
         }
-        self.tf = node.create_publisher(TFMessage, '/tf', _DEPTH) if config.publish_tf or config.publish_odom_tf else None
+        self.tf = (
+            node.create_publisher(TFMessage, '/tf', _DEPTH) if config.publish_tf or config.publish_odom_tf else None
+        )
         self._odometry, self._pose, self._transforms = Odometry(), PoseWithCovarianceStamped(), TFMessage()
         self._odometry.header.frame_id = self._pose.header.frame_id = config.map_frame
         self._odometry.child_frame_id = config.base_frame

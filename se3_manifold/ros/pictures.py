@@ -53,7 +53,10 @@ def graph_message(view: View, frame: str) -> bytes:
             marker.points = [Point(x=_MARK, y=_MARK, z=_MARK)]
         else:
             marker.action = Marker.DELETE
-    pieces = [bytearray(piece) for piece in serialize_message(MarkerArray(markers=markers)).split(struct.pack('=3d', *[_MARK] * 3))]
+    pieces = [
+        bytearray(piece)
+        for piece in serialize_message(MarkerArray(markers=markers)).split(struct.pack('=3d', *[_MARK] * 3))
+    ]
     for piece, points in zip(pieces, filter(len, lines.values()), strict=False):
         # Colour, lifetime, `frame_locked` and the count fill 32 bytes, so no padding follows the count.
         struct.pack_into('=I', piece, len(piece) - 4, 2 * len(points))

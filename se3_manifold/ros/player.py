@@ -29,7 +29,9 @@ def play(bag: Bag, rate: float, progress: Callable[[int, int], object]) -> list[
         for name, topic in bag.topics.items():
             if topic.messages and name not in ('/clock', '/rosout', '/parameter_events'):
                 if kind := _message_type(topic.kind):
-                    publishers[name] = node.create_publisher(kind, name, latched(100) if name.endswith('/tf_static') else 1000)
+                    publishers[name] = node.create_publisher(
+                        kind, name, latched(100) if name.endswith('/tf_static') else 1000
+                    )
                 else:
                     skipped.append(f'{topic.name} is not played: {topic.kind} is not installed.')
         if not publishers:
@@ -48,7 +50,9 @@ def _message_type(kind: str) -> Any:
     package, _, name = kind.partition('/')
     try:
         # A bag names the module to import, so only message packages are considered.
-        known = package.isidentifier() and (package.endswith(('_msgs', '_interfaces')) or any(kind in role[0] for role in ROLES.values()))
+        known = package.isidentifier() and (
+            package.endswith(('_msgs', '_interfaces')) or any(kind in role[0] for role in ROLES.values())
+        )
         return getattr(import_module(f'{package}.msg'), name, None) if known else None
     except ImportError:
         return None
@@ -64,7 +68,9 @@ def _await_subscribers(publishers: list[Any]) -> None:
         time.sleep(0.02)
 
 
-def _publish(bag: Bag, publishers: dict[str, Any], clock: Any, rate: float, progress: Callable[[int, int], object]) -> list[str]:
+def _publish(
+    bag: Bag, publishers: dict[str, Any], clock: Any, rate: float, progress: Callable[[int, int], object]
+) -> list[str]:
     total, tick, skipped = sum(bag.topics[name].messages for name in publishers), Clock(), set()
     origin = previous = None
     started = ticked = 0.0

@@ -47,7 +47,9 @@ class PoseGraphNode:
         self._inputs: dict[str, Input] = {}
         for (topic, kind), names in sharing.items():
             history = not any(name in engine.feeds for name in names)
-            self._inputs.update(dict.fromkeys(names, Input(node, topic, kind, partial(self._on_message, names), history)))
+            self._inputs.update(
+                dict.fromkeys(names, Input(node, topic, kind, partial(self._on_message, names), history))
+            )
         self._diagnostics = Diagnostics(node, engine, self._inputs, self._outputs)
         node.create_service(Trigger, '~/reset', self._on_reset)
         node.create_service(Trigger, '~/save', self._on_save, callback_group=ReentrantCallbackGroup())
@@ -59,7 +61,9 @@ class PoseGraphNode:
         gc.freeze()
         self._worker.start()
         resumed = f' Resumed a map of {len(engine.backend.model.stamps)} poses.' if engine.backend.model.stamps else ''
-        sources = ', '.join(f'{name} ({source.role}, {self._inputs[name].topic})' for name, source in config.sources.items())
+        sources = ', '.join(
+            f'{name} ({source.role}, {self._inputs[name].topic})' for name, source in config.sources.items()
+        )
         node.get_logger().info(f'Fusing {sources}.{resumed}')
 
     def _on_message(self, names: list[str], message: Any) -> None:

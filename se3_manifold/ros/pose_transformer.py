@@ -48,7 +48,9 @@ class PoseTransformerNode:
         self._static.follow()
         self._input.follow()
         if self._input.other_type:
-            text = f'wrong message type: it carries {self._input.other_type}, not {self._config.message}. Set `message`.'
+            text = (
+                f'wrong message type: it carries {self._input.other_type}, not {self._config.message}. Set `message`.'
+            )
             self._notices.note(self._input.topic, 'wrong_type', WARNING, text)
         self._log.flush()
 

@@ -57,7 +57,11 @@ class Worker(threading.Thread):
 
     def _draw(self) -> None:
         model = self._engine.backend.model
-        wanted = [(publisher, draw) for publisher, draw in ((self._path, path_message), (self._graph, graph_message)) if publisher.get_subscription_count()]
+        wanted = [
+            (publisher, draw)
+            for publisher, draw in ((self._path, path_message), (self._graph, graph_message))
+            if publisher.get_subscription_count()
+        ]
         if wanted and model.stamps:
             view = view_of(model)
             for publisher, draw in wanted:

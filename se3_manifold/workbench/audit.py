@@ -54,7 +54,9 @@ class _Plan:
         self.odometries = self._find_odometries(raw) or self._find_odometries(topics)[:1] or self._odometry_on_tf()
         for stream in topics:
             if stream not in raw and stream not in self.odometries:
-                self._left_out[stream.topic] = "it looks like another estimator's output, which would count its inputs twice."
+                self._left_out[stream.topic] = (
+                    "it looks like another estimator's output, which would count its inputs twice."
+                )
         self._others = [stream for stream in raw if stream not in self.odometries]
 
     def _find_odometries(self, streams: list[Stream]) -> list[Stream]:
@@ -73,27 +75,37 @@ class _Plan:
         ]
         if not found and not self._odometry_on_tf():
             found = [one for one in dense if one.kind == ODOMETRY][:1]
-        return sorted(found, key=lambda one: (one.frame_id != 'odom', not one.child_frame.startswith('base'), one.topic))
+        return sorted(
+            found, key=lambda one: (one.frame_id != 'odom', not one.child_frame.startswith('base'), one.topic)
+        )
 
     def _on_map(self, frame: str) -> bool:
         return any(self._frames.connected(name, frame) for name in _MAP_FRAMES)
 
     def _odometry_on_tf(self) -> list[Stream]:
-        found = [one for one in self._transforms if 'odom' in one.frame_id and 'odom' not in one.child and len(one.sample) > 2]
+        found = [
+            one
+            for one in self._transforms
+            if 'odom' in one.frame_id and 'odom' not in one.child and len(one.sample) > 2
+        ]
         return sorted(found, key=lambda one: -one.count)[:1]
 
     def text(self, name: str, bag: Bag) -> str:
         lead = self.odometries[0]
         self._base = self._base_frame(lead)
         odom = lead.frame_id if lead.frame_id not in ('', self._base, 'map') else 'odom'
-        roles = [(stream, 'odometry') for stream in self.odometries] + [(stream, self._role(stream, odom)) for stream in self._others]
+        roles = [(stream, 'odometry') for stream in self.odometries] + [
+            (stream, self._role(stream, odom)) for stream in self._others
+        ]
         fixed = Counter(stream.frame_id for stream, role in roles if role == 'pose')
         self._map = 'map' if not fixed or 'map' in fixed else fixed.most_common(1)[0][0]
         sources: dict[str, Any] = {}
         comments: dict[str, list[str]] = {}
         for stream, role in roles:
             if not role or (role == 'pose' and not self._frames.connected(self._map, stream.frame_id)):
-                self._left_out[stream.topic] = f'its frame {stream.frame_id!r} has no static transform to the map or to the robot.'
+                self._left_out[stream.topic] = (
+                    f'its frame {stream.frame_id!r} has no static transform to the map or to the robot.'
+                )
                 continue
             key = re.sub(r'\W', '_', stream.topic.strip('/') if stream.kind != TF else 'odom')
             while key in sources:
@@ -101,16 +113,30 @@ class _Plan:
             sources[key], comments[f'sources.{key}'] = self._source(stream, role, lead)
         planar = all(self._is_planar(stream) for stream in self.odometries)
         comments['two_d_mode'] = [f'The odometry {"stays in" if planar else "leaves"} the plane.']
-        values = {'two_d_mode': planar, 'map_frame': self._map, 'odom_frame': odom, 'base_frame': self._base, 'sources': sources}
+        values = {
+            'two_d_mode': planar,
+            'map_frame': self._map,
+            'odom_frame': odom,
+            'base_frame': self._base,
+            'sources': sources,
+        }
         header = [f'Configuration for {name}, for `se3-manifold replay --config` and for pose_graph_node.']
         header += [f'WARNING: {text}' for text in bag.warnings]
         if abs(lead.delay) > _OTHER_CLOCK:
-            header.append(f'WARNING: the stamps are on another clock than the recorder was, {lead.delay:.0f} s behind it. The node then needs use_sim_time.')
+            header.append(
+                f'WARNING: the stamps are on another clock than the recorder was, {lead.delay:.0f} s behind it. The node then needs use_sim_time.'
+            )
         if any(one.child == odom for one in self._transforms):
-            header.append(f'WARNING: another node already publishes the transform to {odom}. Turn that off (AMCL: tf_broadcast: false), or set publish_tf: false.')
+            header.append(
+                f'WARNING: another node already publishes the transform to {odom}. Turn that off (AMCL: tf_broadcast: false), or set publish_tf: false.'
+            )
         if any(topic.kind == 'sensor_msgs/Imu' for topic in bag.topics.values()):
-            header.append('IMU messages are not fused here. To use them, put a filter in front and feed its odometry in.')
-        footer = [line for topic, why in sorted(self._left_out.items()) for line in comment(f'Left out {topic}: {why}', 3)]
+            header.append(
+                'IMU messages are not fused here. To use them, put a filter in front and feed its odometry in.'
+            )
+        footer = [
+            line for topic, why in sorted(self._left_out.items()) for line in comment(f'Left out {topic}: {why}', 3)
+        ]
         return config_text(header, values, comments, footer + self._tag_offers(odom))
 
     def _base_frame(self, lead: Stream) -> str:
@@ -133,7 +159,9 @@ class _Plan:
         if self._frames.connected(self._base, stream.child_frame or self._base):
             poses = poses @ SE3._of(self._frames.find(stream.child_frame or self._base, self._base).pose)
         motion = (poses[0].inverse() @ poses).as_ypr()
-        return bool(np.abs(motion[:, 2]).max() < 0.02 + 2e-3 * np.ptp(motion[:, :2]) and np.abs(motion[:, 4:]).max() < 0.03)
+        return bool(
+            np.abs(motion[:, 2]).max() < 0.02 + 2e-3 * np.ptp(motion[:, :2]) and np.abs(motion[:, 4:]).max() < 0.03
+        )
 
     def _source(self, stream: Stream, role: str, lead: Stream) -> tuple[dict[str, Any], list[str]]:
         values: dict[str, Any] = {'topic': stream.topic, 'role': role}
@@ -146,18 +174,29 @@ class _Plan:
         frame = stream.child_frame if role in ('odometry', 'pose') else stream.frame_id
         if frame and not self._frames.connected(self._base, frame):
             if role == 'loop_closure':
-                return values, [*notes, f'WARNING: no transform from {self._base} to {frame!r}. Give it under `sensors`, or these are dropped.']
+                return values, [
+                    *notes,
+                    f'WARNING: no transform from {self._base} to {frame!r}. Give it under `sensors`, or these are dropped.',
+                ]
             values['frame'] = self._base
-            notes.append(f'WARNING: no transform from {self._base} to {frame!r}, so it is taken to be at the base. Give its mount under `sensors`.')
+            notes.append(
+                f'WARNING: no transform from {self._base} to {frame!r}, so it is taken to be at the base. Give its mount under `sensors`.'
+            )
         elif role == 'pose' and not frame and (sensor := self._likely_frame(stream, lead)):
             values['frame'] = sensor
-            notes.append(f"The messages name no frame, and their motion fits that of {sensor!r} better than the base's.")
+            notes.append(
+                f"The messages name no frame, and their motion fits that of {sensor!r} better than the base's."
+            )
         elif role == 'odometry' and not frame and stream.kind != POSE_WITH_COVARIANCE and stream is not lead:
-            notes.append('WARNING: the messages name no frame, so they are taken to be about the base. Set `frame` if they are not.')
+            notes.append(
+                'WARNING: the messages name no frame, so they are taken to be about the base. Set `frame` if they are not.'
+            )
         apart = stream.delay - lead.delay
         if abs(apart) > _OTHER_CLOCK and stream.sample[0].stamp and role != 'loop_closure':
             values['time_offset'] = round(apart, 3)
-            notes.append(f'WARNING: its stamps are on another clock than those of {lead.topic}. This offset assumes equal delays; `calibrate` refines it.')
+            notes.append(
+                f'WARNING: its stamps are on another clock than those of {lead.topic}. This offset assumes equal delays; `calibrate` refines it.'
+            )
         elif apart > 0.5:
             notes.append(f'It has a delay of {apart:.2f} s. Each message acts at its own stamp, so that does no harm.')
         return values, notes + _fault_notes(stream, role, lead)
@@ -174,7 +213,10 @@ class _Plan:
         after = np.searchsorted(times, stamps).clip(1, len(times) - 1)
         before, later = (SE3._of(np.array([lead.sample[k].pose() for k in side])) for side in (after - 1, after))
         share = (stamps - times[after - 1]) / np.maximum(times[after] - times[after - 1], 1)
-        odometry, measured = before.plus(share.clip(0, 1)[:, None] * later.minus(before)), SE3._of(np.array([one.pose() for one in fixes]))
+        odometry, measured = (
+            before.plus(share.clip(0, 1)[:, None] * later.minus(before)),
+            SE3._of(np.array([one.pose() for one in fixes])),
+        )
 
         def misfit(frame: str) -> float:
             sensor = odometry @ SE3._of(self._frames.find(lead.child_frame or self._base, frame).pose)
@@ -211,15 +253,25 @@ def _covariance_note(stream: Stream, role: str) -> str:
 
 
 def _fault_notes(stream: Stream, role: str, lead: Stream) -> list[str]:
-    notes = [f'WARNING: {count} of its messages {fault}.' for fault, count in stream.faults.items() if role == 'odometry' or 'reset' not in fault]
+    notes = [
+        f'WARNING: {count} of its messages {fault}.'
+        for fault, count in stream.faults.items()
+        if role == 'odometry' or 'reset' not in fault
+    ]
     variances = np.array([np.maximum(one.covariance[::7], one.twist_covariance[::7]) for one in stream.sample])
-    if marked := [axis for axis, share in zip(AXES, np.mean(variances >= UNUSED_VARIANCE, axis=0), strict=True) if share > 0.5]:
+    if marked := [
+        axis for axis, share in zip(AXES, np.mean(variances >= UNUSED_VARIANCE, axis=0), strict=True) if share > 0.5
+    ]:
         notes.append(f'A sentinel covariance marks {", ".join(marked)} as unused. Those axes are not believed.')
     if np.isnan(variances).any():
         notes.append('WARNING: some covariances hold NaN. `stddev` stands in for those.')
     if role in ('odometry', 'gnss'):
         if stream.period and stream.longest_gap > max(5 * stream.period, 0.5):
             notes.append(f'WARNING: it has gaps, the longest of {stream.longest_gap:.1f} s.')
-        if abs(stream.delay - lead.delay) < _OTHER_CLOCK and lead.last - stream.last > 5 * SECOND * max(stream.period, 1):
-            notes.append(f'WARNING: it falls silent {(lead.last - stream.last) / SECOND:.0f} s before {lead.topic} does.')
+        if abs(stream.delay - lead.delay) < _OTHER_CLOCK and lead.last - stream.last > 5 * SECOND * max(
+            stream.period, 1
+        ):
+            notes.append(
+                f'WARNING: it falls silent {(lead.last - stream.last) / SECOND:.0f} s before {lead.topic} does.'
+            )
     return notes

@@ -54,8 +54,13 @@ def calibrate(path: str | Path, config: FusionConfig, namespace: str, progress: 
             with closing(Store(config.two_d_mode)) as store:
                 engine = Engine(replace(config, sources=sources, max_poses=10_000_000), store, learn_all=True)
                 if not sum(1 for _ in playback.run(bag, engine, namespace)):
-                    raise InputError(f'{path}: no odometry message could be used. ' + ' '.join(n.text for n in engine.notices.by_key.values()))
-                found = _offsets(engine, np.array([offsets[name] - config.sources[name].time_offset for name in config.sources]))
+                    raise InputError(
+                        f'{path}: no odometry message could be used. '
+                        + ' '.join(n.text for n in engine.notices.by_key.values())
+                    )
+                found = _offsets(
+                    engine, np.array([offsets[name] - config.sources[name].time_offset for name in config.sources])
+                )
             stddevs = np.sqrt(found.covariance.diagonal())
             for name, change in zip(found.names, found.change, strict=True):
                 offsets[name] += float(change)
@@ -67,12 +72,17 @@ def calibrate(path: str | Path, config: FusionConfig, namespace: str, progress: 
 def _velocity(engine: Engine, source: str, stamp: int, mount: Array) -> Array:
     """Of the frame at `mount`, as a twist in that frame."""
     model, histories = engine.backend.model, engine.backend.timeline.histories
-    for history in sorted(histories.values(), key=lambda one: one.feed.name == source):  # Another's noise is independent.
+    for history in sorted(
+        histories.values(), key=lambda one: one.feed.name == source
+    ):  # Another's noise is independent.
         reach = max(_HALF_WINDOW, history.feed.period)
         if history.covers(stamp - reach, stamp + reach):
             track = history.window(stamp - reach, stamp + reach)
             if not track.step_at(stamp)[2]:
-                halves = [_poses.log(track.parts(*span)[0], model.dof) for span in ((stamp - reach, stamp), (stamp, stamp + reach))]
+                halves = [
+                    _poses.log(track.parts(*span)[0], model.dof)
+                    for span in ((stamp - reach, stamp), (stamp, stamp + reach))
+                ]
                 return _poses.adjoint(_poses.inverse(mount), model.dof) @ (halves[0] + halves[1]) * SECOND / (2 * reach)
     return np.zeros(model.dof)
 
@@ -81,7 +91,9 @@ def _sensitivity(engine: Engine, factor: Factor) -> Array:
     """How the factor's predicted relative pose moves, as a right perturbation, when its stamps move later."""
     model = engine.backend.model
     mounts = [model.pose(factor.first_mount), model.pose(factor.second_mount)]
-    ends = [_poses.compose(model.pose(key), mount) for key, mount in zip((factor.first, factor.second), mounts, strict=True)]
+    ends = [
+        _poses.compose(model.pose(key), mount) for key, mount in zip((factor.first, factor.second), mounts, strict=True)
+    ]
     first, second = (
         _velocity(engine, factor.source, key, mount) if isinstance(key, int) else np.zeros(model.dof)
         for key, mount in zip((factor.first, factor.second), mounts, strict=True)
@@ -94,8 +106,16 @@ def _sensitivity(engine: Engine, factor: Factor) -> Array:
 def _offsets(engine: Engine, moved: Array) -> _Offsets:
     """One Gauss-Newton step, with the poses eliminated. The leading odometry is the reference clock."""
     model, solver = engine.backend.model, engine.backend.model.solver
-    reference = min(engine.feeds.values(), key=lambda feed: (not feed.accepted, feed.frame_id != engine.config.odom_frame, feed.name)).name
-    every = {factor.serial: factor for vertex in model.vertices.values() for factor in vertex.factors.values() if model.weight(factor) > 0}
+    reference = min(
+        engine.feeds.values(),
+        key=lambda feed: (not feed.accepted, feed.frame_id != engine.config.odom_frame, feed.name),
+    ).name
+    every = {
+        factor.serial: factor
+        for vertex in model.vertices.values()
+        for factor in vertex.factors.values()
+        if model.weight(factor) > 0
+    }
     factors = list(every.values())
     timed = [isinstance(one, Edge) or (isinstance(one, Observation) and not one.hung) for one in factors]
     names = [name for name in model.config.sources if name != reference]
@@ -123,8 +143,12 @@ def _offsets(engine: Engine, moved: Array) -> _Offsets:
     solver.set_factors(handles, measured)
     solver.update()
     moved = moved[[list(model.config.sources).index(name) for name in names]]
-    covariance = np.linalg.inv(np.einsum('ani,nij,bnj->ab', left, information, left, optimize=True) + np.eye(len(names)) / _OFFSET_STDDEV**2)
-    change = -covariance @ (np.einsum('ani,nij,nj->a', left, information, errors, optimize=True) + moved / _OFFSET_STDDEV**2)
+    covariance = np.linalg.inv(
+        np.einsum('ani,nij,bnj->ab', left, information, left, optimize=True) + np.eye(len(names)) / _OFFSET_STDDEV**2
+    )
+    change = -covariance @ (
+        np.einsum('ani,nij,nj->a', left, information, errors, optimize=True) + moved / _OFFSET_STDDEV**2
+    )
     return _Offsets(names, change, covariance, shifts)
 
 
@@ -138,15 +162,21 @@ def _mount(engine: Engine, frame: str, sensor: SensorConfig, found: _Offsets) ->
     keys = [key for key in found.mount_shifts if frames.find(base, key.partition(':')[2]).uncertain == frame]
     change, stddev = np.zeros(6), prior
     if keys:
-        change, covariance = _correction(model, engine, max(keys, key=lambda key: len(model.vertices[key].factors)), frame, found)
+        change, covariance = _correction(
+            model, engine, max(keys, key=lambda key: len(model.vertices[key].factors)), frame, found
+        )
         # In the plane, nothing is learnt about the base's z, roll and pitch.
-        unseen = np.eye(6)[[] if model.dof == 6 else [2, 3, 4]] @ _poses.to_fixed_axes(frames.find(base, parent).pose, 6)
+        unseen = np.eye(6)[[] if model.dof == 6 else [2, 3, 4]] @ _poses.to_fixed_axes(
+            frames.find(base, parent).pose, 6
+        )
         stddev = np.sqrt((covariance + sandwich(unseen.T @ unseen, np.diag(prior**2))).diagonal())
     revealed = stddev < _REVEALED * prior
     change = change * revealed
     pose = SE3.from_parts(told.rotation.exp(change[3:]) @ told.rotation, told.translation + change[:3]).as_ypr()
     rpy = sensor.rpy if sensor.rpy and not revealed[3:].any() else _rounded(pose[:2:-1])
-    stddevs = tuple(float(f'{new:.3g}') if known else old for new, old, known in zip(stddev, sensor.stddev, revealed, strict=True))
+    stddevs = tuple(
+        float(f'{new:.3g}') if known else old for new, old, known in zip(stddev, sensor.stddev, revealed, strict=True)
+    )
     hidden = [axis for axis, known, given in zip(AXES, revealed, prior, strict=True) if given and not known]
     return SensorConfig(parent, _rounded(pose[:3]), rpy, stddevs), hidden
 
@@ -156,10 +186,14 @@ def _correction(model: Model, engine: Engine, key: str, frame: str, found: _Offs
     base, frames = engine.config.base_frame, engine.frames
     shifts, axes = found.mount_shifts[key], np.eye(6)[:, PLANAR_AXES if model.dof == 3 else slice(None)]
     estimate = _poses.compose(model.pose(key), _poses.exp(shifts @ found.change))
-    nominal = next(link.measured for link in model.vertices[key].factors.values() if getattr(link, 'purpose', '') == 'mount')
+    nominal = next(
+        link.measured for link in model.vertices[key].factors.values() if getattr(link, 'purpose', '') == 'mount'
+    )
     base_T_parent, base_T_frame = (frames.find(base, name).pose for name in (frames.parent(frame), frame))
     lever = _poses.between(nominal, base_T_frame)
-    old, new = (SE3._of(_poses.between(base_T_parent, pose)) for pose in (base_T_frame, _poses.compose(estimate, lever)))
+    old, new = (
+        SE3._of(_poses.between(base_T_parent, pose)) for pose in (base_T_frame, _poses.compose(estimate, lever))
+    )
     jacobian = _poses.to_fixed_axes(new._values, 6) @ _poses.adjoint(_poses.between(lever, IDENTITY), 6) @ axes
     change = np.append(new.translation - old.translation, (new.rotation @ old.rotation.inverse()).log())
     return change, sandwich(jacobian, model.covariance(key) + shifts @ found.covariance @ shifts.T)
@@ -169,13 +203,19 @@ def _rounded(values: Array) -> tuple[float, ...]:
     return tuple(round(float(value), 6) + 0.0 for value in values)
 
 
-def _describe(config: FusionConfig, engine: Engine, offsets: dict[str, float], found: _Offsets, warnings: list[str]) -> Calibration:
+def _describe(
+    config: FusionConfig, engine: Engine, offsets: dict[str, float], found: _Offsets, warnings: list[str]
+) -> Calibration:
     summary: dict[str, Any] = {'sources': {}, 'sensors': {}, 'warnings': warnings}
     comments: dict[str, list[str]] = {}
     sources, sensors = dict(config.sources), dict(config.sensors)
     stddevs = dict(zip(found.names, np.sqrt(found.covariance.diagonal()).tolist(), strict=True))
     for name, source in config.sources.items():
-        counts, noise, stddev = engine.statuses[name].summary(), engine.backend.model.noise[name], stddevs.get(name, 0.0)
+        counts, noise, stddev = (
+            engine.statuses[name].summary(),
+            engine.backend.model.noise[name],
+            stddevs.get(name, 0.0),
+        )
         known = stddev < 0.3 * _OFFSET_STDDEV
         if known and name in stddevs:
             sources[name] = replace(source, time_offset=round(offsets[name], 5))
@@ -185,13 +225,21 @@ def _describe(config: FusionConfig, engine: Engine, offsets: dict[str, float], f
         if name not in stddevs:
             notes.append('Its clock is the reference.')
         else:
-            notes.append(f'Clock offset: {offsets[name]:+.4f} s ± {stddev:.4f} (1σ).' if known else 'The motion did not reveal its clock offset, which is left as it was.')
+            notes.append(
+                f'Clock offset: {offsets[name]:+.4f} s ± {stddev:.4f} (1σ).'
+                if known
+                else 'The motion did not reveal its clock offset, which is left as it was.'
+            )
         if spread is None:
             notes.append('Nothing in this bag checks its noise, which is left as it was.')
         else:
-            notes.append(f'Its real variance is {", ".join(f"{factor:.2g}" for factor in factors)} times its `{counts["covariance"]}` covariance, by axis, each within a factor of about {np.exp(spread):.1f}.')
+            notes.append(
+                f'Its real variance is {", ".join(f"{factor:.2g}" for factor in factors)} times its `{counts["covariance"]}` covariance, by axis, each within a factor of about {np.exp(spread):.1f}.'
+            )
             if counts['covariance'] == 'model':
-                sources[name] = replace(sources[name], stddev=tuple(float(f'{value:.3g}') for value in source.stddev * np.sqrt(factors)))
+                sources[name] = replace(
+                    sources[name], stddev=tuple(float(f'{value:.3g}') for value in source.stddev * np.sqrt(factors))
+                )
             elif source.covariance != 'auto' and np.abs(np.log(factors)).max() > np.log(2) + 2 * spread:
                 sources[name] = replace(sources[name], covariance='auto')
                 notes.append('That is far from its claim, so `covariance` is now auto.')
@@ -208,15 +256,31 @@ def _describe(config: FusionConfig, engine: Engine, offsets: dict[str, float], f
     for frame, sensor in config.sensors.items():
         if sensor.stddev:
             sensors[frame], hidden = _mount(engine, frame, sensor, found)
-            comments[f'sensors.{frame}'] = [f'The motion did not reveal {", ".join(hidden)}: left as given.' if hidden else 'All axes were revealed.']
-            summary['sensors'][frame] = {**{key: list(getattr(sensors[frame], key)) for key in ('xyz', 'rpy', 'stddev')}, 'unobserved': hidden}
-    header = ['Calibrated configuration. Each `stddev` of a sensor is now the uncertainty that is left.', *(f'WARNING: {text}' for text in warnings)]
-    return Calibration(summary, config_text(header, _not_default(replace(config, sources=sources, sensors=sensors)), comments, []))
+            comments[f'sensors.{frame}'] = [
+                f'The motion did not reveal {", ".join(hidden)}: left as given.'
+                if hidden
+                else 'All axes were revealed.'
+            ]
+            summary['sensors'][frame] = {
+                **{key: list(getattr(sensors[frame], key)) for key in ('xyz', 'rpy', 'stddev')},
+                'unobserved': hidden,
+            }
+    header = [
+        'Calibrated configuration. Each `stddev` of a sensor is now the uncertainty that is left.',
+        *(f'WARNING: {text}' for text in warnings),
+    ]
+    return Calibration(
+        summary, config_text(header, _not_default(replace(config, sources=sources, sensors=sensors)), comments, [])
+    )
 
 
 def _not_default(config: Any) -> dict[str, Any]:
     values = {}
-    implied = dict(zip(('message', 'stddev'), (ROLES[config.role][0][0], ROLES[config.role][1]), strict=True)) if hasattr(config, 'role') else {}
+    implied = (
+        dict(zip(('message', 'stddev'), (ROLES[config.role][0][0], ROLES[config.role][1]), strict=True))
+        if hasattr(config, 'role')
+        else {}
+    )
     for item in fields(config):
         value = getattr(config, item.name)
         if isinstance(value, dict):

@@ -55,11 +55,15 @@ class Truth:
         elif len(self._file.poses) == len(stamps):
             times, poses = stamps, self._file.poses
         else:
-            raise InputError(f'{self._name}: a KITTI file has no times, and its {len(self._file.poses)} poses do not match the {len(stamps)} fused ones. Put a times.txt beside it.')
+            raise InputError(
+                f'{self._name}: a KITTI file has no times, and its {len(self._file.poses)} poses do not match the {len(stamps)} fused ones. Put a times.txt beside it.'
+            )
         inside = np.flatnonzero((stamps >= times[0]) & (stamps <= times[-1])) if len(times) > 1 else []
         if len(inside) < 3:
             span = f'runs from {format_stamp(times[0])} to {format_stamp(times[-1])}' if len(times) else 'is empty'
-            raise InputError(f'{self._name}: the truth {span}, and the replay from {format_stamp(stamps[0])} to {format_stamp(stamps[-1])}.')
+            raise InputError(
+                f'{self._name}: the truth {span}, and the replay from {format_stamp(stamps[0])} to {format_stamp(stamps[-1])}.'
+            )
         ours, theirs = _nearest(stamps, times) if len(stamps) <= len(times) else _nearest(times, stamps)[::-1]
         truth = SE3._of(poses[theirs])
         if len(ours) < max(3, 0.3 * min(len(inside), np.sum((times >= stamps[0]) & (times <= stamps[-1])))):
@@ -120,7 +124,10 @@ def compare(live: Array, smoothed: Array, truth: SE3, planar: bool) -> Compariso
             'rpe': _rms((true_steps.inverse() @ steps).translation),
         }
         if column == 'pose':
-            errors, covariance = ros_errors(poses, placed)[:, axes], rows['covariance'].reshape(-1, 6, 6)[:, axes][:, :, axes]
+            errors, covariance = (
+                ros_errors(poses, placed)[:, axes],
+                rows['covariance'].reshape(-1, 6, 6)[:, axes][:, :, axes],
+            )
             known = np.linalg.eigvalsh(covariance)[:, 0] > 1e-11  # The start of a map is exact.
             squares = np.sum(errors[known] * apply(np.linalg.inv(covariance[known]), errors[known]), axis=1)
             figures[name]['nees'] = float(squares.mean() / len(axes)) if known.any() else None

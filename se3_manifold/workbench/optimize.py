@@ -27,7 +27,9 @@ def optimize(
         graph = data.to_graph()
         if robust or not incremental:
             solution = graph._optimize(robust, 200, progress)
-            summary.update(chi2_initial=solution.chi2_initial, chi2_final=solution.chi2_final, iterations=solution.iterations)
+            summary.update(
+                chi2_initial=solution.chi2_initial, chi2_final=solution.chi2_final, iterations=solution.iterations
+            )
             if solution.rejected:
                 rejected = list(solution.rejected)
                 summary['rejected'] = data.ids[np.column_stack([data.first, data.second])[rejected]].tolist()
@@ -38,7 +40,9 @@ def optimize(
             graph, seconds = _pose_by_pose(data, progress)
             graph._warn()
             p50, p99, most = np.percentile(seconds, [50, 99, 100]).tolist()
-            summary.update(chi2_final=graph.chi2(), iterations=len(seconds), update_seconds={'p50': p50, 'p99': p99, 'max': most})
+            summary.update(
+                chi2_final=graph.chi2(), iterations=len(seconds), update_seconds={'p50': p50, 'p99': p99, 'max': most}
+            )
         solved = replace(data, poses=graph.pose())
     summary['seconds'] = time.process_time() - started
     summary['warnings'] = data.warnings + list(dict.fromkeys(str(warning.message) for warning in caught))

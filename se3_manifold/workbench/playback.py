@@ -22,17 +22,27 @@ def topic_in(bag: Bag, topic: str, namespace: str) -> str:
 def check_sources(bag: Bag, config: FusionConfig, namespace: str) -> None:
     wanted = [topic_in(bag, source.topic, namespace) for source in config.sources.values() if source.role == 'odometry']
     if not any(topic in bag.topics and bag.topics[topic].messages for topic in wanted):
-        raise InputError(f'{bag.path}: no odometry on {" or ".join(wanted)}. {bag.contents()} `se3-manifold init` writes a configuration for a bag.')
+        raise InputError(
+            f'{bag.path}: no odometry on {" or ".join(wanted)}. {bag.contents()} `se3-manifold init` writes a configuration for a bag.'
+        )
 
 
 def run(
-    bag: Bag, engine: Engine, namespace: str = '', also: tuple[str, Callable[[Message], object]] | None = None, progress: Progress | None = None
+    bag: Bag,
+    engine: Engine,
+    namespace: str = '',
+    also: tuple[str, Callable[[Message], object]] | None = None,
+    progress: Progress | None = None,
 ) -> Iterator[Estimate]:
     """`also` is a further topic, and what to do with its messages."""
     routes: dict[str, list[str]] = {}
     for name, source in engine.sources.items():
         routes.setdefault(topic := topic_in(bag, source.topic or name, namespace), []).append(name)
-        if name in engine.config.sources and topic not in bag.topics and (source.role, source.topic) != ('loop_closure', 'loop_closure'):
+        if (
+            name in engine.config.sources
+            and topic not in bag.topics
+            and (source.role, source.topic) != ('loop_closure', 'loop_closure')
+        ):
             engine.notices.note(name, 'silent', WARNING, f'the bag has no topic {topic}.')
     static = topic_in(bag, '/tf_static', namespace)
     topics = {*routes, static, *(also[:1] if also else ())}
@@ -48,7 +58,9 @@ def run(
         for name in routes.get(message.topic, ()):
             try:
                 if message.kind != (expected := engine.sources[name].message):
-                    raise Dropped('wrong_type', f'{message.topic} carries {message.kind}, not {expected}. Set `message`.')
+                    raise Dropped(
+                        'wrong_type', f'{message.topic} carries {message.kind}, not {expected}. Set `message`.'
+                    )
                 yield from deliver(engine, name, message.decoded(), message.time)
             except Dropped as why:
                 engine.refuse(name, why)

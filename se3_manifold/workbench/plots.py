@@ -54,7 +54,12 @@ def map_figure(tracks: dict[str, Array], covariances: Array, kept: Array, reject
     figure = Figure((9, 6.5))
     axes = figure.add_axes((0.09, 0.08, 0.89, 0.81))
     shown = _view_axes(tracks['live'])
-    styles = {'truth': ('black', 2.4, 0.25), 'odometry': (ORANGE, 1.0, 0.9), 'live': (BLUE, 1.0, 0.9), 'smoothed': (PURPLE, 1.0, 0.9)}
+    styles = {
+        'truth': ('black', 2.4, 0.25),
+        'odometry': (ORANGE, 1.0, 0.9),
+        'live': (BLUE, 1.0, 0.9),
+        'smoothed': (PURPLE, 1.0, 0.9),
+    }
     for name, (colour, width, alpha) in styles.items():
         if name in tracks:
             axes.plot(*tracks[name][:, shown].T, color=colour, linewidth=width, alpha=alpha, label=name)
@@ -63,7 +68,15 @@ def map_figure(tracks: dict[str, Array], covariances: Array, kept: Array, reject
     widths, centres = 6 * np.sqrt(values.clip(0)), tracks['live'][every][:, shown]
     small = widths[:, 1] < np.ptp(tracks['live'], axis=0).max() + 10
     angles = np.degrees(np.arctan2(vectors[small, 1, 0], vectors[small, 0, 0]))
-    ellipses = EllipseCollection(*widths[small].T, angles, units='xy', offsets=centres[small], transOffset=axes.transData, facecolors=BLUE, alpha=0.2)  # type: ignore[call-arg,misc]
+    ellipses = EllipseCollection(
+        *widths[small].T,
+        angles,
+        units='xy',
+        offsets=centres[small],
+        transOffset=axes.transData,
+        facecolors=BLUE,
+        alpha=0.2,
+    )  # type: ignore[call-arg,misc]
     axes.add_collection(ellipses, autolim=False)
     axes.plot([], [], 'o', color=BLUE, alpha=0.3, label='live 3σ')
     _lines(axes, kept[:, :, shown], GREEN, 'kept', 1.6)
@@ -87,7 +100,9 @@ def error_figure(seconds: Array, stddevs: Array, errors: Array | None, planar: b
         if errors is not None:
             axes.plot(seconds, unit * errors[:, axis], color=BLUE, linewidth=0.9)
             reach = max(reach, np.quantile(np.abs(unit * errors[:, axis]), 0.99))
-        axes.set(title=f'{AXES[axis]} ({"m" if axis < 3 else "degrees"})', ylim=(-1.2 * reach - 1e-6, 1.2 * reach + 1e-6))
+        axes.set(
+            title=f'{AXES[axis]} ({"m" if axis < 3 else "degrees"})', ylim=(-1.2 * reach - 1e-6, 1.2 * reach + 1e-6)
+        )
         axes.set_xlabel('time (s)' if planar or axis > 2 else '')
     return figure
 
@@ -117,7 +132,9 @@ def save_graph_plot(before: GraphFile, after: GraphFile, rejected: list[list[int
         ends = np.column_stack([data.first, data.second])[data.first != MAP]
         closes = np.abs(ends[:, 0] - ends[:, 1]) > 1
         if data is after and rejected:
-            _lines(axes, points[np.searchsorted(data.ids, np.array(rejected, data.ids.dtype))], RED + '40', 'rejected', 0.4)
+            _lines(
+                axes, points[np.searchsorted(data.ids, np.array(rejected, data.ids.dtype))], RED + '40', 'rejected', 0.4
+            )
         _lines(axes, points[ends[closes][:100_000]], GREEN, 'closures', 0.5)
         axes.plot(*points.T, color=BLUE, linewidth=0.7, label='poses')
         axes.set(title=title, xlabel=AXES[shown[0]], ylabel=AXES[shown[1]])

@@ -30,7 +30,16 @@ from se3_manifold.workbench import playback
 from se3_manifold.workbench.evaluation import Comparison, Truth, compare
 
 _BLOCK = 2000
-_ROW = np.dtype([('stamp', 'i8'), ('pose', 'f8', 7), ('covariance', 'f8', 36), ('odometry', 'f8', 7), ('source', 'i4'), ('localised', '?')])
+_ROW = np.dtype(
+    [
+        ('stamp', 'i8'),
+        ('pose', 'f8', 7),
+        ('covariance', 'f8', 36),
+        ('odometry', 'f8', 7),
+        ('source', 'i4'),
+        ('localised', '?'),
+    ]
+)
 _MOST_PLOTTED = 3000
 
 
@@ -94,7 +103,9 @@ class _Recorder:
         # Odometry alone: each leader's own motion, carried on from wherever the previous one left off.
         track = self._engine.feeds[estimate.source].odometer
         stamp, pose = self._odometry or (estimate.stamp, estimate.odom_pose)
-        pose = _poses.compose(pose, _poses.between(track.pose_at(max(stamp, track.first)), track.pose_at(estimate.stamp)))
+        pose = _poses.compose(
+            pose, _poses.between(track.pose_at(max(stamp, track.first)), track.pose_at(estimate.stamp))
+        )
         self._odometry = estimate.stamp, pose
         source = self._names.index(estimate.source)
         self._pending.append((estimate.stamp, estimate.pose, estimate.covariance, pose, source, estimate.localised))
@@ -123,7 +134,9 @@ class _Recorder:
             rows = self.live.block(start)
             for source in np.unique(rows['source']):
                 chosen = rows['source'] == source
-                rows['pose'][chosen], rows['covariance'][chosen] = smoother.at(self._names[source], rows['stamp'][chosen])
+                rows['pose'][chosen], rows['covariance'][chosen] = smoother.at(
+                    self._names[source], rows['stamp'][chosen]
+                )
             self.smoothed.append(rows)
 
 
@@ -151,7 +164,9 @@ def replay(
             recorder.add(estimate)
         recorder.smooth()
         findings = [('warning', text) for text in bag.warnings]
-        findings += [(n.level, n.text + (f' ({n.count} times)' if n.count > 1 else '')) for n in engine.notices.by_key.values()]
+        findings += [
+            (n.level, n.text + (f' ({n.count} times)' if n.count > 1 else '')) for n in engine.notices.by_key.values()
+        ]
         if not recorder.live.count:
             raise InputError(f'{path}: no odometry message could be used. ' + ' '.join(text for _, text in findings))
         model = engine.backend.model
@@ -160,16 +175,24 @@ def replay(
         shown = np.unique(np.linspace(first, last, _MOST_PLOTTED).astype(int))
         live = recorder.live.take(shown)
         summary = {
-            'sources': {name: status.summary() for name, status in engine.statuses.items() if name in config.sources or status.received},
+            'sources': {
+                name: status.summary()
+                for name, status in engine.statuses.items()
+                if name in config.sources or status.received
+            },
             'poses': len(model.stamps),
             'rows': recorder.live.count,
             'duration': int(live['stamp'][-1] - live['stamp'][0]) / 1e9,
             'unobserved': engine.backend.unobserved,
             'findings': [text for _, text in findings],
         }
-        tests = [(one.source, one.stamp, one.distance / one.matrix.any(axis=1).sum(), one.used) for one in recorder.tests]
+        tests = [
+            (one.source, one.stamp, one.distance / one.matrix.any(axis=1).sum(), one.used) for one in recorder.tests
+        ]
         tests += recorder.agreements
-        outcome = Outcome(summary, config, live, recorder.smoothed.take(shown), view_of(model), tests, findings=findings)
+        outcome = Outcome(
+            summary, config, live, recorder.smoothed.take(shown), view_of(model), tests, findings=findings
+        )
         problem = None
         if reference:
             try:

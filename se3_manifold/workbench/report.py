@@ -34,9 +34,13 @@ def _doubts(outcome: Outcome) -> list[str]:
     for name, source in outcome.summary['sources'].items():
         if source['used'] < 0.9 * source['received']:
             reason = max(source['dropped'], key=source['dropped'].get)
-            doubts.append(f'Only {source["used"]} of the {source["received"]} messages of {name} were used; the commonest reason was "{reason}".')
+            doubts.append(
+                f'Only {source["used"]} of the {source["received"]} messages of {name} were used; the commonest reason was "{reason}".'
+            )
         if (source['consistency'] or 0) > 3:
-            doubts.append(f'{name} disagrees with the rest by more than the covariances allow. Try covariance: auto, or calibrate.')
+            doubts.append(
+                f'{name} disagrees with the rest by more than the covariances allow. Try covariance: auto, or calibrate.'
+            )
     if outcome.summary['unobserved']:
         doubts.append(f'Nothing measured {", ".join(outcome.summary["unobserved"])} well enough to know it.')
     if outcome.comparison and (nees := outcome.comparison.figures['live']['nees'] or 0) > 3:
@@ -49,7 +53,9 @@ def _verdict(outcome: Outcome, doubtful: bool) -> str:
     used, received = (sum(source[key] for source in sources) for key in ('used', 'received'))
     text = f'{used:,} of {received:,} messages were used, over {summary["duration"]:.0f} s. '
     if outcome.comparison:
-        odometry, live, smoothed = (outcome.comparison.figures[name]['ate'] for name in ('odometry', 'live', 'smoothed'))
+        odometry, live, smoothed = (
+            outcome.comparison.figures[name]['ate'] for name in ('odometry', 'live', 'smoothed')
+        )
         text += f'The error is {live:.3f} m live and {smoothed:.3f} m with hindsight; odometry alone is off by {odometry:.3f} m.'
     elif sum(source['used'] > 0 for source in sources) == 1:
         text += 'Only one odometry contributed, so nothing corrected its drift.'
@@ -66,8 +72,12 @@ def _map(outcome: Outcome) -> str:
     tracks = {'odometry': outcome.odometry_in_map(), 'live': live['pose'][:, :3], 'smoothed': smoothed['pose'][:, :3]}
     if outcome.comparison:
         tracks['truth'] = outcome.comparison.truth[:: len(outcome.comparison.truth) // 3000 + 1]
-    figure = plots.map_figure(tracks, live['covariance'].reshape(-1, 6, 6)[:, :3, :3], outcome.view.kept, outcome.view.rejected)
-    note = 'Odometry is drawn from the smoothed start. Green and red lines are the latest closures, fixes and sightings.'
+    figure = plots.map_figure(
+        tracks, live['covariance'].reshape(-1, 6, 6)[:, :3, :3], outcome.view.kept, outcome.view.rejected
+    )
+    note = (
+        'Odometry is drawn from the smoothed start. Green and red lines are the latest closures, fixes and sightings.'
+    )
     return f'<h2>Map</h2>{plots.svg(figure)}<p class="note">{note}</p>'
 
 
@@ -78,12 +88,20 @@ def _errors(outcome: Outcome) -> str:
         figure = plots.error_figure((outcome.live['stamp'][::3] - start) / 1e9, stddevs, None, planar)
         return f'<h2>The 3σ band</h2>{plots.svg(figure)}<p class="note">With --truth, the real error is drawn inside it.</p>'
     every = slice(None, None, len(comparison.stamps) // 1500 + 1)
-    figure = plots.error_figure((comparison.stamps[every] - start) / 1e9, comparison.stddevs[every], comparison.errors[every], planar)
+    figure = plots.error_figure(
+        (comparison.stamps[every] - start) / 1e9, comparison.stddevs[every], comparison.errors[every], planar
+    )
     rows = []
     for name in ('odometry', 'live', 'smoothed'):
         figures = comparison.figures[name]
         nees = figures.get('nees')
-        rows.append([name, *(f'{figures[key]:.4f}' for key in ('ate', 'ate_unaligned', 'rpe')), '' if nees is None else f'{nees:.2f}'])
+        rows.append(
+            [
+                name,
+                *(f'{figures[key]:.4f}' for key in ('ate', 'ate_unaligned', 'rpe')),
+                '' if nees is None else f'{nees:.2f}',
+            ]
+        )
     note = 'ATE is the RMS position error after rigid alignment, and RPE that of each step. NEES is near 1 if the covariance is right.'
     if not comparison.figures['same_frame']:
         note += " The truth is in another frame, so the plots and NEES tie its first pose to the map's."

@@ -65,7 +65,9 @@ class Scenario:
         so adding one leaves the others as they were."""
         streams = [self.odometry(), self._closures(), self._false_closures(), self._fixes()]
         end = START + round(self.seconds * SECOND)
-        return itertools.takewhile(lambda event: event.arrival <= end + 5_000_000, heapq.merge(*streams, key=lambda event: event.arrival))
+        return itertools.takewhile(
+            lambda event: event.arrival <= end + 5_000_000, heapq.merge(*streams, key=lambda event: event.arrival)
+        )
 
     def write(self, path: str | Path) -> None:
         """As a bag, with the truth on /ground_truth."""
@@ -76,7 +78,12 @@ class Scenario:
             for stamp, pose in zip(stamps.tolist(), self.truth(stamps)._values, strict=True):
                 yield Event(stamp, 'ground_truth', Reading(stamp, 'map', '', tuple(pose), NO_COVARIANCE, NO_COVARIANCE))
 
-        kinds = {'odom': ODOMETRY, 'loop_closure': POSE_WITH_COVARIANCE, 'pose': POSE_WITH_COVARIANCE, 'ground_truth': POSE}
+        kinds = {
+            'odom': ODOMETRY,
+            'loop_closure': POSE_WITH_COVARIANCE,
+            'pose': POSE_WITH_COVARIANCE,
+            'ground_truth': POSE,
+        }
         write_bag(path, kinds, heapq.merge(self.events(), truth(), key=lambda event: event.arrival))
 
     def _random(self, stream: int) -> np.random.Generator:
@@ -95,7 +102,9 @@ class Scenario:
             truth = self.truth(stamps)
             steps = (truth[:-1].inverse() @ truth[1:]).plus(stddev * random.standard_normal((_BLOCK, 6)))
             for stamp, step, velocity in zip(stamps.tolist(), steps._values, steps.log() * self.rate, strict=False):
-                reading = Reading(stamp, name, 'base_link', tuple(pose.tolist()), NO_COVARIANCE, twist_covariance, velocity)
+                reading = Reading(
+                    stamp, name, 'base_link', tuple(pose.tolist()), NO_COVARIANCE, twist_covariance, velocity
+                )
                 yield Event(stamp + 4_000_000, name, reading)
                 pose = _poses.compose(pose, step)
 
@@ -112,7 +121,9 @@ class Scenario:
         for count in itertools.count() if self.closure_every else ():
             seconds = self.lap + 1 + (count + random.uniform(0, 0.4)) * self.closure_every
             laps = random.integers(1, (seconds - 1) // self.lap + 1)
-            then, now = (START + round(at * SECOND) for at in (seconds - laps * self.lap + random.uniform(-0.5, 0.5), seconds))
+            then, now = (
+                START + round(at * SECOND) for at in (seconds - laps * self.lap + random.uniform(-0.5, 0.5), seconds)
+            )
             reading = self._closure(then, now, self.truth(np.array(then)).inverse() @ self.truth(np.array(now)), random)
             yield Event(now + round(random.uniform(0.1, 0.5) * self.closure_every * SECOND), 'loop_closure', reading)
 
@@ -124,7 +135,9 @@ class Scenario:
             seconds = self.lap + (count + random.uniform(0, 0.2)) * every
             earlier = seconds - self.lap * (random.integers(seconds // self.lap) + random.uniform(1 / 6, 5 / 6))
             nearby = SE3.exp(self._axes((0.5, 0.5, 0.2, 0.05, 0.05, 0.2)) * random.standard_normal(6))
-            stamps = START + np.round((np.array([[earlier], [seconds]]) + np.arange(self.false_run) * min(every / 6, 0.5)) * SECOND).astype(np.int64)
+            stamps = START + np.round(
+                (np.array([[earlier], [seconds]]) + np.arange(self.false_run) * min(every / 6, 0.5)) * SECOND
+            ).astype(np.int64)
             thens, nows = self.truth(stamps[0]), self.truth(stamps[1])
             claims = thens.inverse() @ thens[0] @ nearby @ nows[0].inverse() @ nows
             for k, (then, now) in enumerate(stamps.T.tolist()):
@@ -135,7 +148,9 @@ class Scenario:
         persists = np.exp(-self.fix_every / self.fix_correlation_time) if self.fix_correlation_time else 0.0
         error, covariance = random.standard_normal(6), np.diag(stddev**2).ravel()
         for first in itertools.count(0, _BLOCK) if self.fix_every else ():
-            stamps = START + np.round((0.3137 + self.fix_every * np.arange(first, first + _BLOCK)) * SECOND).astype(np.int64)
+            stamps = START + np.round((0.3137 + self.fix_every * np.arange(first, first + _BLOCK)) * SECOND).astype(
+                np.int64
+            )
             for stamp, pose in zip(stamps.tolist(), (self.truth(stamps) @ mount)._values, strict=True):
                 error = persists * error + np.sqrt(1 - persists**2) * random.standard_normal(6)
                 turned = _poses.compose(_poses.exp(stddev * error * [0, 0, 0, 1, 1, 1]), pose)

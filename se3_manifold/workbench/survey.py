@@ -108,7 +108,9 @@ def survey(bag: Bag, progress: Progress) -> tuple[list[Stream], Frames]:
         for reading in readings:
             key = (message.topic, reading.child if message.kind == TF else '')
             if key in streams or len(streams) < _MOST_STREAMS:
-                (streams.get(key) or streams.setdefault(key, Stream(message.topic, message.kind, key[1]))).take(reading, message.time)
+                (streams.get(key) or streams.setdefault(key, Stream(message.topic, message.kind, key[1]))).take(
+                    reading, message.time
+                )
         if done % 500 == 0:
             progress(done, total)
     return [stream for _, stream in sorted(streams.items()) if stream.sample], frames

@@ -39,7 +39,10 @@ def test_over_100_runs_the_covariance_matches_the_error(planar):
     assert 0.85 < np.mean(smoothed) < 1.15
 
 
-@pytest.mark.parametrize(('planar', 'share', 'length', 'sources'), [(True, 0.9, 4, AUTO), (False, 0.9, 1, None), (False, 0.5, 4, None), (True, 0.5, 1, AUTO)])
+@pytest.mark.parametrize(
+    ('planar', 'share', 'length', 'sources'),
+    [(True, 0.9, 4, AUTO), (False, 0.9, 1, None), (False, 0.5, 4, None), (True, 0.5, 1, AUTO)],
+)
 def test_false_closures_change_nothing(planar, share, length, sources):
     clean = Scenario(2, seconds=70, planar=planar, rate=10)
     result = run(replace(clean, false_share=share, false_run=length), sources)
@@ -67,7 +70,15 @@ def test_auto_loosens_a_fix_that_claims_too_much_and_never_tightens_one(claim, l
 def test_fixes_whose_error_persists_do_not_average_out(source):
     values = []
     for seed in range(8):
-        scenario = Scenario(seed, 80, rate=10, closure_every=0, fix_every=0.2, fix_correlation_time=20, fix_stddev=(1, 1, 1, 0.1, 0.1, 0.1))
+        scenario = Scenario(
+            seed,
+            80,
+            rate=10,
+            closure_every=0,
+            fix_every=0.2,
+            fix_correlation_time=20,
+            fix_stddev=(1, 1, 1, 0.1, 0.1, 0.1),
+        )
         result = run(scenario, {'odom': ODOM, 'pose': source}).finish()
         values.append(nees(result.live.after(1), scenario).mean())
         assert 8 < result.counts('pose')['correlation_time'] < 60
@@ -79,7 +90,12 @@ def test_fixes_whose_error_persists_do_not_average_out(source):
 def test_motion_capture_at_100_hz_does_not_swamp_the_graph(planar, use):
     mount = (0.3, 0.1, 0.0, 0, 0, 0)
     scenario = Scenario(0, 20, planar, rate=100, closure_every=0, fix_every=0.01, fix_stddev=(0.002,) * 6, mount=mount)
-    result = run(scenario, {'odom': ODOM, 'pose': {**FIXES, 'frame': 'marker', 'use': use}}, None, [static('base_link', 'marker', mount)])
+    result = run(
+        scenario,
+        {'odom': ODOM, 'pose': {**FIXES, 'frame': 'marker', 'use': use}},
+        None,
+        [static('base_link', 'marker', mount)],
+    )
     assert 0.5 < nees(result.live.after(3), scenario).mean() < 1.5
     assert len(result.finish().model.stamps) < 12 * 20
     assert result.counts('pose')['used'] > 0.99 * result.counts('pose')['received']
@@ -88,11 +104,22 @@ def test_motion_capture_at_100_hz_does_not_swamp_the_graph(planar, use):
 @both
 def test_a_mount_is_one_shared_error_and_is_found(planar):
     true = (0.68, 0.1, 0.9, 0.05, 0, 0)
-    scenario = Scenario(0, 90, planar, rate=10, closure_every=0, fix_every=0.5, mount=true, fix_stddev=(0.03, 0.03, 0.03, 0.01, 0.01, 0.01))
+    scenario = Scenario(
+        0,
+        90,
+        planar,
+        rate=10,
+        closure_every=0,
+        fix_every=0.5,
+        mount=true,
+        fix_stddev=(0.03, 0.03, 0.03, 0.01, 0.01, 0.01),
+    )
     sensors = {'camera': {'xyz': [0.6, 0.1, 0.9], 'stddev': [0.1, 0.1, 0.1, 0.05, 0.05, 0.05]}}
     result = run(scenario, {'odom': ODOM, 'pose': {**FIXES, 'frame': 'camera'}}, sensors=sensors)
     assert nees(result.live.after(1), scenario).mean() < 2
-    np.testing.assert_allclose(SE3.from_quat_xyzw(result.model.pose('mount:camera')).as_ypr()[[0, 1, 3]], [0.68, 0.1, 0.05], atol=0.03)
+    np.testing.assert_allclose(
+        SE3.from_quat_xyzw(result.model.pose('mount:camera')).as_ypr()[[0, 1, 3]], [0.68, 0.1, 0.05], atol=0.03
+    )
 
 
 @both
@@ -107,7 +134,13 @@ def test_tags_on_a_wall_seen_by_an_optical_frame_remove_drift_despite_a_false_fi
                 pose = SE3.from_parts(SO3.exp(noise[3:]) @ seen.rotation, seen.translation + noise[:3])
                 sightings.append(event('tags', k, pose.as_ypr(), 4e-4, 'optical', f'tag{number}'))
     sources = {'odom': ODOM, 'tags': {'role': 'landmark', 'covariance': 'message'}}
-    result = run(scenario, sources, merged(scenario.events(), sightings), [static('base_link', 'optical', OPTICAL)], max_poses=100)
+    result = run(
+        scenario,
+        sources,
+        merged(scenario.events(), sightings),
+        [static('base_link', 'optical', OPTICAL)],
+        max_poses=100,
+    )
     assert result.counts('tags')['dropped'] == {'outlier': 1}
     assert 0.2 < nees(result.live.after(1), scenario).mean() < 2.5
     assert result.live.covariances[-1, 0, 0] < 0.1 * run(scenario).live.covariances[-1, 0, 0]
@@ -119,7 +152,12 @@ def test_when_the_leader_falls_silent_the_next_leads_without_a_jump(rate, restar
     scenario = Scenario(0, 40, rate=50, closure_every=0)
     wheels = [one for one in scenario.events() if not at(10) < one.arrival < at(20)]
     origin = SE3.from_quat_xyzw(next(one for one in wheels if one.arrival > at(20)).reading.values).inverse()
-    wheels = [changed(one, values=tuple((origin @ SE3.from_quat_xyzw(one.reading.values)).as_quat_xyzw())) if restart and one.arrival > at(20) else one for one in wheels]
+    wheels = [
+        changed(one, values=tuple((origin @ SE3.from_quat_xyzw(one.reading.values)).as_quat_xyzw()))
+        if restart and one.arrival > at(20)
+        else one
+        for one in wheels
+    ]
     visual = [one for one, _ in zip(replace(scenario, rate=rate).odometry('vio', 7), range(40 * rate), strict=False)]
     result = run(scenario, {'odom': ODOM, 'vio': ODOM}, merged(wheels, visual))
     live = result.live.after(0.1)
@@ -135,22 +173,33 @@ def test_when_the_leader_falls_silent_the_next_leads_without_a_jump(rate, restar
 
 def test_a_source_on_another_clock_is_named_and_does_not_lead():
     scenario = Scenario(0, 10, rate=10, closure_every=0)
-    stray = [changed(one, stamp=one.reading.stamp + 10**15) for one, _ in zip(scenario.odometry('vio', 7), range(100), strict=False)]
+    stray = [
+        changed(one, stamp=one.reading.stamp + 10**15)
+        for one, _ in zip(scenario.odometry('vio', 7), range(100), strict=False)
+    ]
     result = run(scenario, {'odom': ODOM, 'vio': ODOM}, merged(scenario.events(), stray))
     assert (len(result.estimates), result.counts('vio')['dropped']) == (101, {'other_clock': 100})
 
 
 def test_level_odometry_does_not_drift_in_roll_and_pitch():
     scenario = Scenario(0, 200, rate=10, closure_every=0, drift=(0.01, 0.01, 0.01, 0.005, 0.005, 0.02))
-    free, level = (run(scenario, {'odom': {**ODOM, 'level': value}}).live.covariances[-1].diagonal() for value in (False, True))
+    free, level = (
+        run(scenario, {'odom': {**ODOM, 'level': value}}).live.covariances[-1].diagonal() for value in (False, True)
+    )
     assert level[3:5].max() < 0.1 * free[3:5].min()
     assert 0.7 * free[5] < level[5] <= free[5]
 
 
 def test_coordinates_in_the_millions_lose_no_precision():
     scenario, offset = Scenario(0, 40, rate=10, fix_every=2), np.array([690_000.0, 5_330_000.0, 500.0, 0, 0, 0, 0])
-    far = [one if one.source == 'loop_closure' else changed(one, values=tuple(one.reading.values + offset)) for one in scenario.events()]
-    near, far = (run(scenario, {'odom': ODOM, 'loop_closure': CLOSURES, 'pose': FIXES}, events).live.after(1) for events in (None, far))
+    far = [
+        one if one.source == 'loop_closure' else changed(one, values=tuple(one.reading.values + offset))
+        for one in scenario.events()
+    ]
+    near, far = (
+        run(scenario, {'odom': ODOM, 'loop_closure': CLOSURES, 'pose': FIXES}, events).live.after(1)
+        for events in (None, far)
+    )
     np.testing.assert_allclose(far.poses - offset, near.poses, atol=1e-6)
     np.testing.assert_allclose(far.covariances, near.covariances, atol=1e-8)
 
@@ -171,7 +220,9 @@ def test_thinning_holds_the_limit_and_is_never_overconfident(planar):
 
 def test_thinning_keeps_position_fixes_honest():
     scenario = Scenario(0, 300, rate=5, closure_every=0, fix_every=1, fix_stddev=(0.5,) * 6)
-    thinned, whole = (run(scenario, {'odom': ODOM, 'pose': {**FIXES, 'use': 'x y z'}}, max_poses=limit) for limit in (100, 20_000))
+    thinned, whole = (
+        run(scenario, {'odom': ODOM, 'pose': {**FIXES, 'use': 'x y z'}}, max_poses=limit) for limit in (100, 20_000)
+    )
     assert_near(thinned.live.after(20), whole.live, 0.5, 2)
     assert nees(thinned.smoothed(5), scenario).mean() < 1.5
 
@@ -183,7 +234,9 @@ def test_a_standing_robot_adds_no_poses(fixes):
         seconds = np.arange(60 * minute, 60 * minute + 60, 0.2)
         standing = [event('odom', k, twist=1e-6) for k in seconds]
         result.feed(merged(standing, [event('pose', k, random.normal(0, 0.1, 6), 0.01) for k in seconds[::5] if fixes]))
-        sizes.append((len(result.model.stamps), len(result.model.observations), len(result.model.vertices['map'].factors)))
+        sizes.append(
+            (len(result.model.stamps), len(result.model.observations), len(result.model.vertices['map'].factors))
+        )
     assert sizes[0] == sizes[-1]
     assert sizes[-1][0] < 10
     if fixes:
@@ -200,29 +253,54 @@ CHANGES = st.one_of(
     st.fixed_dictionaries({'values': st.tuples(*[NUMBERS] * 7)}),
     st.fixed_dictionaries({'covariance': COVARIANCES, 'twist_covariance': COVARIANCES}),
     st.fixed_dictionaries({'stamp': st.one_of(st.floats(-5, 30).map(at), st.integers(-(2**61), 2**61))}),
-    st.fixed_dictionaries({'frame_id': st.sampled_from(['', 'map', 'odom', 'camera', 'camera@1700000001.5', '@', 'base_link@99999999999'])}),
+    st.fixed_dictionaries(
+        {
+            'frame_id': st.sampled_from(
+                ['', 'map', 'odom', 'camera', 'camera@1700000001.5', '@', 'base_link@99999999999']
+            )
+        }
+    ),
     st.fixed_dictionaries({'child': st.sampled_from(['', 'camera', 'odom', 'nowhere'])}),
 )
 
 
 @settings(max_examples=50)
-@given(planar=st.booleans(), faults=st.lists(st.tuples(st.integers(0, 10**6), st.integers(1, 30), CHANGES), max_size=12))
+@given(
+    planar=st.booleans(), faults=st.lists(st.tuples(st.integers(0, 10**6), st.integers(1, 30), CHANGES), max_size=12)
+)
 def test_arbitrary_messages_never_raise_outputs_stay_finite_and_counts_add_up(planar, faults):
     scenario = Scenario(0, 12, planar, lap=3, rate=5, closure_every=1, fix_every=1)
     others = [
         *(one for one, _ in zip(scenario.odometry('vio', 5), range(60), strict=False)),
         *(event('tag', k, (1, k), 0.01, 'camera') for k in range(12)),
-        *(Event(at(k), 'gps', Reading(at(k), '', '', (48 + 1e-5 * k, 11, 500, 0), diagonal(4), NO_COVARIANCE)) for k in range(12)),
+        *(
+            Event(at(k), 'gps', Reading(at(k), '', '', (48 + 1e-5 * k, 11, 500, 0), diagonal(4), NO_COVARIANCE))
+            for k in range(12)
+        ),
         event('initialpose', 6, variances=0.25),
     ]
     events = sorted([*scenario.events(), *others], key=lambda one: one.arrival)
     for start, length, changes in faults:
         source = events[start % len(events)].source
         for index in [k for k in range(start % len(events), len(events)) if events[k].source == source][:length]:
-            events[index] = changed(events[index], **{k: v[:4] if (k, source) == ('values', 'gps') else v for k, v in changes.items()})
-    sources = {**AUTO, 'vio': {'role': 'odometry', 'level': True}, 'pose': {'role': 'pose'}, 'tag': {'role': 'landmark'}, 'gps': {'role': 'gnss'}}
-    result = run(scenario, sources, events, sensors={'camera': {'xyz': [1, 0, 1], 'stddev': [0.1] * 6}}, max_poses=20).finish()
+            events[index] = changed(
+                events[index], **{k: v[:4] if (k, source) == ('values', 'gps') else v for k, v in changes.items()}
+            )
+    sources = {
+        **AUTO,
+        'vio': {'role': 'odometry', 'level': True},
+        'pose': {'role': 'pose'},
+        'tag': {'role': 'landmark'},
+        'gps': {'role': 'gnss'},
+    }
+    result = run(
+        scenario, sources, events, sensors={'camera': {'xyz': [1, 0, 1], 'stddev': [0.1] * 6}}, max_poses=20
+    ).finish()
     assert all(np.isfinite(one.pose).all() and np.isfinite(one.covariance).all() for one in result.estimates)
     for name, status in result.engine.statuses.items():
         counts = status.summary()
-        assert counts['used'] + sum(counts['dropped'].values()) == counts['received'] == sum(one.source == name for one in events)
+        assert (
+            counts['used'] + sum(counts['dropped'].values())
+            == counts['received']
+            == sum(one.source == name for one in events)
+        )

@@ -30,13 +30,18 @@ def end(run):
 def fix(seconds, east=0.0, north=0.0, altitude=0.0, variance=1.0, status=0, frame=''):
     """Near latitude 0, longitude 10, where a degree is 110,574 m northwards and 111,319 m eastwards."""
     values = (north / 110574.2758, 10 + east / 111319.4908, altitude, status)
-    return Event(at(seconds), 'gps', Reading(at(seconds), frame, '', values, diagonal([variance] * 3 + [0] * 3), NO_COVARIANCE))
+    return Event(
+        at(seconds), 'gps', Reading(at(seconds), frame, '', values, diagonal([variance] * 3 + [0] * 3), NO_COVARIANCE)
+    )
 
 
 @both
 def test_all_zero_covariance_means_the_model(planar):
     sources = {'odom': {**ODOM, 'stddev': [0.1, 0.1, 0.1, 1e-5, 1e-5, 1e-5]}, 'pose': FIXES}
-    run = Run(configure(sources, two_d_mode=planar), [event('pose', 0, variances=1e-9), *(event('odom', k / 10, (k / 10,)) for k in range(101))])
+    run = Run(
+        configure(sources, two_d_mode=planar),
+        [event('pose', 0, variances=1e-9), *(event('odom', k / 10, (k / 10,)) for k in range(101))],
+    )
     assert (run.live.poses[-1, 0], run.live.covariances[-1, 0, 0]) == pytest.approx((10, 0.1), abs=1e-5)
     assert end(run.feed([event('pose', 10, (10.5,), 0.01)])) == pytest.approx((10.4545, 0.00909), abs=1e-4)
     assert run.engine.notices.by_key['odom', 'model'].count == 1
@@ -49,7 +54,10 @@ def test_lost_odometry_is_skipped_and_its_recovery_is_no_reset():
     assert run.counts('odom')['dropped'] == {'lost': 1}
 
 
-@pytest.mark.parametrize(('xs', 'kind'), [((5.0, 0.0, 0.1), 'reset'), ((4.9, 5.0, 80.0, 80.1), 'jump'), ((4.9, 5.0, 900.0, 5.2, 5.3), 'jump')])
+@pytest.mark.parametrize(
+    ('xs', 'kind'),
+    [((5.0, 0.0, 0.1), 'reset'), ((4.9, 5.0, 80.0, 80.1), 'jump'), ((4.9, 5.0, 900.0, 5.2, 5.3), 'jump')],
+)
 def test_a_reset_or_jump_is_bridged_and_never_taken_as_motion(xs, kind):
     run = Run(configure(), [event('odom', k / 10, (x,), twist=0.01) for k, x in enumerate(xs)])
     assert run.live.poses[-1, 0] == pytest.approx(5.1)
@@ -63,7 +71,12 @@ def test_driving_through_the_origin_or_slowly_reported_is_no_reset():
 
 
 def test_gnss_without_a_covariance_a_fix_or_an_altitude():
-    fixes = [fix(0.5, -1e6, status=-1), fix(1.5, 1.5, variance=np.nan), fix(2.5, 2.5, variance=0), fix(3.5, 3.5, altitude=np.nan)]
+    fixes = [
+        fix(0.5, -1e6, status=-1),
+        fix(1.5, 1.5, variance=np.nan),
+        fix(2.5, 2.5, variance=0),
+        fix(3.5, 3.5, altitude=np.nan),
+    ]
     run = Run(configure({'odom': STEP, 'gps': {'role': 'gnss'}}), merged(steps(5, 0.01), fixes)).finish()
     assert (run.counts('gps')['used'], run.counts('gps')['dropped']) == (3, {'no_fix': 1})
     np.testing.assert_allclose(run.live.poses[-1, :3], [3.5, 0, 0], atol=1e-3)
@@ -71,7 +84,9 @@ def test_gnss_without_a_covariance_a_fix_or_an_altitude():
 
 def test_altitude_that_is_never_given_stays_unknown_and_harms_nothing():
     fixes = [fix(k + 0.5, k + 0.5, altitude=np.nan, variance=0.01) for k in range(9)]
-    run = Run(configure({'odom': STEP, 'gps': {'role': 'gnss', 'covariance': 'message'}}), merged(steps(10, 0.01), fixes)).finish()
+    run = Run(
+        configure({'odom': STEP, 'gps': {'role': 'gnss', 'covariance': 'message'}}), merged(steps(10, 0.01), fixes)
+    ).finish()
     assert run.live.covariances[-1, 2, 2] >= 1e6
     assert 0.01 < run.live.covariances[-1, 0, 0] < 0.03
     assert run.engine.backend.unobserved == ['z', 'roll', 'pitch']
@@ -87,7 +102,11 @@ def test_heading_comes_from_motion_alone_with_a_lever_arm_and_a_turned_datum(pla
     turned = SE3.from_ypr([0, 0, 0, 0.5, 0, 0])
     odometry = [event('odom', k / 10, (max(k / 10 - standing, 0),), twist=1e-4) for k in range(10 * standing + 201)]
     fixes = [fix(k, *(turned @ base(k) @ [-0.8, 0.4, 1.0]), variance=0.01, frame='mast') for k in range(standing + 20)]
-    config = configure({'odom': ODOM, 'gps': {'role': 'gnss', 'covariance': 'message'}}, two_d_mode=planar, datum={'latitude': 0, 'longitude': 10, 'yaw': 0.5})
+    config = configure(
+        {'odom': ODOM, 'gps': {'role': 'gnss', 'covariance': 'message'}},
+        two_d_mode=planar,
+        datum={'latitude': 0, 'longitude': 10, 'yaw': 0.5},
+    )
     run = Run(config, merged(odometry, fixes), [static('base_link', 'mast', [-0.8, 0.4, 1.0, 0, 0, 0])])
     np.testing.assert_allclose(SE3.from_quat_xyzw(run.live.poses[-1]).minus(base(standing + 20)), 0, atol=0.02)
     assert run.counts('gps')['dropped'] == {}
@@ -113,7 +132,10 @@ def test_a_closure_needs_only_stamps(planar):
 
 @both
 def test_a_false_closure_is_rejected_with_its_distance(planar):
-    run = Run(configure({'odom': STEP, 'loop_closure': CLOSURES}, two_d_mode=planar), [*steps(20, 1e-4), closure(20, 0, 0.0025)])
+    run = Run(
+        configure({'odom': STEP, 'loop_closure': CLOSURES}, two_d_mode=planar),
+        [*steps(20, 1e-4), closure(20, 0, 0.0025)],
+    )
     assert end(run)[0] == pytest.approx(20)
     assert 'd² = 88889' in run.notices()
 
@@ -155,7 +177,12 @@ def test_a_readmission_is_undone(use):
 @both
 @pytest.mark.parametrize('speed', [0, 1])
 def test_a_kidnapped_robot_recovers(planar, speed):
-    run = drive(60, lambda k: (speed * k,) if k < 30 else (-40, 25 - speed * (k - 30), 0, -np.pi / 2), planar=planar, speed=speed)
+    run = drive(
+        60,
+        lambda k: (speed * k,) if k < 30 else (-40, 25 - speed * (k - 30), 0, -np.pi / 2),
+        planar=planar,
+        speed=speed,
+    )
     expected = SE3.from_ypr([-40, 25 - 30 * speed, 0, -np.pi / 2, 0, 0])
     np.testing.assert_allclose(SE3.from_quat_xyzw(run.live.poses[-1]).minus(expected), 0, atol=0.05)
     assert run.counts('pose')['dropped'] == {}
@@ -170,7 +197,12 @@ def test_a_false_first_fix_is_withdrawn(planar):
 
 @pytest.mark.parametrize('clock_loops', [True, False])
 def test_a_looping_bag_gives_one_reset_and_the_same_second_pass(clock_loops):
-    once = list(merged([event('odom', k / 10, (k / 10,), twist=0.01, child='wheel') for k in range(411)], [closure(30, 29.9, 0.01, 0.05)]))
+    once = list(
+        merged(
+            [event('odom', k / 10, (k / 10,), twist=0.01, child='wheel') for k in range(411)],
+            [closure(30, 29.9, 0.01, 0.05)],
+        )
+    )
     again = once if clock_loops else [one._replace(arrival=one.arrival + 42 * SECOND) for one in once]
     run = Run(configure(), once + again, [static('base_link', 'wheel', [1, 0, 0, 0, 0, 0])])
     for column in run.live:
@@ -178,7 +210,10 @@ def test_a_looping_bag_gives_one_reset_and_the_same_second_pass(clock_loops):
     assert run.engine.notices.by_key['time', 'rewound'].count == 1
 
 
-@pytest.mark.parametrize(('shift', 'reason'), [(-0.15, 'out_of_order'), (-0.1, 'duplicate'), (-3, 'out_of_order'), (2, 'future_stamp'), (1e7, 'future_stamp')])
+@pytest.mark.parametrize(
+    ('shift', 'reason'),
+    [(-0.15, 'out_of_order'), (-0.1, 'duplicate'), (-3, 'out_of_order'), (2, 'future_stamp'), (1e7, 'future_stamp')],
+)
 @pytest.mark.parametrize('repeats', [1, 3])
 def test_a_stray_stamp_is_counted_and_stalls_nothing(shift, reason, repeats):
     events = [event('odom', k / 10, (k / 10,), twist=0.01) for k in range(100)]
@@ -209,19 +244,26 @@ def test_a_first_message_from_the_future_stalls_nothing():
     ],
 )
 def test_a_bad_closure_is_mended_or_counted_and_the_next_is_used(changes, verdict):
-    run = Run(configure({'odom': STEP, 'loop_closure': CLOSURES}), [*steps(10, 0.01), changed(closure(5, 5, 0.01, arrival=10), **changes), closure(10, 10, 0.01)])
+    run = Run(
+        configure({'odom': STEP, 'loop_closure': CLOSURES}),
+        [*steps(10, 0.01), changed(closure(5, 5, 0.01, arrival=10), **changes), closure(10, 10, 0.01)],
+    )
     assert run.finish().counts('loop_closure')['dropped'] == ({} if verdict == 'used' else {verdict: 1})
     assert end(run)[0] == pytest.approx(10)
 
 
 def test_a_message_whose_transform_is_merely_late_is_used():
-    run = Run(configure({'odom': STEP, 'pose': {**FIXES, 'frame': 'camera'}}), [event('pose', 0, (3,), 0.01), *steps(1, 0.01)])
+    run = Run(
+        configure({'odom': STEP, 'pose': {**FIXES, 'frame': 'camera'}}), [event('pose', 0, (3,), 0.01), *steps(1, 0.01)]
+    )
     assert "between 'base_link' and 'camera'" in run.notices()
     run.engine.add_transforms([static('camera', 'base_link', [-1, 0, 0, 0, 0, 0])])
     assert (end(run)[0], run.counts('pose')['dropped']) == (pytest.approx(3), {})
 
 
-@pytest.mark.parametrize(('source', 'variances'), [({'use': 'x y yaw'}, 0.01), ({}, [0.01, 0.01, 1e12, 1e12, 1.7e308, 0.01])])
+@pytest.mark.parametrize(
+    ('source', 'variances'), [({'use': 'x y yaw'}, 0.01), ({}, [0.01, 0.01, 1e12, 1e12, 1.7e308, 0.01])]
+)
 def test_unused_axes_of_a_fix_are_not_believed(source, variances):
     fixes = [event('pose', 0, variances=1e-4), event('partial', 2, (2.1, 0, 50), variances)]
     run = Run(configure({'odom': STEP, 'pose': FIXES, 'partial': {**FIXES, **source}}), merged(steps(2, 0.005), fixes))
@@ -238,18 +280,25 @@ def test_odometry_with_sentinels_yields_those_axes_to_another_source():
 
 def test_a_time_offset_moves_both_stamps_of_a_closure():
     config = configure({'odom': STEP, 'loop_closure': {**CLOSURES, 'time_offset': -100}})
-    assert end(Run(config, [*steps(10, 0.01), closure(110, 9.5, 0.01, then=100, arrival=10)]))[0] == pytest.approx(9.54545, abs=1e-5)
+    assert end(Run(config, [*steps(10, 0.01), closure(110, 9.5, 0.01, then=100, arrival=10)]))[0] == pytest.approx(
+        9.54545, abs=1e-5
+    )
 
 
 def test_initialpose_overrides_an_earlier_one():
-    clicks = [event('initialpose', k, pose, [0.25, 0.25, 0, 0, 0, 0.07]) for k, pose in ((2, (10, 0)), (6, (0, 30, 0, np.pi / 2)))]
+    clicks = [
+        event('initialpose', k, pose, [0.25, 0.25, 0, 0, 0, 0.07])
+        for k, pose in ((2, (10, 0)), (6, (0, 30, 0, np.pi / 2)))
+    ]
     run = Run(configure({'odom': STEP}), merged(steps(10, 1e-4), clicks))
     np.testing.assert_allclose(run.live.poses[[1, 5, 10], :2], [[1, 0], [13, 0], [0, 34]], atol=0.2)
 
 
 def test_a_flood_is_bounded_and_starves_no_other_source():
     run = Run(configure({'odom': STEP, 'loop_closure': CLOSURES, 'pose': FIXES}), steps(10, 0.01))
-    for _, source, reading in itertools.chain((closure(10, 10 + k * 1e-9, 1.0) for k in range(3000)), [event('pose', 10, (50,), 1e-4)]):
+    for _, source, reading in itertools.chain(
+        (closure(10, 10 + k * 1e-9, 1.0) for k in range(3000)), [event('pose', 10, (50,), 1e-4)]
+    ):
         run.engine.add(source, reading, at(10))
     run.engine.solve()
     assert run.counts('pose')['used'] == 1

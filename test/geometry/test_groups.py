@@ -57,7 +57,9 @@ def test_jacobians_match_finite_differences(group, data):
     ]
     for analytic, function in pairs:
         np.testing.assert_allclose(analytic, numeric_jacobian(function, dof), atol=1e-8)
-    np.testing.assert_allclose(a.act_jacobians(point)[1], numeric_jacobian(lambda d: a @ (point + d), len(point)), atol=1e-8)
+    np.testing.assert_allclose(
+        a.act_jacobians(point)[1], numeric_jacobian(lambda d: a @ (point + d), len(point)), atol=1e-8
+    )
     # The logarithm jumps at pi, so its Jacobian is checked through the exponential's.
     undone = numeric_jacobian(lambda d: group.exp(a.log() + d).minus(a), dof)
     np.testing.assert_allclose(a.log_jacobian() @ undone, np.eye(dof), atol=1e-8)

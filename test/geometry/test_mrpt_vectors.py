@@ -31,7 +31,9 @@ def named(names, *values):
 
 def with_jacobians(module, name, outputs):
     value, jacobians = getattr(module, name), getattr(module, f'{name}_jacobians')
-    return lambda a, b=None, p=None: named(outputs, value(a, p if b is None else b), *jacobians(a, p if b is None else b))
+    return lambda a, b=None, p=None: named(
+        outputs, value(a, p if b is None else b), *jacobians(a, p if b is None else b)
+    )
 
 
 OPERATIONS = {

@@ -27,7 +27,9 @@ def check(analytic, function, at, form=''):
             change[len(change) // 2 :] = (change[len(change) // 2 :] + np.pi) % (2 * np.pi) - np.pi
         return change
 
-    np.testing.assert_allclose(analytic, numeric_jacobian(difference, len(at), 1e-5), atol=1e-7 * max(1, np.abs(analytic).max()))
+    np.testing.assert_allclose(
+        analytic, numeric_jacobian(difference, len(at), 1e-5), atol=1e-7 * max(1, np.abs(analytic).max())
+    )
 
 
 def unlocked(ypr):
@@ -45,18 +47,30 @@ def test_conversions(ypr, quat):
     check(forms.ypr_to_matrix_jacobian(ypr), lambda p: matrices.vec12(forms.ypr_to_matrix(p)), ypr)
     check(forms.quat_to_matrix_jacobian(quat), lambda p: matrices.vec12(forms.quat_to_matrix(p)), quat)
     matrix = forms.quat_to_matrix(quat)
-    check(forms.matrix_to_quat_jacobian(matrix), lambda v: forms.matrix_to_quat(from_vec12(v)), matrices.vec12(matrix), 'quat')
+    check(
+        forms.matrix_to_quat_jacobian(matrix),
+        lambda v: forms.matrix_to_quat(from_vec12(v)),
+        matrices.vec12(matrix),
+        'quat',
+    )
     np.testing.assert_allclose(forms.ypr_to_matrix(forms.matrix_to_ypr(matrix)), matrix, atol=1e-12)
 
 
 @given(quat=quats())
 def test_conversions_to_angles(quat):
     def arctangents(v):
-        return np.array([*v[9:], np.arctan2(v[1], v[0]), np.arctan2(-v[2], np.hypot(v[0], v[1])), np.arctan2(v[5], v[8])])
+        return np.array(
+            [*v[9:], np.arctan2(v[1], v[0]), np.arctan2(-v[2], np.hypot(v[0], v[1])), np.arctan2(v[5], v[8])]
+        )
 
     unlocked(forms.quat_to_ypr(quat))
     check(forms.quat_to_ypr_jacobian(quat), forms.quat_to_ypr, quat, 'ypr')
-    check(forms.matrix_to_ypr_jacobian(forms.quat_to_matrix(quat)), arctangents, matrices.vec12(forms.quat_to_matrix(quat)), 'ypr')
+    check(
+        forms.matrix_to_ypr_jacobian(forms.quat_to_matrix(quat)),
+        arctangents,
+        matrices.vec12(forms.quat_to_matrix(quat)),
+        'ypr',
+    )
 
 
 @pytest.mark.parametrize('distance', [0, 1e-15, 1e-12, 1e-8])
@@ -159,7 +173,11 @@ def test_projections(pose, seen):
     for project, point in ((camera.project_moved, pose.inverse() @ seen), (camera.project_from_pose, pose @ seen)):
         same, by_increment, by_point = project(INTRINSICS, pose.as_matrix(), point)
         np.testing.assert_allclose(same, pixel, atol=1e-8)
-        check(by_increment, lambda e, f=project, p=point: f(INTRINSICS, (SE3.exp(e) @ pose).as_matrix(), p)[0], np.zeros(6))
+        check(
+            by_increment,
+            lambda e, f=project, p=point: f(INTRINSICS, (SE3.exp(e) @ pose).as_matrix(), p)[0],
+            np.zeros(6),
+        )
         check(by_point, lambda p, f=project: f(INTRINSICS, pose.as_matrix(), p)[0], point)
 
 
@@ -191,4 +209,6 @@ def test_operators_and_generators():
     np.testing.assert_allclose(forms.matrix_to_ypr(generated), [0.9589, 0.2448, 0, 0.5, 0, 0], atol=1e-4)
     for axis in (u, [0, 0, 1], [0, 0, -1]):
         p, about_z = lie.axis_angle_factors(axis, 0.8)
-        np.testing.assert_allclose(p @ about_z @ p.T, SO3.exp(0.8 * np.divide(axis, np.linalg.norm(axis))).as_matrix(), atol=1e-14)
+        np.testing.assert_allclose(
+            p @ about_z @ p.T, SO3.exp(0.8 * np.divide(axis, np.linalg.norm(axis))).as_matrix(), atol=1e-14
+        )

@@ -13,7 +13,12 @@ from se3_manifold.geometry.propagation import first_order
 
 DRAWS = 100_000
 both = pytest.mark.parametrize('group', [SE2, SE3])
-CONVENTIONS = [frame + ''.join(axes) for frame in 'sr' for axes in itertools.product('xyz', repeat=3) if axes[0] != axes[1] != axes[2]]
+CONVENTIONS = [
+    frame + ''.join(axes)
+    for frame in 'sr'
+    for axes in itertools.product('xyz', repeat=3)
+    if axes[0] != axes[1] != axes[2]
+]
 
 
 def spread(random, size, scale=0.01):
@@ -35,7 +40,12 @@ def test_propagation_matches_monte_carlo(group):
     a, b = make(group, 1), make(group, 2)
     point = UncertainPoint(np.arange(1.0, 1 + group.space_dim), spread(np.random.default_rng(3), group.space_dim))
     A, B, P = a.sample(DRAWS, 4), b.sample(DRAWS, 5), point.sample(DRAWS, 6)
-    for result, samples in [(a @ b, A @ B), (a.inverse(), A.inverse()), (a.between(b), A.inverse() @ B), (a.mean @ b, a.mean @ B)]:
+    for result, samples in [
+        (a @ b, A @ B),
+        (a.inverse(), A.inverse()),
+        (a.between(b), A.inverse() @ B),
+        (a.mean @ b, a.mean @ B),
+    ]:
         assert_matches(result.covariance, samples.minus(result.mean))
     for result, samples in [(a @ point, A @ P), (a.inverse() @ point, A.inverse() @ P), (a.mean @ point, a.mean @ P)]:
         assert_matches(result.covariance, samples)
@@ -89,7 +99,9 @@ def test_conventions_by_worked_cases():
     moved = turned @ UncertainPose.from_ros([0, 0, 0, 0, 0, 0, 1], np.diag([1, 4, 9, 0.01, 0.04, 0.09]).ravel())
     np.testing.assert_allclose(moved.as_ros()[1].diagonal(), [4, 1, 9, 0.04, 0.01, 0.09])
     np.testing.assert_allclose(moved.as_ros_euler()[1].diagonal(), [4, 1, 9, 0.01, 0.04, 0.09])
-    pitched = UncertainPose.from_ros(SE3.from_ypr([0, 0, 0, 0, np.pi / 3, 0]).as_quat_xyzw(), np.diag([0, 0, 0, 0, 0, 0.01]))
+    pitched = UncertainPose.from_ros(
+        SE3.from_ypr([0, 0, 0, 0, np.pi / 3, 0]).as_quat_xyzw(), np.diag([0, 0, 0, 0, 0, 0.01])
+    )
     np.testing.assert_allclose(pitched.covariance[[3, 5, 3], [3, 5, 5]], [0.0075, 0.0025, -0.00433], atol=1e-6)
     edge = UncertainPose.from_g2o([0, 0, 0, 0, 0, 0, 1], np.diag([100, 100, 100, 400, 400, 400]))
     np.testing.assert_allclose(edge.covariance, 0.01 * np.eye(6))
@@ -104,16 +116,22 @@ def test_composition_matches_gtsam():
     (first, cov_first), (second, cov_second) = a.as_gtsam(), b.as_gtsam()
     jacobians = [np.zeros((6, 6), order='F') for _ in range(2)]
     product = gtsam.Pose3(first).compose(gtsam.Pose3(second), *jacobians)
-    theirs = UncertainPose.from_gtsam(product.matrix(), first_order((jacobians[0], cov_first), (jacobians[1], cov_second)))
+    theirs = UncertainPose.from_gtsam(
+        product.matrix(), first_order((jacobians[0], cov_first), (jacobians[1], cov_second))
+    )
     np.testing.assert_allclose(theirs.covariance, (a @ b).covariance, atol=1e-15)
 
 
 def test_quaternions_and_matrices_pass_to_scipy_and_transforms3d():
     ours = SO3.exp([0.3, -1.2, 2.0])
     np.testing.assert_allclose(Rotation.from_quat(ours.as_quat_xyzw()).as_matrix(), ours.as_matrix(), atol=1e-14)
-    np.testing.assert_allclose(SO3.from_quat_xyzw(Rotation.from_rotvec(ours.log()).as_quat()).minus(ours), 0, atol=1e-14)
+    np.testing.assert_allclose(
+        SO3.from_quat_xyzw(Rotation.from_rotvec(ours.log()).as_quat()).minus(ours), 0, atol=1e-14
+    )
     np.testing.assert_allclose(transforms3d.quaternions.quat2mat(ours.as_quat_wxyz()), ours.as_matrix(), atol=1e-14)
-    np.testing.assert_allclose(SO3.from_quat_wxyz(transforms3d.quaternions.mat2quat(ours.as_matrix())).minus(ours), 0, atol=1e-14)
+    np.testing.assert_allclose(
+        SO3.from_quat_wxyz(transforms3d.quaternions.mat2quat(ours.as_matrix())).minus(ours), 0, atol=1e-14
+    )
 
 
 def test_quaternions_and_matrices_pass_to_tf_transformations():
@@ -125,7 +143,9 @@ def test_quaternions_and_matrices_pass_to_tf_transformations():
 
 @pytest.mark.parametrize('axes', CONVENTIONS)
 def test_all_24_euler_conventions_match_scipy(axes):
-    angles = np.array([[0.3, 0.9, -2.0], [1.0, np.pi / 2, 0.4], [1.0, 0.0, 0.4], [1.0, np.pi, -0.4], [-2, -np.pi / 2, 3]])
+    angles = np.array(
+        [[0.3, 0.9, -2.0], [1.0, np.pi / 2, 0.4], [1.0, 0.0, 0.4], [1.0, np.pi, -0.4], [-2, -np.pi / 2, 3]]
+    )
     ours = SO3.from_euler(angles, axes)
     theirs = Rotation.from_euler(axes[1:] if axes[0] == 's' else axes[1:].upper(), angles)
     np.testing.assert_allclose(ours.as_matrix(), theirs.as_matrix(), atol=1e-14)

@@ -78,9 +78,13 @@ def test_marginals_of_a_worked_case(group):
     graph.add_prior(0, group.identity(), np.diag(prior))
     graph.add_edge([0, 1], [1, 2], along_x(group, 2.0), np.diag(step))
     graph.optimize()
-    np.testing.assert_allclose(graph.covariance(2)[np.ix_(axes, axes)], [[0.17, 0, 0], [0, 0.37, 0.06], [0, 0.06, 0.03]], atol=1e-9)
+    np.testing.assert_allclose(
+        graph.covariance(2)[np.ix_(axes, axes)], [[0.17, 0, 0], [0, 0.37, 0.06], [0, 0.06, 0.03]], atol=1e-9
+    )
     np.testing.assert_allclose(graph.between(1, 2).covariance, np.diag(step), atol=1e-12)
-    np.testing.assert_allclose(graph.joint_covariance([1, 2])[group.dof :, group.dof :], graph.covariance()[2], atol=1e-12)
+    np.testing.assert_allclose(
+        graph.joint_covariance([1, 2])[group.dof :, group.dof :], graph.covariance()[2], atol=1e-12
+    )
 
 
 def test_marginals_match_gtsam():
@@ -89,8 +93,12 @@ def test_marginals_match_gtsam():
     factors, values = gtsam.NonlinearFactorGraph(), gtsam.Values()
     for key, row in enumerate(solved.poses.as_xy_yaw()):
         values.insert(key, gtsam.Pose2(*row))
-    for i, j, row, information in zip(solved.first, solved.second, solved.measured.as_xy_yaw(), solved.information, strict=True):
-        factors.add(gtsam.BetweenFactorPose2(i, j, gtsam.Pose2(*row), gtsam.noiseModel.Gaussian.Information(information)))
+    for i, j, row, information in zip(
+        solved.first, solved.second, solved.measured.as_xy_yaw(), solved.information, strict=True
+    ):
+        factors.add(
+            gtsam.BetweenFactorPose2(i, j, gtsam.Pose2(*row), gtsam.noiseModel.Gaussian.Information(information))
+        )
     factors.add(gtsam.PriorFactorPose2(0, values.atPose2(0), gtsam.noiseModel.Isotropic.Sigma(3, 1e-7)))
     theirs = gtsam.Marginals(factors, values).marginalCovariance(200)
     np.testing.assert_allclose(np.linalg.eigvals(np.linalg.solve(theirs, graph.covariance(200))).real, 1, atol=0.01)

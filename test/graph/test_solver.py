@@ -18,7 +18,9 @@ def dense_jacobian(measured, poses, slots):
     dof = measured.dof
     jacobian = np.zeros((dof, dof * len(poses)))
     for k in set(slots) - {-1, 0}:
-        jacobian[:, k * dof : (k + 1) * dof] = numeric_jacobian(lambda d, k=k: error(measured, {**poses, k: poses[k].plus(d)}, slots), dof)
+        jacobian[:, k * dof : (k + 1) * dof] = numeric_jacobian(
+            lambda d, k=k: error(measured, {**poses, k: poses[k].plus(d)}, slots), dof
+        )
     return jacobian[:, dof:]
 
 
@@ -31,7 +33,10 @@ def test_after_random_edits_estimate_and_marginals_match_a_dense_solve(group, se
 
     def add(slots):
         i, j, a, b = (truth[k] if k >= 0 else group.identity() for k in slots)
-        measured, root = ((i @ a).inverse() @ j @ b).plus(random.normal(0, 0.01, dof)), random.normal(size=(dof, dof)) + 4 * np.eye(dof)
+        measured, root = (
+            ((i @ a).inverse() @ j @ b).plus(random.normal(0, 0.01, dof)),
+            random.normal(size=(dof, dof)) + 4 * np.eye(dof),
+        )
         handle = int(solver.add_factors(slots, measured._values, root.T @ root)[0])
         factors[handle] = [slots, measured, root.T @ root, 1.0]
         return handle

@@ -46,7 +46,11 @@ def line(start, end, rate=10):
 
 def status_of(heard, name):
     found = [status for message in heard for status in message.status if status.name.endswith(f': {name}')]
-    return {'level': found[-1].level, 'message': found[-1].message, **{pair.key: pair.value for pair in found[-1].values}} if found else {}
+    return (
+        {'level': found[-1].level, 'message': found[-1].message, **{pair.key: pair.value for pair in found[-1].values}}
+        if found
+        else {}
+    )
 
 
 def test_at_200_hz_from_a_best_effort_publisher_it_answers_agrees_with_replay_and_exits_cleanly(network):
@@ -81,7 +85,9 @@ def test_in_a_namespace_it_waits_for_a_latched_fix_then_sends_map_to_odom_ahead(
     sensors = {'camera': {'xyz': [1.0, 0, 0], 'stddev': [0.1, 0, 0, 0, 0, 0]}, 'lidar': {'xyz': [0.0, 0.0, 2.0]}}
     urdf = network.publisher(TF, '/tf_static', latched(1), wait=False)
     urdf.publish(serialized(TF, static('base_link', 'lidar', [0, 0, 1, 0, 0, 0])))
-    network.start({'sources': {'odom': ODOM, 'pose': FIXES}, 'sensors': sensors, 'publish_odom_tf': True}, '-r', '__ns:=/robot')
+    network.start(
+        {'sources': {'odom': ODOM, 'pose': FIXES}, 'sensors': sensors, 'publish_odom_tf': True}, '-r', '__ns:=/robot'
+    )
     fused, transforms = network.listen(Odometry, '/robot/odometry/fused'), network.listen(TFMessage, '/tf')
     cameras = network.listen(PoseWithCovarianceStamped, '/robot/sensors/camera/pose')
     poses = network.listen(PoseWithCovarianceStamped, '/robot/pose/fused')
@@ -94,7 +100,9 @@ def test_in_a_namespace_it_waits_for_a_latched_fix_then_sends_map_to_odom_ahead(
     assert {one.child_frame_id for message in transforms for one in message.transforms} == {'base_link'}
 
     fix = event('pose', 0.2, (2, 1, 0, np.pi / 2), variances=1e-4).reading
-    network.publisher(POSE_WITH_COVARIANCE, '/robot/pose', latched(1), wait=False).publish(serialized(POSE_WITH_COVARIANCE, fix))
+    network.publisher(POSE_WITH_COVARIANCE, '/robot/pose', latched(1), wait=False).publish(
+        serialized(POSE_WITH_COVARIANCE, fix)
+    )
     network.send(publishers, standing[10:], 20)
     until(lambda: len(fused) == 80 and stamp_of(cameras[-1]) == stamp_of(poses[-1]) == at(79 / 20))
     map_to_odom = readings_of(TF, transforms[-1])[0]
@@ -111,7 +119,9 @@ def test_initialpose_moves_the_map_and_reset_keeps_a_backup(network):
     fused, publishers = network.listen(Odometry, 'odometry/fused'), inputs(network, names=['odom', 'initialpose'])
     network.send(publishers, line(0, 2), 100)
     time.sleep(0.3)
-    click = changed(event('initialpose', 0, (10, 20, 0, np.pi / 2), [0.25, 0.25, 0, 0, 0, 0.0685]), stamp=time.time_ns())
+    click = changed(
+        event('initialpose', 0, (10, 20, 0, np.pi / 2), [0.25, 0.25, 0, 0, 0, 0.0685]), stamp=time.time_ns()
+    )
     network.send(publishers, [click])
     time.sleep(0.5)
     network.send(publishers, line(2.1, 3), 20)
@@ -174,7 +184,11 @@ def test_it_says_why_things_are_wrong_and_survives_bad_messages(network):
     publishers = inputs(network, names=['odom', 'pose'])
     network.publisher(PoseStamped, 'typed', wait=False)
     amcl = network.publisher(TF, '/tf', wait=False)
-    bad = [changed(event('odom', 0), values=(np.nan,) * 7), changed(event('odom', 0), values=(0.0,) * 7), event('pose', 0, frame_id='mars')]
+    bad = [
+        changed(event('odom', 0), values=(np.nan,) * 7),
+        changed(event('odom', 0), values=(0.0,) * 7),
+        event('pose', 0, frame_id='mars'),
+    ]
     network.send(publishers, bad)
     for one in line(0, 7):
         network.send(publishers, [one])
@@ -188,7 +202,13 @@ def test_it_says_why_things_are_wrong_and_survives_bad_messages(network):
     assert status_of(diagnostics, 'pose')['dropped.unknown_frame'] == '1'
     assert status_of(diagnostics, 'wheels')['level'] == DiagnosticStatus.WARN
     assert status_of(diagnostics, 'solver')['unobserved'] == 'x y z yaw'
-    for text in ("between 'map' and 'mars'", 'wrong message type', 'no message on /wheels', 'another clock', 'second publisher'):
+    for text in (
+        "between 'map' and 'mars'",
+        'wrong message type',
+        'no message on /wheels',
+        'another clock',
+        'second publisher',
+    ):
         assert node.log.count(text) == 1, text
 
 
@@ -206,7 +226,7 @@ def test_a_full_disk_is_a_diagnostic_error_and_fusion_goes_on(network):
     resource.prlimit(node.process.pid, resource.RLIMIT_FSIZE, (resource.RLIM_INFINITY,) * 2)
     assert network.call('pose_graph/save').success
     node.kill()
-    assert Run(configure(SOURCES), path=network.folder / "map.db").engine.horizon == at(20)
+    assert Run(configure(SOURCES), path=network.folder / 'map.db').engine.horizon == at(20)
 
 
 @pytest.mark.parametrize(
@@ -251,9 +271,14 @@ def test_the_transformer_matches_monte_carlo_over_both_chains(network):
     }
     site = [5, -3, 1, 1.2, 0.1, 0.0]
     network.publisher(TF, '/tf_static', latched(1), wait=False).publish(serialized(TF, static('map', 'site', site)))
-    network.start({'frame': 'camera', 'target_frame': 'map', 'target_child_frame': 'base_link', 'sensors': sensors}, program='pose_transformer_node')
+    network.start(
+        {'frame': 'camera', 'target_frame': 'map', 'target_child_frame': 'base_link', 'sensors': sensors},
+        program='pose_transformer_node',
+    )
     heard, publisher = network.listen(PoseWithCovarianceStamped, 'out'), network.publisher(POSE_WITH_COVARIANCE, 'in')
-    given = event('pose', 1, (2, 1, 0.5, 2.0, -0.4, 0.3), np.square([0.03, 0.01, 0.02, 0.004, 0.01, 0.02]), frame_id='site')
+    given = event(
+        'pose', 1, (2, 1, 0.5, 2.0, -0.4, 0.3), np.square([0.03, 0.01, 0.02, 0.004, 0.01, 0.02]), frame_id='site'
+    )
     network.send({'pose': publisher}, [changed(given, frame_id='nowhere'), changed(given, values=(np.nan,) * 7), given])
     result = readings_of(POSE_WITH_COVARIANCE, until(lambda: heard)[0])[0]
 
@@ -264,7 +289,11 @@ def test_the_transformer_matches_monte_carlo_over_both_chains(network):
         return SE3.from_parts(pose.rotation.exp(noise[:, 3:]) @ pose.rotation, pose.translation + noise[:, :3])
 
     camera = draw(SE3.from_quat_xyzw(given.reading.values), np.sqrt(given.reading.covariance[::7]))
-    samples = draw(SE3.from_ypr(site), stddev[::-1]) @ camera @ draw(SE3.from_ypr([0.6, 0.1, 0.9, -0.7, 0.4, 0.1]), stddev).inverse()
+    samples = (
+        draw(SE3.from_ypr(site), stddev[::-1])
+        @ camera
+        @ draw(SE3.from_ypr([0.6, 0.1, 0.9, -0.7, 0.4, 0.1]), stddev).inverse()
+    )
     ours = UncertainPose.from_ros(result.values, result.covariance)
     ratios = np.linalg.eigvals(np.linalg.solve(ours.covariance, np.cov(samples.minus(ours.mean).T))).real
     assert (len(heard), result.frame_id, result.stamp) == (1, 'map', at(1))
