@@ -30,7 +30,10 @@ def run(scenario, sources=None, **parameters):
 
 def worst(results):
     sigmas, lowest, highest = np.transpose(results)
-    return f'worst of {len(results)}: {sigmas.max():.2f} sigma, covariance x{lowest.min():.2f} to x{highest.max():.2f} (medians {np.median(sigmas):.2f}, x{np.median(lowest):.2f}, x{np.median(highest):.2f})'
+    return (
+        f'worst of {len(results)}: {sigmas.max():.2f} sigma, covariance x{lowest.min():.2f} to x{highest.max():.2f}'
+        f' (medians {np.median(sigmas):.2f}, x{np.median(lowest):.2f}, x{np.median(highest):.2f})'
+    )
 
 
 def honesty():
@@ -42,7 +45,8 @@ def honesty():
             live.append(nees(result.live.after(1), scenario).mean())
             smoothed.append(nees(result.smoothed(5).after(1), scenario).mean())
         print(
-            f'{name} {"auto" if sources else "as told"}: NEES per axis over 200 runs: live {np.mean(live):.3f}, smoothed {np.mean(smoothed):.3f}'
+            f'{name} {"auto" if sources else "as told"}: NEES per axis over 200 runs: live {np.mean(live):.3f},'
+            f' smoothed {np.mean(smoothed):.3f}'
         )
 
 
@@ -94,7 +98,8 @@ def correlated():
             values.append(nees(result.live.after(1), scenario).mean())
             times.append(result.counts('pose')['correlation_time'])
         print(
-            f'{name} {label}: NEES per axis {np.mean(values):.2f}, correlation time {min(times):.0f} to {max(times):.0f} s'
+            f'{name} {label}: NEES per axis {np.mean(values):.2f}, correlation time {min(times):.0f} to'
+            f' {max(times):.0f} s'
         )
 
 
@@ -108,8 +113,8 @@ def thinning():
         counts = thinned.counts('loop_closure')
         sigmas, lowest, highest = against(thinned.live.after(1), run(scenario, sources).live)
         print(
-            f'{name} an hour in {len(thinned.model.stamps)} poses: {counts["used"] / counts["received"]:.1%} of closures used, '
-            f'{sigmas:.2f} sigma, covariance x{lowest:.2f} to x{highest:.2f}'
+            f'{name} an hour in {len(thinned.model.stamps)} poses: {counts["used"] / counts["received"]:.1%} of'
+            f' closures used, {sigmas:.2f} sigma, covariance x{lowest:.2f} to x{highest:.2f}'
         )
 
 

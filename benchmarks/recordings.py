@@ -70,7 +70,8 @@ def main(data):
         print('    withheld for 20 s in every 60: inside the 99% ellipse', *(f'{share:.1%}' for share in inside))
         distances, run = amcl(data / 'bags/evo_nav2_turtlebot.mcap', planar)
         print(
-            f'TurtleBot {group}: {np.sqrt(np.mean(distances**2)):.2f} m RMS from AMCL, at most {distances.max():.2f} m;',
+            f'TurtleBot {group}: {np.sqrt(np.mean(distances**2)):.2f} m RMS from AMCL, at most'
+            f' {distances.max():.2f} m;',
             run.counts('amcl'),
         )
     kitti(data / 'trajectories')

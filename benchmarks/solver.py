@@ -91,7 +91,8 @@ def incremental():
         ours = optimize(data, incremental=True)[2]
         ratios.append(seconds.sum() / ours['seconds'])
         print(
-            f'{name:16} iSAM2 ({method}) {seconds.sum():6.2f} s, ours {ours["seconds"]:5.2f} s, ratio {ratios[-1]:5.1f}; '
+            f'{name:16} iSAM2 ({method}) {seconds.sum():6.2f} s, ours {ours["seconds"]:5.2f} s, ratio'
+            f' {ratios[-1]:5.1f}; '
             f'p99 {1e3 * np.percentile(seconds, 99):.2f} ms, ours {1e3 * ours["update_seconds"]["p99"]:.2f} ms; '
             f"cost / iSAM2's {ours['chi2_final'] / cost:.4f}"
         )

@@ -19,9 +19,8 @@ def closure(keyframe_stamps: list[Any], old: int, new: int, old_T_new: np.ndarra
 
 
 if __name__ == '__main__':
-    stamps = [
-        1_712_345_678_250_000_000 + keyframe * 500_000_000 for keyframe in range(100)
-    ]  # Or each scan's header.stamp.
+    # In nanoseconds. Each scan's header.stamp does as well.
+    stamps = [1_712_345_678_250_000_000 + keyframe * 500_000_000 for keyframe in range(100)]
     icp_result = SE3.from_ypr([0.4, -0.1, 0.0, 0.05, 0.0, 0.0]).as_matrix()
     scan = np.random.default_rng(0).uniform(-10, 10, (50, 3))
     print(closure(stamps, 3, 97, icp_result, scan))  # In a node: publisher.publish(...), on the topic loop_closure.

@@ -78,7 +78,8 @@ def replay(arguments: Namespace) -> int:
                 'ATE: ' + ', '.join(f'{name} {truth[name]["ate"]:.3f} m' for name in ('odometry', 'live', 'smoothed'))
             )
         print(
-            f'{summary["poses"]} poses in {summary["seconds"]:.1f} s. See {out if arguments.no_report else out / "report.html"}'
+            f'{summary["poses"]} poses in {summary["seconds"]:.1f} s. See'
+            f' {out if arguments.no_report else out / "report.html"}'
         )
     if (
         arguments.max_ate
@@ -129,8 +130,8 @@ def optimize(arguments: Namespace) -> None:
         _print_json(summary)
         return
     print(
-        f'{summary["poses"]} poses, {summary["edges"]} edges: chi2 {summary["chi2_initial"]:.6g} -> {summary["chi2_final"]:.6g} '
-        f'in {summary["iterations"]} iterations and {summary["seconds"]:.3f} s'
+        f'{summary["poses"]} poses, {summary["edges"]} edges: chi2 {summary["chi2_initial"]:.6g} ->'
+        f' {summary["chi2_final"]:.6g} in {summary["iterations"]} iterations and {summary["seconds"]:.3f} s'
     )
     if arguments.robust:
         print(f'rejected {len(summary["rejected"])} edges', *(f'{i}-{j}' for i, j in summary['rejected']))

@@ -180,7 +180,8 @@ class Engine:
             if abs(apart) > OTHER_CLOCK and not (feed.accepted and stamps.is_far_behind(feed, stamp)):
                 raise Dropped(
                     'other_clock',
-                    f'Its stamps are {apart / SECOND:+.0f} s from those of {leader.name}. Put both on one clock, or set `time_offset`.',
+                    f'Its stamps are {apart / SECOND:+.0f} s from those of {leader.name}. Put both on one clock, or set'
+                    ' `time_offset`.',
                 )
         if stamp <= feed.last or (leader is not None and not leader.accepted and self.horizon - stamp > OTHER_CLOCK):
             return self._too_old(feed, reading, now)

@@ -122,8 +122,8 @@ class Feed:
             self._status.mended[fault] += 1
             self._notices.note(
                 self.name, fault, WARNING,
-                f'odometry {fault} of {distance:.2f} m and {math.degrees(turn):.0f} degrees. It is not taken as motion: '
-                'the robot is assumed to have stood still, with wide uncertainty.',
+                f'odometry {fault} of {distance:.2f} m and {math.degrees(turn):.0f} degrees. It is not taken as '
+                'motion: the robot is assumed to have stood still, with wide uncertainty.',
             )  # fmt: skip
             self._bridge(reading, pose, seconds, keep=False)
         elif gap and horizon > self.last + self.silence:

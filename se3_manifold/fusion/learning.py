@@ -150,9 +150,8 @@ class Learner:
         )
         source = model.config.sources[name]
         is_fix = source.role in ('pose', 'gnss')
-        if (
-            is_fix
-        ):  # A fix is blamed only for its scatter. A smooth misfit is the odometry's, or an error that persists.
+        # A fix is blamed only for its scatter. A smooth misfit is the odometry's, or an error that persists.
+        if is_fix:
             squares = np.minimum(squares, np.sum(shares[1:] * np.diff(errors, axis=0) ** 2, 0) / 2)
         noise.evidence = float(np.median(redundancy[measured.any(axis=0)]))
         scales = _most_likely(noise.scales, squares, redundancy)
@@ -182,7 +181,7 @@ class Learner:
             errors, variance = (errors / np.sqrt(averaged))[:, axes], float(np.mean((variances / averaged)[:, axes]))
             noise.persists, spread = _correlation_time(errors, variance, interval), float(np.mean(errors**2))
             if noise.persists:
-                # What the residuals and the graph's own variance do not explain of the claim has gone into the estimate.
+                # What neither the residuals nor the graph's variance explain of the claim is in the estimate.
                 rows = (
                     used[-1].matrix
                     / np.sqrt(noise.scales)[:, None]

@@ -40,9 +40,7 @@ class Noise:
     scales: Array  # Variance factors: one for each axis, and for odometry a seventh that stays 1.
     correlation_time: float = 0.0  # That its fixes are weighed by.
     evidence: float = 0.0  # Degrees of freedom behind them.
-    bias: Array = field(
-        default_factory=lambda: np.zeros(6)
-    )  # Variance, by ROS axis, that the graph does not account for.
+    bias: Array = field(default_factory=lambda: np.zeros(6))  # Variance, by ROS axis, that the graph misses.
     persists: float = 0.0  # The correlation time that `auto` found.
 
 

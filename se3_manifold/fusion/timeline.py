@@ -110,8 +110,9 @@ class Timeline:
             factor
             for knot in model.stamps[at : at + (1 if len(self.histories) == 1 else 12)]
             for factor in model.vertices[knot].factors.values()
-            if isinstance(factor, Edge) and factor.second == knot and int(factor.first) < stamp and factor.source in self.histories
-        ]  # fmt: skip
+            if isinstance(factor, Edge) and factor.source in self.histories
+            if factor.second == knot and int(factor.first) < stamp
+        ]
         if not spanning:
             return None
         # A slow source says nothing of how the robot moved between its stamps, so it is cut only if it must be.

@@ -158,7 +158,10 @@ class _File:
                     for row in db.execute('SELECT id, name, type FROM topics')
                     if names is None or row[1] in names
                 }
-                query = f'SELECT topic_id, timestamp, data FROM messages WHERE +topic_id IN ({", ".join("?" * len(topics))})'
+                query = (
+                    'SELECT topic_id, timestamp, data FROM messages WHERE +topic_id IN'
+                    f' ({", ".join("?" * len(topics))})'
+                )
                 for number, time, data in db.execute(
                     query + ('' if self.cut_short else ' ORDER BY timestamp, id'), list(topics)
                 ):

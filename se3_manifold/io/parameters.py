@@ -57,7 +57,8 @@ class Parameters:
             others = ', '.join(name for name, applies in sections.items() if not applies)
             if not any(sections.values()) or self._is_empty():
                 self._for_others.append(
-                    f'{path}: its parameters are for {others}, but this node is {node}, so no inputs are configured. Key them to "/**".'
+                    f'{path}: its parameters are for {others}, but this node is {node}, so no inputs are configured.'
+                    ' Key them to "/**".'
                 )
 
     def _is_empty(self) -> bool:

@@ -97,7 +97,8 @@ def read_state(path: str | Path, two_d_mode: bool | None = None) -> Saved | None
                 raise InputError(f'{path}: this database is not a state file of se3_manifold. Choose another path.')
             if version > FORMAT_VERSION:
                 raise InputError(
-                    f'{path}: its format version {version} is newer than {FORMAT_VERSION}, which this release reads. Upgrade se3_manifold.'
+                    f'{path}: its format version {version} is newer than {FORMAT_VERSION}, which this release reads.'
+                    ' Upgrade se3_manifold.'
                 )
             if path.stat().st_size < _CHECK_WHOLE_BELOW:
                 if (verdict := db.execute('PRAGMA quick_check(1)').fetchone()[0]) != 'ok':
@@ -107,7 +108,8 @@ def read_state(path: str | Path, two_d_mode: bool | None = None) -> Saved | None
             notes = {name: _unpack(data)[0] for name, data in db.execute('SELECT name, data FROM notes')}
             if two_d_mode not in (None, notes['two_d_mode']):
                 raise InputError(
-                    f'{path}: it was made with two_d_mode: {str(notes["two_d_mode"]).lower()}. Set that, or choose another path.'
+                    f'{path}: it was made with two_d_mode: {str(notes["two_d_mode"]).lower()}. Set that, or choose'
+                    ' another path.'
                 )
             return _read_graph(db, notes) if 'graph' in notes else None
     except InputError:
@@ -155,7 +157,8 @@ class Store:
             self._db.execute(f'PRAGMA synchronous = {"FULL" if self.path else "OFF"}')
             if not self._db.execute('PRAGMA application_id').fetchone()[0]:
                 self._db.executescript(
-                    f'BEGIN; PRAGMA application_id = {_APPLICATION_ID}; PRAGMA user_version = {FORMAT_VERSION}; {_SCHEMA}'
+                    f'BEGIN; PRAGMA application_id = {_APPLICATION_ID}; PRAGMA user_version = {FORMAT_VERSION};'
+                    f' {_SCHEMA}'
                 )
                 self._db.execute('INSERT INTO notes VALUES (?, ?)', ('two_d_mode', _pack(self._two_d_mode)))
                 self._db.execute('COMMIT')
@@ -246,7 +249,10 @@ class Store:
 
     def alias_near(self, stamp: int, later: bool) -> Alias | None:
         found = [alias for at, alias in self._pending['aliases'].items() if (at >= stamp if later else at <= stamp)]
-        query = f'SELECT stamp, data FROM aliases WHERE stamp {">=" if later else "<="} ? ORDER BY stamp {"ASC" if later else "DESC"} LIMIT 1'
+        query = (
+            f'SELECT stamp, data FROM aliases WHERE stamp {">=" if later else "<="} ? ORDER BY stamp'
+            f' {"ASC" if later else "DESC"} LIMIT 1'
+        )
         try:
             for at, data in self._db.execute(query, (stamp,)).fetchall():
                 (host, uses), numbers = _unpack(data)

@@ -66,7 +66,8 @@ def read_trajectory(path: str | Path) -> Trajectory:
             width = width or len(fields)
             if len(fields) != width or width < 8:
                 raise InputError(
-                    f'{path}:{number}: {len(fields)} values, where {width if width >= 8 else "8 (TUM) or 12 (KITTI)"} are expected.'
+                    f'{path}:{number}: {len(fields)} values, where {width if width >= 8 else "8 (TUM) or 12 (KITTI)"}'
+                    ' are expected.'
                 )
             if wrong := [field for field in fields[: 12 if width == 12 else 8] if not _NUMBER.fullmatch(field)]:
                 raise InputError(f'{path}:{number}: {wrong[0][:40]!r} is not a number.')

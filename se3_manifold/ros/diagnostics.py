@@ -53,7 +53,8 @@ class Diagnostics:
                 name,
                 'wrong_type',
                 WARNING,
-                f'wrong message type: {wire.topic} carries {wire.other_type}, not {engine.sources[name].message}. Set `message`.',
+                f'wrong message type: {wire.topic} carries {wire.other_type}, not {engine.sources[name].message}. Set'
+                ' `message`.',
             )
         elif self._quiet[name] > _PATIENCE and (
             regular or not (wire.publishers or status.received or name == 'loop_closure')
@@ -124,7 +125,10 @@ class Diagnostics:
             self._node.destroy_subscription(self._listener)
             self._listener = None
             if set(self._heard) - set(self._outputs.sent):
-                text = f'a second publisher sends {config.map_frame} -> {config.odom_frame}. Turn it off (AMCL: tf_broadcast: false), or set publish_tf: false.'
+                text = (
+                    f'a second publisher sends {config.map_frame} -> {config.odom_frame}. Turn it off (AMCL:'
+                    ' tf_broadcast: false), or set publish_tf: false.'
+                )
                 self._engine.notices.note('/tf', 'second_publisher', WARNING, text)
             self._heard.clear()
         self._ticks -= 1

@@ -124,11 +124,13 @@ class _Plan:
         header += [f'WARNING: {text}' for text in bag.warnings]
         if abs(lead.delay) > _OTHER_CLOCK:
             header.append(
-                f'WARNING: the stamps are on another clock than the recorder was, {lead.delay:.0f} s behind it. The node then needs use_sim_time.'
+                f'WARNING: the stamps are on another clock than the recorder was, {lead.delay:.0f} s behind it. The'
+                ' node then needs use_sim_time.'
             )
         if any(one.child == odom for one in self._transforms):
             header.append(
-                f'WARNING: another node already publishes the transform to {odom}. Turn that off (AMCL: tf_broadcast: false), or set publish_tf: false.'
+                f'WARNING: another node already publishes the transform to {odom}. Turn that off (AMCL: tf_broadcast:'
+                ' false), or set publish_tf: false.'
             )
         if any(topic.kind == 'sensor_msgs/Imu' for topic in bag.topics.values()):
             header.append(
@@ -176,11 +178,15 @@ class _Plan:
             if role == 'loop_closure':
                 return values, [
                     *notes,
-                    f'WARNING: no transform from {self._base} to {frame!r}. Give it under `sensors`, or these are dropped.',
+                    (
+                        f'WARNING: no transform from {self._base} to {frame!r}. Give it under `sensors`, or these are'
+                        ' dropped.'
+                    ),
                 ]
             values['frame'] = self._base
             notes.append(
-                f'WARNING: no transform from {self._base} to {frame!r}, so it is taken to be at the base. Give its mount under `sensors`.'
+                f'WARNING: no transform from {self._base} to {frame!r}, so it is taken to be at the base. Give its'
+                ' mount under `sensors`.'
             )
         elif role == 'pose' and not frame and (sensor := self._likely_frame(stream, lead)):
             values['frame'] = sensor
@@ -189,13 +195,15 @@ class _Plan:
             )
         elif role == 'odometry' and not frame and stream.kind != POSE_WITH_COVARIANCE and stream is not lead:
             notes.append(
-                'WARNING: the messages name no frame, so they are taken to be about the base. Set `frame` if they are not.'
+                'WARNING: the messages name no frame, so they are taken to be about the base. Set `frame` if they are'
+                ' not.'
             )
         apart = stream.delay - lead.delay
         if abs(apart) > _OTHER_CLOCK and stream.sample[0].stamp and role != 'loop_closure':
             values['time_offset'] = round(apart, 3)
             notes.append(
-                f'WARNING: its stamps are on another clock than those of {lead.topic}. This offset assumes equal delays; `calibrate` refines it.'
+                f'WARNING: its stamps are on another clock than those of {lead.topic}. This offset assumes equal'
+                ' delays; `calibrate` refines it.'
             )
         elif apart > 0.5:
             notes.append(f'It has a delay of {apart:.2f} s. Each message acts at its own stamp, so that does no harm.')

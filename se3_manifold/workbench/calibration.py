@@ -72,9 +72,8 @@ def calibrate(path: str | Path, config: FusionConfig, namespace: str, progress: 
 def _velocity(engine: Engine, source: str, stamp: int, mount: Array) -> Array:
     """Of the frame at `mount`, as a twist in that frame."""
     model, histories = engine.backend.model, engine.backend.timeline.histories
-    for history in sorted(
-        histories.values(), key=lambda one: one.feed.name == source
-    ):  # Another's noise is independent.
+    # Another source is asked first, since its noise is independent.
+    for history in sorted(histories.values(), key=lambda one: one.feed.name == source):
         reach = max(_HALF_WINDOW, history.feed.period)
         if history.covers(stamp - reach, stamp + reach):
             track = history.window(stamp - reach, stamp + reach)
@@ -234,7 +233,8 @@ def _describe(
             notes.append('Nothing in this bag checks its noise, which is left as it was.')
         else:
             notes.append(
-                f'Its real variance is {", ".join(f"{factor:.2g}" for factor in factors)} times its `{counts["covariance"]}` covariance, by axis, each within a factor of about {np.exp(spread):.1f}.'
+                f'Its real variance is {", ".join(f"{factor:.2g}" for factor in factors)} times its'
+                f' `{counts["covariance"]}` covariance, by axis, each within a factor of about {np.exp(spread):.1f}.'
             )
             if counts['covariance'] == 'model':
                 sources[name] = replace(

@@ -56,13 +56,15 @@ class Truth:
             times, poses = stamps, self._file.poses
         else:
             raise InputError(
-                f'{self._name}: a KITTI file has no times, and its {len(self._file.poses)} poses do not match the {len(stamps)} fused ones. Put a times.txt beside it.'
+                f'{self._name}: a KITTI file has no times, and its {len(self._file.poses)} poses do not match the'
+                f' {len(stamps)} fused ones. Put a times.txt beside it.'
             )
         inside = np.flatnonzero((stamps >= times[0]) & (stamps <= times[-1])) if len(times) > 1 else []
         if len(inside) < 3:
             span = f'runs from {format_stamp(times[0])} to {format_stamp(times[-1])}' if len(times) else 'is empty'
             raise InputError(
-                f'{self._name}: the truth {span}, and the replay from {format_stamp(stamps[0])} to {format_stamp(stamps[-1])}.'
+                f'{self._name}: the truth {span}, and the replay from {format_stamp(stamps[0])} to'
+                f' {format_stamp(stamps[-1])}.'
             )
         ours, theirs = _nearest(stamps, times) if len(stamps) <= len(times) else _nearest(times, stamps)[::-1]
         truth = SE3._of(poses[theirs])

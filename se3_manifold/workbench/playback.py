@@ -23,7 +23,8 @@ def check_sources(bag: Bag, config: FusionConfig, namespace: str) -> None:
     wanted = [topic_in(bag, source.topic, namespace) for source in config.sources.values() if source.role == 'odometry']
     if not any(topic in bag.topics and bag.topics[topic].messages for topic in wanted):
         raise InputError(
-            f'{bag.path}: no odometry on {" or ".join(wanted)}. {bag.contents()} `se3-manifold init` writes a configuration for a bag.'
+            f'{bag.path}: no odometry on {" or ".join(wanted)}. {bag.contents()} `se3-manifold init` writes a'
+            ' configuration for a bag.'
         )
 
 

@@ -1,4 +1,4 @@
-"""`replay`: the engine's output for a bag, as files. Rows stream through the disk, so a bag may be larger than memory."""
+"""`replay`: the engine's output for a bag, as files. Rows stream through the disk, so memory stays bounded."""
 
 import json
 import tempfile
@@ -47,7 +47,7 @@ class Rows:
     """Output rows in a temporary file, written as text as they come."""
 
     def __init__(self, stack: ExitStack, out: Path, name: str) -> None:
-        self._file: IO[bytes] = stack.enter_context(tempfile.TemporaryFile(dir=out))
+        self._file: IO[bytes] = stack.enter_context(tempfile.TemporaryFile(dir=out))  # noqa: SIM115
         self._csv, self._tum = (stack.enter_context(replacing(out / f'{name}.{suffix}')) for suffix in ('csv', 'tum'))
         self._csv.write(CSV_HEADER)
         self.count = 0

@@ -12,7 +12,8 @@ from se3_manifold.workbench import plots
 from se3_manifold.workbench.replay import Outcome
 
 _STYLE = """
-body { font: 16px/1.5 system-ui, sans-serif; color: #222; max-width: 56rem; margin: 2rem auto; padding: 0 1rem; overflow-wrap: anywhere; }
+body { font: 16px/1.5 system-ui, sans-serif; color: #222; overflow-wrap: anywhere;
+       max-width: 56rem; margin: 2rem auto; padding: 0 1rem; }
 h1 { font-size: 1.5rem; } h2 { font-size: 1.2rem; margin-top: 2.2rem; } h3 { font-size: 1rem; margin-bottom: 0; }
 svg { width: 100%; height: auto; } .note { color: #555; font-size: .9rem; }
 .verdict { padding: .8rem 1rem; border-left: 5px solid #1baf7a; background: #eefaf5; }
@@ -35,11 +36,13 @@ def _doubts(outcome: Outcome) -> list[str]:
         if source['used'] < 0.9 * source['received']:
             reason = max(source['dropped'], key=source['dropped'].get)
             doubts.append(
-                f'Only {source["used"]} of the {source["received"]} messages of {name} were used; the commonest reason was "{reason}".'
+                f'Only {source["used"]} of the {source["received"]} messages of {name} were used; the commonest reason'
+                f' was "{reason}".'
             )
         if (source['consistency'] or 0) > 3:
             doubts.append(
-                f'{name} disagrees with the rest by more than the covariances allow. Try covariance: auto, or calibrate.'
+                f'{name} disagrees with the rest by more than the covariances allow. Try covariance: auto, or'
+                ' calibrate.'
             )
     if outcome.summary['unobserved']:
         doubts.append(f'Nothing measured {", ".join(outcome.summary["unobserved"])} well enough to know it.')
@@ -56,11 +59,17 @@ def _verdict(outcome: Outcome, doubtful: bool) -> str:
         odometry, live, smoothed = (
             outcome.comparison.figures[name]['ate'] for name in ('odometry', 'live', 'smoothed')
         )
-        text += f'The error is {live:.3f} m live and {smoothed:.3f} m with hindsight; odometry alone is off by {odometry:.3f} m.'
+        text += (
+            f'The error is {live:.3f} m live and {smoothed:.3f} m with hindsight; odometry alone is off by'
+            f' {odometry:.3f} m.'
+        )
     elif sum(source['used'] > 0 for source in sources) == 1:
         text += 'Only one odometry contributed, so nothing corrected its drift.'
     else:
-        text += f'At the end the position is known to {np.sqrt(outcome.live["covariance"][-1][[0, 7, 14]].max()):.3g} m (1σ).'
+        text += (
+            f'At the end the position is known to {np.sqrt(outcome.live["covariance"][-1][[0, 7, 14]].max()):.3g} m'
+            ' (1σ).'
+        )
     headline = 'The run needs a look.' if doubtful else 'No problem was found.'
     return f'<p class="verdict{" doubt" * doubtful}"><strong>{headline}</strong> {escape(text)}</p>'
 
@@ -86,7 +95,10 @@ def _errors(outcome: Outcome) -> str:
     if comparison is None:
         stddevs = np.sqrt(outcome.live['covariance'][::3, ::7].clip(0))
         figure = plots.error_figure((outcome.live['stamp'][::3] - start) / 1e9, stddevs, None, planar)
-        return f'<h2>The 3σ band</h2>{plots.svg(figure)}<p class="note">With --truth, the real error is drawn inside it.</p>'
+        return (
+            f'<h2>The 3σ band</h2>{plots.svg(figure)}<p class="note">With --truth, the real error is drawn inside'
+            ' it.</p>'
+        )
     every = slice(None, None, len(comparison.stamps) // 1500 + 1)
     figure = plots.error_figure(
         (comparison.stamps[every] - start) / 1e9, comparison.stddevs[every], comparison.errors[every], planar
@@ -102,7 +114,10 @@ def _errors(outcome: Outcome) -> str:
                 '' if nees is None else f'{nees:.2f}',
             ]
         )
-    note = 'ATE is the RMS position error after rigid alignment, and RPE that of each step. NEES is near 1 if the covariance is right.'
+    note = (
+        'ATE is the RMS position error after rigid alignment, and RPE that of each step. NEES is near 1 if the'
+        ' covariance is right.'
+    )
     if not comparison.figures['same_frame']:
         note += " The truth is in another frame, so the plots and NEES tie its first pose to the map's."
     table = _table(['', 'ATE (m)', 'ATE, unaligned (m)', 'RPE (m)', 'NEES per axis'], rows)
@@ -127,7 +142,10 @@ def _sources(outcome: Outcome) -> str:
             figure = plots.consistency_figure((stamps - start) / 1e9, ratios, used, outcome.summary['duration'])
             parts.append(f'<h3>{escape(name)}</h3>{plots.svg(figure)}')
     table = _table(['Source', 'Topic', 'Used', 'Dropped', 'Covariance', 'Variance used / claimed'], rows)
-    note = '<p class="note">How far each message was from what the others predicted. Odometry is judged by the others, and by another odometry.</p>'
+    note = (
+        '<p class="note">How far each message was from what the others predicted. Odometry is judged by the others, and'
+        ' by another odometry.</p>'
+    )
     return f'<h2>Sources</h2>{table}' + (f'<h2>Consistency over time</h2>{note}{"".join(parts)}' if parts else '')
 
 

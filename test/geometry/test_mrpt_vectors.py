@@ -40,30 +40,62 @@ OPERATIONS = {
     **gaussians('ypr', YPR, UncertainPose.as_ypr),
     **gaussians('quat', QUAT, UncertainPose.as_quat_wxyz),
     **gaussians('se2', XY, UncertainPose.as_xy_yaw),
-    **{name: lambda a, name=name: {'out': getattr(forms, name.removesuffix('_gimbal'))(a)} for name in [
-        'ypr_to_quat', 'quat_to_ypr', 'quat_to_ypr_gimbal', 'ypr_to_matrix', 'quat_to_matrix', 'matrix_to_ypr',
-        'matrix_to_ypr_gimbal', 'matrix_to_quat',
-    ]},
-    **{name: with_jacobians(points, name, 'out jac_pose jac_point') for name in [
-        'ypr_compose_point', 'ypr_inverse_compose_point', 'quat_compose_point', 'quat_inverse_compose_point',
-    ]},
-    **{name: lambda a, b, name=name: {'out': getattr(composition, name)(a, b)} for name in [
-        'ypr_compose', 'ypr_inverse_compose', 'quat_compose', 'quat_inverse_compose',
-    ]},
-    **{name: lambda R: {'out': SO3.from_matrix(R).log()} for name in ['so3_log', 'so3_log_near_zero', 'so3_log_near_pi']},
+    **{
+        name: lambda a, name=name: {'out': getattr(forms, name.removesuffix('_gimbal'))(a)}
+        for name in [
+            'ypr_to_quat',
+            'quat_to_ypr',
+            'quat_to_ypr_gimbal',
+            'ypr_to_matrix',
+            'quat_to_matrix',
+            'matrix_to_ypr',
+            'matrix_to_ypr_gimbal',
+            'matrix_to_quat',
+        ]
+    },
+    **{
+        name: with_jacobians(points, name, 'out jac_pose jac_point')
+        for name in [
+            'ypr_compose_point',
+            'ypr_inverse_compose_point',
+            'quat_compose_point',
+            'quat_inverse_compose_point',
+        ]
+    },
+    **{
+        name: lambda a, b, name=name: {'out': getattr(composition, name)(a, b)}
+        for name in [
+            'ypr_compose',
+            'ypr_inverse_compose',
+            'quat_compose',
+            'quat_inverse_compose',
+        ]
+    },
+    **{
+        name: lambda R: {'out': SO3.from_matrix(R).log()}
+        for name in ['so3_log', 'so3_log_near_zero', 'so3_log_near_pi']
+    },
     'ypr_compose_jacobians': with_jacobians(composition, 'ypr_compose', 'out jac_a jac_b'),
     'quat_compose_jacobians': with_jacobians(composition, 'quat_compose', 'out jac_a jac_b'),
     'ypr_inverse': lambda a: {'out': composition.ypr_inverse(a)},
     'quat_inverse': lambda a: {'out': composition.quat_inverse(a)},
-    'quat_inverse_jacobian': lambda a: named('out jac', composition.quat_inverse(a), composition.quat_inverse_jacobian(a)),
-    'ypr_to_quat_jacobian': lambda a: named('out jac', forms.ypr_to_quat(a)[:, 3:], forms.ypr_to_quat_jacobian(a)[:, 3:, 3:]),
+    'quat_inverse_jacobian': lambda a: named(
+        'out jac', composition.quat_inverse(a), composition.quat_inverse_jacobian(a)
+    ),
+    'ypr_to_quat_jacobian': lambda a: named(
+        'out jac', forms.ypr_to_quat(a)[:, 3:], forms.ypr_to_quat_jacobian(a)[:, 3:, 3:]
+    ),
     'quat_to_ypr_jacobian': lambda q: named(
-        'out jac', forms.quat_to_ypr(full := np.pad(q, ((0, 0), (3, 0))))[:, 3:], forms.quat_to_ypr_jacobian(full)[:, 3:, 3:]
+        'out jac',
+        forms.quat_to_ypr(full := np.pad(q, ((0, 0), (3, 0))))[:, 3:],
+        forms.quat_to_ypr_jacobian(full)[:, 3:, 3:],
     ),
     'quat_normalize': lambda q: named('out jac', forms.normalize_quat(q), forms.normalize_quat_jacobian(q)),
     'ypr_gaussian_to_quat': lambda a, cov_a: named('out cov_out', *YPR(a, cov_a).as_quat_wxyz()),
     'quat_gaussian_to_ypr': lambda a, cov_a: named('out cov_out', *QUAT(a, cov_a).as_ypr()),
-    'ypr_compose_point_small_rotation_jacobian': lambda a, p: {'jac_pose': points.ypr_compose_point_small_rotation_jacobian(p)},
+    'ypr_compose_point_small_rotation_jacobian': lambda a, p: {
+        'jac_pose': points.ypr_compose_point_small_rotation_jacobian(p)
+    },
     'se2_compose': lambda a, b: named('out jac_a jac_b', (P(a) @ P(b)).as_xy_yaw(), *planar.compose_jacobians(a, b)),
     'se2_inverse': lambda a: {'out': P(a).inverse().as_xy_yaw()},
     'se2_inverse_compose': lambda a, b: {'out': (P(b).inverse() @ P(a)).as_xy_yaw()},
@@ -96,7 +128,7 @@ OPERATIONS = {
     'se2_pseudo_log': lambda a: {'out': P(a).as_xy_yaw()},
     'se2_jacobian_D_times_exp': lambda D: {'jac': planar.right_increment_jacobian(D)},
     'se2_graph_edge': lambda D, P1, P2: named('out jac_1 jac_2', *manifold.graph_edge(P(D), P(P1), P(P2))),
-}  # fmt: skip
+}
 
 
 def test_all_830_cases_as_batches():

@@ -7,7 +7,10 @@ from se3_manifold import SE2, SE3, GraphWarning, InputError, PoseGraph, read_gra
 from se3_manifold.workbench.optimize import optimize
 from support import shared
 
-GRAPHS = 'city10000 intel intel_carlone kitti_00 kitti_05 M3500 M3500a M3500c manhattanOlson3500 MIT parking-garage ring smallGrid3D sphere2500 tinyGrid3D torus3D'
+GRAPHS = (
+    'city10000 intel intel_carlone kitti_00 kitti_05 M3500 M3500a M3500c manhattanOlson3500 MIT parking-garage ring'
+    ' smallGrid3D sphere2500 tinyGrid3D torus3D'
+)
 
 
 def best_cost(name):
