@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import pytest
 import scipy.linalg
+import yaml
 
 from se3_manifold import SE3
 from se3_manifold.fusion.config import FusionConfig, from_parameters
@@ -33,6 +34,11 @@ def shared(relative):
 
 def configure(sources=None, **parameters):
     return from_parameters(FusionConfig, {'sources': sources or {'odom': ODOM, 'loop_closure': CLOSURES}, **parameters})
+
+
+def parameter_file(path, key='/**', **parameters):
+    path.write_text(yaml.safe_dump({key: {'ros__parameters': parameters}}))
+    return path
 
 
 def at(seconds):
@@ -104,6 +110,11 @@ class Run:
     def finish(self):
         self.engine.solve(finish=True)
         self.engine.backend.describe()
+        return self
+
+    def save(self):
+        self.engine.solve()
+        self.engine.backend.save()
         return self
 
     @property

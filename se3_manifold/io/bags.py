@@ -24,8 +24,10 @@ from se3_manifold.fusion.config import TF
 from se3_manifold.fusion.readings import Dropped, format_stamp
 from se3_manifold.io import salvage
 from se3_manifold.io.salvage import Record
+from se3_manifold.io.salvage_db3 import read_db3
 
 _SUFFIXES = {'.mcap': b'\x89MCAP', '.db3': b'SQLite format 3', '.bag': b'#ROSBAG V2.0'}
+_SALVAGERS = {'.mcap': salvage.read_mcap, '.db3': read_db3, '.bag': salvage.read_ros1}
 
 
 def ros2_topic(name: str, namespace: str = '') -> str:
@@ -103,9 +105,7 @@ class _File:
 
     def _database(self) -> sqlite3.Connection:
         mode = 'mode=ro' if os.path.exists(f'{self.path}-wal') else 'immutable=1'
-        db = sqlite3.connect(f'{self.path.resolve().as_uri()}?{mode}', uri=True)
-        db.execute(f'PRAGMA writable_schema = {int(bool(self.cut_short))}')  # It then tolerates missing pages.
-        return db
+        return sqlite3.connect(f'{self.path.resolve().as_uri()}?{mode}', uri=True)
 
     def _index(self) -> Counter[tuple[str, str]]:
         found: Counter[tuple[str, str]] = Counter()
@@ -151,29 +151,22 @@ class _File:
             )
 
     def _read(self, names: Collection[str] | None) -> Iterator[Record]:
-        if self.suffix == '.db3':
+        if self.cut_short:
+            yield from _SALVAGERS[self.suffix](self.path)
+        elif self.suffix == '.db3':
             with closing(self._database()) as db:
-                topics = {
-                    row[0]: row[1:]
-                    for row in db.execute('SELECT id, name, type FROM topics')
-                    if names is None or row[1] in names
-                }
-                query = (
-                    'SELECT topic_id, timestamp, data FROM messages WHERE +topic_id IN'
-                    f' ({", ".join("?" * len(topics))})'
-                )
-                for number, time, data in db.execute(
-                    query + ('' if self.cut_short else ' ORDER BY timestamp, id'), list(topics)
-                ):
+                rows = db.execute('SELECT id, name, type FROM topics')
+                topics = {row[0]: row[1:] for row in rows if names is None or row[1] in names}
+                chosen = f'+topic_id IN ({", ".join("?" * len(topics))})'
+                query = f'SELECT topic_id, timestamp, data FROM messages WHERE {chosen} ORDER BY timestamp, id'
+                for number, time, data in db.execute(query, list(topics)):
                     yield *topics[number], time, data
-        elif self.cut_short:
-            yield from (salvage.read_ros1 if self.suffix == '.bag' else salvage.read_mcap)(self.path)
         else:
             reader = self._reader()
             reader.open()
             with closing(reader):
-                chosen = [one for one in reader.connections if names is None or one.topic in names]
-                for connection, time, data in reader.messages(chosen) if chosen else ():
+                connections = [one for one in reader.connections if names is None or one.topic in names]
+                for connection, time, data in reader.messages(connections) if connections else ():
                     yield connection.topic, connection.msgtype, time, data
 
 

@@ -108,6 +108,7 @@ def _rms(vectors: Array) -> float:
 
 
 def compare(live: Array, smoothed: Array, truth: SE3, planar: bool) -> Comparison:
+    """From the first fix on: before it, the live pose is not in the map."""
     if live['localised'].sum() >= 3:
         chosen = live['localised']
         live, smoothed, truth = live[chosen], smoothed[chosen], truth[chosen]
@@ -116,7 +117,7 @@ def compare(live: Array, smoothed: Array, truth: SE3, planar: bool) -> Compariso
     bound = 5 * np.sqrt(smoothed['covariance'][0][::7]) + [0.2, 0.2, 0.2, 0.1, 0.1, 0.1]
     same_frame = bool((np.abs(ros_errors(first, truth[0])) < bound)[axes].all())
     placed = truth if same_frame else first @ truth[0].inverse() @ truth
-    figures: dict[str, Any] = {'compared': len(live), 'same_frame': same_frame}
+    figures: dict[str, Any] = {'compared': len(live), 'start': int(live['stamp'][0]) / SECOND, 'same_frame': same_frame}
     for name, rows, column in (('odometry', live, 'odometry'), ('live', live, 'pose'), ('smoothed', smoothed, 'pose')):
         poses = SE3._of(rows[column])
         steps, true_steps = (each[:-1].inverse() @ each[1:] for each in (poses, truth))

@@ -118,6 +118,8 @@ def _errors(outcome: Outcome) -> str:
         'ATE is the RMS position error after rigid alignment, and RPE that of each step. NEES is near 1 if the'
         ' covariance is right.'
     )
+    if not outcome.live['localised'][0]:
+        note += f' They count from the first fix (in evo: --t_start {comparison.figures["start"] - 0.01:.2f}).'
     if not comparison.figures['same_frame']:
         note += " The truth is in another frame, so the plots and NEES tie its first pose to the map's."
     table = _table(['', 'ATE (m)', 'ATE, unaligned (m)', 'RPE (m)', 'NEES per axis'], rows)

@@ -12,6 +12,20 @@ struct BatchResult {
 };
 
 template <class Pose>
+double total_cost(const std::vector<Factor<Pose>>& factors, const std::vector<Pose>& poses) {
+  double sum = 0;
+  vectorised([&] {
+    for (const auto& factor : factors) {
+      if (!factor.active()) continue;
+      double e[Pose::kDof], pull[Pose::kDof];
+      factor.measured.between(factor.predicted([&](int v) -> const Pose& { return poses[v]; })).error(e);
+      sum += factor.weight * factor.chi2(e, pull);
+    }
+  });
+  return sum;
+}
+
+template <class Pose>
 class Batch {
   static constexpr int D = Pose::kDof, N = Pose::kSpace;
 
@@ -129,18 +143,7 @@ class Batch {
     return evaluate();
   }
 
-  double evaluate() const {
-    double sum = 0;
-    vectorised([&] {
-      for (const auto& factor : factors_) {
-        if (!factor.active()) continue;
-        double e[D], pull[D];
-        factor.measured.between(factor.predicted([&](int v) -> const Pose& { return trial_[v]; })).error(e);
-        sum += factor.weight * factor.chi2(e, pull);
-      }
-    });
-    return sum;
-  }
+  double evaluate() const { return total_cost(factors_, trial_); }
 
   void accept(double cost) {
     for (size_t v = 0; v < trial_.size(); ++v) variables_[v].origin = trial_[v];

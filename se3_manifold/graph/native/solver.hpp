@@ -140,7 +140,7 @@ class Solver final : public AnySolver {
 
   // One linear step, then up to `rounds` of relinearising what has moved further than the limits.
   // Without rounds no origin moves, so undoing an edit undoes its effect. True if nothing is left
-  // beyond the limits.
+  // beyond the limits. If not, the steps are kept only if they lowered the cost.
   bool update(int rounds, double max_shift, double max_turn) override {
     refresh();
     if (rounds > 0 && max_turn < 0.5 * checked_turn_) {  // What passed a looser check may not pass this one.
@@ -149,11 +149,13 @@ class Solver final : public AnySolver {
       checked_turn_ = max_turn;
     }
     if (rounds > 0) checked_turn_ = std::max(checked_turn_, max_turn);
+    former_origins_.clear();
     for (int round = 0; round < rounds; ++round) {
       sweep(kLooseSweep * max_turn);
       if (!relinearize(max_shift, max_turn)) return true;
       refresh();
     }
+    if (rounds > 0) roll_back_if_worse();
     return false;
   }
 
@@ -445,11 +447,23 @@ class Solver final : public AnySolver {
       const double* xi = step_.data() + size_t(v) * D;
       if (!variables_[v].free() || !in_solution(v)) continue;
       if (squared_norm(xi, N) <= max_shift * max_shift && squared_norm(xi + N, D - N) <= max_turn * max_turn) continue;
+      former_origins_.emplace_back(v, variables_[v].origin);
       move_origin(v, estimate(v, step_)), touch_variable(v);
       any = true;
     }
     moved_.clear();
     return any;
+  }
+
+  // Undamped steps can run away where measurements contradict each other.
+  void roll_back_if_worse() {
+    sweep(0);
+    std::vector<Pose> before(variables_.size()), after(variables_.size());
+    for (int v = 0; v < variable_slots(); ++v) before[v] = variables_[v].origin, after[v] = estimate(v, step_);
+    for (auto former = former_origins_.rbegin(); former != former_origins_.rend(); ++former) before[former->first] = former->second;
+    if (total_cost(factors_, after) <= total_cost(factors_, before)) return;
+    for (int v = 0; v < variable_slots(); ++v)
+      if (variables_[v].alive) move_origin(v, before[v]), touch_variable(v);
   }
 
   static constexpr long long kPlaced = 1ll << 62;
@@ -466,6 +480,7 @@ class Solver final : public AnySolver {
   std::vector<long long> moved_at_;  // The sweep in which a variable's step last changed.
   std::vector<int> spare_variables_, removed_variables_, spare_factors_, queued_variables_, queued_factors_;
   std::vector<int> recent_, moved_, stack_, maybe_anchors_;
+  std::vector<std::pair<int, Pose>> former_origins_;  // Of what the current update has relinearised.
   long long sweeps_ = 0;
   double checked_turn_ = 0;
   bool edited_ = false, factored_ = true, cached_ = true, unswept_ = false, inexact_ = false, components_stale_ = false;

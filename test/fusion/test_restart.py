@@ -1,0 +1,99 @@
+"""The engine carries on from a state file."""
+
+import numpy as np
+import pytest
+
+from se3_manifold import SE3, InputError
+from se3_manifold.workbench.simulation import Scenario
+from support import Run, against, at, changed, configure, event, nees
+
+AUTO = {'odom': {'role': 'odometry'}, 'loop_closure': {'role': 'loop_closure'}}
+
+
+def life(config, events, path):
+    run = Run(config, events, path=path).save()
+    run.engine.archive.close()
+    return run
+
+
+def between(events, start, end):
+    return [one for one in events if at(start) <= one.arrival < at(end)]
+
+
+@pytest.mark.parametrize('planar', [True, False])
+@pytest.mark.parametrize('max_poses', [20000, 100])
+def test_it_carries_on_as_if_unbroken_and_closures_to_earlier_lives_count(tmp_path, planar, max_poses):
+    events = list(Scenario(seconds=200, planar=planar, rate=10, false_share=0.2).events())
+    config = configure(two_d_mode=planar, max_poses=max_poses)
+    life(config, between(events, 0, 90), tmp_path / 'map.db')
+    life(config, between(events, 90, 170), tmp_path / 'map.db')
+    last, unbroken = Run(config, between(events, 170, 201), path=tmp_path / 'map.db'), Run(config, events)
+    sigmas, lowest, highest = against(last.live, unbroken.live)
+    assert sigmas < (0.05 if max_poses > 100 else 0.5)
+    assert 0.7 < lowest < highest < 1.4
+    assert last.counts('loop_closure')['used'] >= 14
+
+
+@pytest.mark.parametrize('planar', [True, False])
+def test_when_odometry_restarts_at_zero_the_robot_stood_still_until_evidence_comes(tmp_path, planar):
+    scenario = Scenario(seconds=100, planar=planar, rate=10)
+    events, config = list(scenario.events()), configure(two_d_mode=planar)
+    first = life(config, between(events, 0, 70), tmp_path / 'map.db')
+    later = between(events, 71, 101)
+    origin = SE3.from_quat_xyzw(next(one for one in later if one.source == 'odom').reading.values).inverse()
+    restarted = [
+        changed(one, values=tuple((origin @ SE3.from_quat_xyzw(one.reading.values)).as_quat_xyzw()))
+        if one.source == 'odom'
+        else one
+        for one in later
+    ]
+    live = Run(config, restarted, path=tmp_path / 'map.db').live
+    np.testing.assert_allclose(live.poses[0], first.live.poses[-1], atol=1e-3)
+    assert live.covariances[0, 0, 0] > 1
+    assert live.covariances[-1, 0, 0] < 0.1
+    assert nees(live.after(80), scenario).mean() < 3
+
+
+def test_learnt_noise_and_verdicts_are_kept(tmp_path):
+    config = configure(AUTO)
+    first = life(config, Scenario(rate=10, claim=0.01, false_share=0.3).events(), tmp_path / 'map.db')
+    second = Run(config, path=tmp_path / 'map.db')
+    assert first.model.noise['odom'].scales[0] > 20
+    np.testing.assert_array_equal(second.model.noise['odom'].scales, first.model.noise['odom'].scales)
+    verdicts = [[one.used for one in run.model.observations.values()] for run in (first, second)]
+    assert verdicts[0] == verdicts[1]
+    assert not all(verdicts[0])
+
+
+def drive_north(start, end):
+    for k in range(10 * start, 10 * end):
+        yield event('odom', k / 10, (k / 10,), twist=0.01)
+        if k % 10 == 5:
+            fix = event('gps', k / 10, variances=0.04, frame_id='base_link')
+            yield changed(fix, values=(48 + k / 10 / 111_190, 11.0, 500.0, 0))
+
+
+def test_the_datum_is_kept_and_another_is_refused(tmp_path):
+    sources = {'odom': {'role': 'odometry'}, 'gps': {'role': 'gnss'}}
+    life(configure(sources), drive_north(0, 20), tmp_path / 'map.db')
+    second = life(configure(sources), drive_north(20, 30), tmp_path / 'map.db')
+    np.testing.assert_allclose(second.live.poses[-1, :2], [0, 29.4], atol=0.05)
+    with pytest.raises(InputError, match='another datum'):
+        Run(configure(sources, datum={'latitude': 49, 'longitude': 11}), path=tmp_path / 'map.db')
+
+
+def test_after_a_night_switched_off_it_is_on_the_same_map(tmp_path):
+    life(configure(), [event('odom', k / 10, (k / 10,), twist=0.01) for k in range(101)], tmp_path / 'map.db')
+    morning = [event('odom', 40_000 + k / 10, (k / 10,), twist=0.01) for k in range(51)]
+    closure = event('loop_closure', 40_002, (12.5,), 1e-4, arrival=40_003)
+    run = Run(configure(), [*morning[:31], closure, *morning[31:]], path=tmp_path / 'map.db')
+    assert run.live.poses[[0, -1], 0] == pytest.approx([10, 15.5], abs=0.01)
+
+
+def test_a_clock_that_starts_again_does_not_cost_the_map(tmp_path):
+    """A robot without a battery-backed clock boots into the past, and a simulator starts at zero."""
+    life(configure(), [event('odom', k / 10, (k / 10,), twist=0.01) for k in range(1001)], tmp_path / 'map.db')
+    run = Run(configure(), [event('odom', k / 10, (k / 10,), twist=0.01) for k in range(51)], path=tmp_path / 'map.db')
+    assert len(run.estimates) == 51
+    assert 'went backwards' in run.notices()
+    assert Run(configure(), path=tmp_path / 'map.db.backup-1').engine.horizon == at(100)

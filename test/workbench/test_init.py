@@ -1,0 +1,113 @@
+"""`init`, then `replay` with what it printed."""
+
+import pytest
+import yaml
+
+from se3_manifold.fusion.config import NAV_SAT_FIX, ODOMETRY, POSE_WITH_COVARIANCE, TF
+from se3_manifold.io.bag_writer import write_bag
+from support import at, changed, event, merged, shared
+
+
+def replay_unedited(cli, bag, folder, *more):
+    (folder / 'found.yaml').write_text(cli('init', bag))
+    summary = cli('replay', bag, '--config', folder / 'found.yaml', '--out', folder, '--no-report', '--json', *more)
+    for name, source in summary['sources'].items():
+        assert source['used'] >= 0.9 * source['received'] > 0, name
+    return summary
+
+
+def words(text):
+    return ' '.join(text.replace('#', ' ').split())
+
+
+@pytest.mark.parametrize(
+    ('name', 'roles'),
+    [
+        ('robot_localization_test1.bag', ['gnss', 'odometry']),
+        ('evo_nav2_turtlebot.mcap', ['odometry', 'pose']),
+        ('evo_ROS_example.bag', ['odometry', 'odometry']),
+        ('fuse_turtlebot3.bag', ['odometry']),
+        ('evo_tf_example.bag', ['odometry']),
+        ('evo_tf_example', ['odometry']),
+        ('formats/plotjuggler_pose', ['odometry']),
+    ],
+)
+def test_real_bags(cli, tmp_path, name, roles):
+    replay_unedited(cli, shared(f'data/bags/{name}'), tmp_path)
+    sources = yaml.safe_load((tmp_path / 'found.yaml').read_text())['/**']['ros__parameters']['sources']
+    assert sorted(source['role'] for source in sources.values()) == roles
+
+
+@pytest.mark.parametrize('name', ['loops_3d', 'loops_2d', 'mounted_camera', 'two_odometries', 'gnss'])
+def test_it_does_nearly_as_well_as_the_true_configuration(cli, tmp_path, name):
+    run = shared(f'data/runs/{name}')
+    truth = ('--truth', run / 'truth.tum')
+    found = replay_unedited(cli, run / 'bag', tmp_path, *truth)['truth']
+    true = cli(
+        'replay', run / 'bag', '--config', run / 'config.yaml', '--out', tmp_path, '--no-report', '--json', *truth
+    )
+    for kind in ('live', 'smoothed'):
+        ratio = found[kind]['ate'] / true['truth'][kind]['ate']
+        print(f'{name} {kind}: {ratio:.2f} times the error')
+        assert ratio < 1.5
+
+
+def test_tags_are_offered_as_comments_that_work(cli, tmp_path):
+    bag = shared('data/runs/tags/bag')
+    lines = cli('init', bag).splitlines()
+    offer = lines.index('      # tags:')
+    (tmp_path / 'c.yaml').write_text('\n'.join(lines[:offer] + [line.replace('# ', '') for line in lines[offer:]]))
+    tags = cli('replay', bag, '--config', tmp_path / 'c.yaml', '--out', tmp_path, '--no-report', '--json')['sources']
+    assert tags['tags']['used'] >= 0.9 * tags['tags']['received'] > 0
+
+
+def test_it_names_what_is_wrong_with_the_data(cli, tmp_path):
+    sentinels = [1e-3, 1e-3, 1e12, 1e12, 1e12, 1e-3]
+    times = [k / 10 for k in range(300) if not 100 < k < 130]
+    odometry = [event('odom', t, (t if t < 20 else t - 20,), child='base_link', twist=sentinels) for t in times]
+    late = [event('amcl', t, (t,), 0.01, arrival=t + 2) for t in range(28)]
+    gps = [
+        changed(event('gps', t, variances=1, frame_id='antenna'), stamp=at(t + 1000), values=(48, 11 + t * 1e-5, 0, 0))
+        for t in range(30)
+    ]
+    copies = [[one._replace(source=topic) for one in odometry] for topic in ('odometry/filtered', 'ground_truth')]
+    rival = [event('tf', t, child='odom') for t in range(30)]
+    kinds = dict.fromkeys(['odom', 'odometry/filtered', 'ground_truth'], ODOMETRY)
+    kinds.update(amcl=POSE_WITH_COVARIANCE, gps=NAV_SAT_FIX, tf=TF)
+    write_bag(tmp_path / 'bag', kinds, merged(odometry, late, gps, rival, *copies))
+    text = cli('init', tmp_path / 'bag')
+
+    sources = yaml.safe_load(text)['/**']['ros__parameters']['sources']
+    assert set(sources) == {'odom', 'amcl', 'gps'}
+    assert (sources['gps']['frame'], sources['gps']['time_offset']) == ('base_link', -1000)
+    for finding in (
+        'gaps, the longest of 3.0 s',
+        '1 of its messages reset to zero',
+        'marks z, roll, pitch as unused',
+        'delay of 2.00 s',
+        'on another clock',
+        "no transform from base_link to 'antenna'",
+        'tf_broadcast: false',
+        'Left out /ground_truth',
+        'Left out /odometry/filtered',
+    ):
+        assert finding in words(text)
+
+
+@pytest.mark.parametrize('frame', ['yes', '1e3', 'a: b\n  publish_tf: false #', '"quoted" \\ é'])
+def test_frame_names_stay_text(cli, tmp_path, frame):
+    odometry = [event('odom', k / 10, (k / 10,), frame_id=frame, child='base_link') for k in range(20)]
+    write_bag(tmp_path / 'bag', {'odom': ODOMETRY}, odometry)
+    replay_unedited(cli, tmp_path / 'bag', tmp_path)
+    parameters = yaml.safe_load((tmp_path / 'found.yaml').read_text())['/**']['ros__parameters']
+    assert parameters['odom_frame'] == frame
+    assert 'publish_tf' not in parameters
+
+
+@pytest.mark.parametrize(
+    ('name', 'holds'), [('talker_mcap', '/topic (std_msgs/String, 10'), ('empty_sqlite3', '/rosout')]
+)
+def test_a_bag_with_nothing_usable_lists_what_it_holds(cli, tmp_path, name, holds):
+    bag = shared(f'data/bags/formats/{name}')
+    assert holds in cli('init', bag, status=2)
+    assert holds in cli('replay', bag, '--out', tmp_path, status=2)
