@@ -8,7 +8,7 @@ holds that to GTSAM's batch solution.
 import os
 import sys
 
-import common  # noqa: F401
+from common import run_parts
 
 # isort: split
 import itertools
@@ -17,11 +17,10 @@ from dataclasses import replace
 import numpy as np
 
 from se3_manifold.workbench.simulation import Scenario
-from support import CLOSURES, FIXES, ODOM, Run, against, configure, nees
+from support import AUTO, CLOSURES, FIXES, ODOM, Run, against, configure, nees
 
 SEEDS = range(int(os.environ.get('SEEDS', '10')))
 GROUPS = {'SE(2)': True, 'SE(3)': False}
-AUTO = {'odom': {'role': 'odometry'}, 'loop_closure': {'role': 'loop_closure'}}
 
 
 def run(scenario, sources=None, **parameters):
@@ -119,7 +118,4 @@ def thinning():
 
 
 if __name__ == '__main__':
-    for part in [honesty, false_closures, wrong_noise, correlated, thinning]:
-        if part.__name__ in sys.argv[1:] or len(sys.argv) == 1:
-            print(f'\n{part.__name__}', flush=True)
-            part()
+    run_parts([honesty, false_closures, wrong_noise, correlated, thinning], sys.argv[1:])

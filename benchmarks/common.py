@@ -19,3 +19,14 @@ def peak_megabytes(pid='self'):
 
 def resident_megabytes(pid='self'):
     return _status(pid, 'VmRSS')
+
+
+def run_parts(parts, names):
+    """Those that are named, or all."""
+    if unknown := set(names) - {part.__name__ for part in parts}:
+        sys.exit(f'There is no part {unknown.pop()}. The parts are {", ".join(part.__name__ for part in parts)}.')
+    sys.stdout.reconfigure(line_buffering=True)
+    for part in parts:
+        if part.__name__ in names or not names:
+            print(f'\n{part.__name__}')
+            part()

@@ -11,8 +11,8 @@ import common  # noqa: F401
 
 # isort: split
 import numpy as np
-from real_data import amcl, husky
 
+from real_data import amcl, husky
 from se3_manifold import SE3
 from se3_manifold.fusion.readings import NO_COVARIANCE, Reading
 from se3_manifold.io.trajectories import read_trajectory

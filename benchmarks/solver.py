@@ -13,7 +13,7 @@ import time
 from functools import partial
 from pathlib import Path
 
-from common import peak_megabytes
+from common import peak_megabytes, run_parts
 
 # isort: split
 import numpy as np
@@ -146,7 +146,4 @@ if __name__ == '__main__':
     if len(sys.argv) < 2:
         sys.exit(__doc__)
     os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
-    for part in [optimum, batch, incremental, robust, scale]:
-        if part.__name__ in sys.argv[2:] or len(sys.argv) == 2:
-            print(f'\n{part.__name__}', flush=True)
-            part()
+    run_parts([optimum, batch, incremental, robust, scale], sys.argv[2:])

@@ -11,7 +11,6 @@ import time
 from pathlib import Path
 
 import rclpy
-import yaml
 from rclpy.executors import SingleThreadedExecutor
 from rclpy.qos import QoSProfile, ReliabilityPolicy
 from rclpy.signals import SignalHandlerOptions
@@ -21,6 +20,7 @@ from se3_manifold.fusion.config import ODOMETRY, POSE_WITH_COVARIANCE
 from se3_manifold.io.bag_writer import message_of
 from se3_manifold.io.bags import typestore
 from se3_manifold.ros.links import TYPES
+from support import parameter_file
 
 BEST_EFFORT = QoSProfile(depth=1000, reliability=ReliabilityPolicy.BEST_EFFORT)
 KINDS = {'odom': ODOMETRY, 'loop_closure': POSE_WITH_COVARIANCE, 'pose': POSE_WITH_COVARIANCE}
@@ -109,8 +109,7 @@ class Network:
         return self._programs[-1]
 
     def start(self, parameters=None, *arguments, program='pose_graph_node', key='/**'):
-        path = self.folder / f'parameters{len(self._programs)}.yaml'
-        path.write_text(yaml.safe_dump({key: {'ros__parameters': parameters or {}}}))
+        path = parameter_file(self.folder / f'parameters{len(self._programs)}.yaml', key, **(parameters or {}))
         entry = f'import sys; from se3_manifold.ros.main import {program}; sys.exit({program}())'
         return self.run(sys.executable, '-c', entry, '--ros-args', '--params-file', path, *arguments)
 

@@ -22,6 +22,7 @@ from se3_manifold.workbench.simulation import START, Event
 ROOT = Path(__file__).resolve().parents[1]
 ODOM = {'role': 'odometry', 'covariance': 'twist'}
 CLOSURES = {'role': 'loop_closure', 'covariance': 'message'}
+AUTO = {'odom': {'role': 'odometry'}, 'loop_closure': {'role': 'loop_closure'}}
 FIXES = {'role': 'pose', 'covariance': 'message'}
 
 

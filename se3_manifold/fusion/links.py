@@ -5,13 +5,20 @@ from typing import NamedTuple
 import numpy as np
 
 from se3_manifold.fusion.model import Model
+from se3_manifold.fusion.readings import IDENTITY
 from se3_manifold.fusion.records import Factor
 from se3_manifold.geometry import _poses
 from se3_manifold.geometry._arrays import Array
 
+_MOST_TURN = 2.0
+
 
 class Relation(NamedTuple):
-    """first_T_second, with the information of a right perturbation."""
+    """first_T_second, with the information of a right perturbation.
+
+    Where it is far from the estimate, as a few position fixes put a heading, it stands for a cost that
+    is linearised at the estimate. Its error is then the logarithm, which a change of frame keeps exact.
+    """
 
     pose: Array
     information: Array
@@ -33,6 +40,18 @@ class Relation(NamedTuple):
             information = self._blurred(carry @ covariance @ carry.T).information
         return Relation(_poses.compose(host_T_first, self.pose), information)
 
+    def as_factor(self, estimate: Array) -> tuple[Array, Array]:
+        """The measurement and information whose g2o error has this slope and curvature at the estimate."""
+        dof = len(self.information)
+        step = _poses.log(_poses.between(self.pose, estimate), dof)
+        if dof == 6:
+            shift, turn = step[:3], np.append(step[3:] / 2, 1.0)
+        else:
+            shift, turn = np.append(step[:2], 0.0), np.array([0.0, 0.0, np.sin(step[2] / 2), np.cos(step[2] / 2)])
+        misfit = _poses.compose(np.append(np.zeros(3), turn / np.sqrt(turn @ turn)), np.append(shift, IDENTITY[3:]))
+        back = np.linalg.inv(_poses.error(misfit, dof)[1])
+        return _poses.compose(estimate, _poses.inverse(misfit)), back.T @ self.information @ back
+
     def _in_frame(self, step: Array) -> Array:
         carry = _poses.adjoint(step, len(self.information))
         return carry.T @ self.information @ carry
@@ -43,19 +62,21 @@ class Relation(NamedTuple):
         return Relation(self.pose, (blurred + blurred.T) / 2)
 
 
+def _from_slope(estimate: Array, information: Array, pull: Array) -> Relation:
+    dof, ridge = len(pull), 1e-9 + 1e-13 * information.trace()
+    turns = np.arange(dof) >= (3 if dof == 6 else 2)
+    for damping in (0.0, 0.3, 30.0, 3e4):  # A turn that is barely measured must not wrap around.
+        step = np.linalg.solve(information + np.diag(ridge + damping * turns), pull)
+        if step[turns] @ step[turns] < _MOST_TURN**2:
+            break
+    return Relation(_poses.compose(estimate, _poses.exp(-step)), information)
+
+
 def fuse(relations: list[Relation], estimate: Array) -> Relation:
-    """One relation for several, linearised at the estimate, which also fills in what they leave open."""
+    """One relation for several. The estimate fills in what they leave open."""
     dof = len(relations[0].information)
-    information, pull = np.zeros((dof, dof)), np.zeros(dof)
-    for relation in relations:
-        error, jacobian = _poses.error(_poses.between(relation.pose, estimate), dof)
-        weighted = jacobian.T @ relation.information
-        information += weighted @ jacobian
-        pull += weighted @ error
-    ridge = 1e-9 + 1e-13 * information.trace()
-    return Relation(
-        _poses.compose(estimate, _poses.exp(-np.linalg.solve(information + ridge * np.eye(dof), pull))), information
-    )
+    pull = np.sum([one.information @ _poses.log(_poses.between(one.pose, estimate), dof) for one in relations], axis=0)
+    return _from_slope(estimate, np.sum([one.information for one in relations], axis=0), pull)
 
 
 def between_bases(
@@ -64,7 +85,8 @@ def between_bases(
     """The factor without its mounts, which are taken as they are now estimated, with covariance `blur`."""
     first_mount, second_mount = model.pose(factor.first_mount), model.pose(factor.second_mount)
     estimate = _poses.between(first_mount, _poses.compose(first_T_second, second_mount))
-    relation = fuse([Relation(factor.measured, information)], estimate)
+    error, jacobian = _poses.error(_poses.between(factor.measured, estimate), model.dof)
+    relation = _from_slope(estimate, jacobian.T @ information @ jacobian, jacobian.T @ information @ error)
     if factor.second_mount:
         relation = relation.extended(_poses.inverse(second_mount), blur.get(factor.second_mount))
     return relation.rehung(first_mount, blur.get(factor.first_mount)) if factor.first_mount else relation

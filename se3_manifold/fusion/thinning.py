@@ -18,6 +18,7 @@ from se3_manifold.geometry import _poses
 from se3_manifold.geometry._arrays import Array
 
 _OPEN_PER_POSE = 5  # Observations that stay open to revision.
+_HOSTS = 3  # How many of the nearest lasting knots are tried for an alias.
 _STILL, _STILL_TURN = 0.1, 0.05
 _STILL_FOR, _STILL_KNOTS = 2 * SECOND, 5
 
@@ -126,9 +127,8 @@ class Thinner:
         """Records where the knot is as seen from whichever vertex knows that best, of those that will stay."""
         model = self._model
         options = [MAP if has_fixes and isinstance(host, int) and host > stamp else host]
-        if len(self._keepers):
-            nearest = int(self._keepers[np.argmin(np.sum((self._places - poses[stamp][:3]) ** 2, axis=1))])
-            options += [nearest] if nearest != host and nearest != stamp and nearest in model.vertices else []
+        nearest = self._keepers[np.argsort(np.sum((self._places - poses[stamp][:3]) ** 2, axis=1))[:_HOSTS]].tolist()
+        options += [key for key in nearest if key not in (host, stamp) and key in model.vertices]
         aliases = [
             Alias(stamp, key, self._between(key, stamp, poses), model.relative_covariance(key, stamp))
             for key in options
@@ -170,6 +170,7 @@ class Thinner:
 
     def _put(self, first: Key, second: Key, relation: Relation, mount: str | None, poses: dict[Key, Array]) -> None:
         model = self._model
+        estimate = self._between(first, second, poses)
         fewer = min(model.vertices[first].factors, model.vertices[second].factors, key=len)
         for factor in list(fewer.values()):
             if (
@@ -177,15 +178,14 @@ class Thinner:
                 and factor.purpose == 'thinned'
                 and {factor.first, factor.second} == {first, second}
             ):
-                relation = fuse([relation, self._relation(factor, second, poses)], self._between(first, second, poses))
+                relation = fuse([relation, self._relation(factor, second, poses)], estimate)
                 model.remove(factor)
         # Position fixes stay at their antenna, where they hold whatever the heading turns out to be.
         mount = mount if first == MAP and mount and mount.startswith('offset:') else None
         if mount:
-            relation = relation.extended(model.pose(mount))
-        model.add(
-            Link(first=first, second=second, second_mount=mount, measured=relation.pose, matrix=relation.information)
-        )
+            relation, estimate = relation.extended(model.pose(mount)), _poses.compose(estimate, model.pose(mount))
+        measured, information = relation.as_factor(estimate)
+        model.add(Link(first=first, second=second, second_mount=mount, measured=measured, matrix=information))
 
 
 def _near(first: Array, second: Array) -> bool:

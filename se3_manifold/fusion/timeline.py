@@ -146,8 +146,8 @@ class Timeline:
         wanted = self._wanted.setdefault(name, history.last)
         if wanted <= self.horizon:
             del self._wanted[name]
-            if wanted - history.linked >= self.spacing and wanted >= stamps[0] and (knot := self.knot_at(wanted)):
-                self._join(history, knot)
+            if wanted - history.linked >= self.spacing and wanted >= stamps[0] and (own := self.knot_at(wanted)):
+                self._join(history, own)
 
     def _join(self, history: History, knot: int) -> None:
         start, history.linked = history.linked, knot
@@ -205,7 +205,13 @@ class Timeline:
         model = self._model
         ends = [_poses.compose(model.pose(anchor.key), anchor.offset) for anchor in (first, second)]
         blur = {mount.key: model.covariance(mount.key) for mount in observation.mounts if mount.covariance is not None}
-        relation = between_bases(model, observation, model.information(observation), _poses.between(*ends), blur)
+        about = _poses.between(*ends)
+        if observation.matrix.any(
+            axis=1
+        ).all():  # It leaves nothing for the estimate, which may be far off, to fill in.
+            sensor = _poses.compose(model.pose(observation.first_mount), observation.measured)
+            about = _poses.compose(sensor, _poses.inverse(model.pose(observation.second_mount)))
+        relation = between_bases(model, observation, model.information(observation), about, blur)
         relation = relation.extended(_poses.inverse(second.offset), second.covariance).rehung(
             first.offset, first.covariance
         )

@@ -63,9 +63,9 @@ def unscented_transform(
         offsets[start + size : start + size + width] = -np.moveaxis(root, -1, 0)
         arguments.append(item.mean.plus(offsets) if isinstance(item, UncertainPose) else item.mean + offsets)
         start += width
-    images = function(*arguments)
-    on_group = isinstance(images, (SE2, SE3))
-    images = images if on_group else checked(images, (), 'The result of the function')
+    result = function(*arguments)
+    on_group = isinstance(result, (SE2, SE3))
+    images: Any = result if on_group else checked(result, (), 'The result of the function')
     if (images.shape if on_group else images.shape[:-1]) != (2 * size + 1, *batch):
         raise InputError(f'The function must return a pose or a vector for each of {(2 * size + 1, *batch)} inputs.')
     # Differences from the central image do not wrap (erratum E15), and in their terms the

@@ -35,15 +35,21 @@ def graph_of(model: Model, held: bool) -> graph_file.GraphFile:
             relation = between_bases(model, factor, information[row], _poses.between(*poses[ends[row]]), {})
             if factor.second == MAP:
                 relation, ends[row] = relation.reversed(), ends[row, ::-1].copy()
-            measured[row], information[row] = relation
+            measured[row], information[row] = relation.as_factor(_poses.between(*poses[ends[row]]))
 
     def on_group(rows: Array) -> SE2 | SE3:
         return SE3._of(rows) if model.dof == 6 else SE2.from_xy_yaw(SE3._of(rows).as_ypr()[:, [0, 1, 3]])
 
     fixed = np.arange(int(held and bool(keys)))
     return graph_file.GraphFile(
-        np.arange(len(keys)), on_group(poses[:-1]), fixed, *ends.T, on_group(measured), symmetric(information)
-    )  # type: ignore[call-arg]
+        np.arange(len(keys)),
+        on_group(poses[:-1]),
+        fixed,
+        ends[:, 0],
+        ends[:, 1],
+        on_group(measured),
+        symmetric(information),
+    )
 
 
 def read_state_graph(path: str | Path) -> graph_file.GraphFile:

@@ -165,8 +165,8 @@ class _Reader:
         if tag == 'FIX' and len(words) > 1:
             self._fixed += [(number, name) for name in self._ids(number, words[1:])]
         elif tag == 'EQUIV' and len(words) == 3:
-            one, other = self._ids(number, words[1:])
-            self._same.append((number, one, other))
+            first, second = self._ids(number, words[1:])
+            self._same.append((number, first, second))
         elif tag in ('FIX', 'EQUIV'):
             raise self._fail(number, f'{tag} has the wrong number of ids.')
         else:

@@ -59,7 +59,7 @@ class Truth:
                 f'{self._name}: a KITTI file has no times, and its {len(self._file.poses)} poses do not match the'
                 f' {len(stamps)} fused ones. Put a times.txt beside it.'
             )
-        inside = np.flatnonzero((stamps >= times[0]) & (stamps <= times[-1])) if len(times) > 1 else []
+        inside = np.flatnonzero((stamps >= times[0]) & (stamps <= times[-1])) if len(times) > 1 else stamps[:0]
         if len(inside) < 3:
             span = f'runs from {format_stamp(times[0])} to {format_stamp(times[-1])}' if len(times) else 'is empty'
             raise InputError(
@@ -69,7 +69,7 @@ class Truth:
         ours, theirs = _nearest(stamps, times) if len(stamps) <= len(times) else _nearest(times, stamps)[::-1]
         truth = SE3._of(poses[theirs])
         if len(ours) < max(3, 0.3 * min(len(inside), np.sum((times >= stamps[0]) & (times <= stamps[-1])))):
-            ours = np.asarray(inside)
+            ours = inside
             after = np.searchsorted(times, stamps[ours]).clip(1)
             share = (stamps[ours] - times[after - 1]) / (times[after] - times[after - 1])
             before = SE3._of(poses[after - 1])

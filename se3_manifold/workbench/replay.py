@@ -197,8 +197,8 @@ def replay(
         if reference:
             try:
                 indices, poses = reference.match(recorder.live.column('stamp', first))
-                rows = (each.take(indices + first) for each in (recorder.live, recorder.smoothed))
-                outcome.comparison = compare(*rows, poses, config.two_d_mode)  # type: ignore[call-arg]
+                rows = [each.take(indices + first) for each in (recorder.live, recorder.smoothed)]
+                outcome.comparison = compare(rows[0], rows[1], poses, config.two_d_mode)
                 summary['truth'] = outcome.comparison.figures
             except InputError as error:
                 problem = error  # The rows are worth keeping all the same.

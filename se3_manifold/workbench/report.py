@@ -127,7 +127,8 @@ def _errors(outcome: Outcome) -> str:
 
 
 def _sources(outcome: Outcome) -> str:
-    rows, parts, start = [], [], outcome.live['stamp'][0]
+    rows, start = [], outcome.live['stamp'][0]
+    parts: list[str] = []
     for name, source in outcome.summary['sources'].items():
         configured = outcome.config.sources.get(name)
         rows.append([

@@ -120,7 +120,7 @@ class Scenario:
         random = self._random(1)
         for count in itertools.count() if self.closure_every else ():
             seconds = self.lap + 1 + (count + random.uniform(0, 0.4)) * self.closure_every
-            laps = random.integers(1, (seconds - 1) // self.lap + 1)
+            laps = random.integers(1, int((seconds - 1) // self.lap) + 1)
             then, now = (
                 START + round(at * SECOND) for at in (seconds - laps * self.lap + random.uniform(-0.5, 0.5), seconds)
             )
@@ -133,7 +133,7 @@ class Scenario:
         for count in itertools.count() if self.false_share else ():
             every = self.closure_every * self.false_run * (1 - self.false_share) / self.false_share
             seconds = self.lap + (count + random.uniform(0, 0.2)) * every
-            earlier = seconds - self.lap * (random.integers(seconds // self.lap) + random.uniform(1 / 6, 5 / 6))
+            earlier = seconds - self.lap * (random.integers(int(seconds // self.lap)) + random.uniform(1 / 6, 5 / 6))
             nearby = SE3.exp(self._axes((0.5, 0.5, 0.2, 0.05, 0.05, 0.2)) * random.standard_normal(6))
             stamps = START + np.round(
                 (np.array([[earlier], [seconds]]) + np.arange(self.false_run) * min(every / 6, 0.5)) * SECOND

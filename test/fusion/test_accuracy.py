@@ -10,10 +10,24 @@ from hypothesis import strategies as st
 from se3_manifold import SE3, SO3
 from se3_manifold.fusion.readings import NO_COVARIANCE, SECOND, Reading
 from se3_manifold.workbench.simulation import Event, Scenario
-from support import CLOSURES, FIXES, ODOM, Run, against, at, changed, configure, diagonal, event, merged, nees, static
+from support import (
+    AUTO,
+    CLOSURES,
+    FIXES,
+    ODOM,
+    Run,
+    against,
+    at,
+    changed,
+    configure,
+    diagonal,
+    event,
+    merged,
+    nees,
+    static,
+)
 
 both = pytest.mark.parametrize('planar', [True, False])
-AUTO = {'odom': {'role': 'odometry'}, 'loop_closure': {'role': 'loop_closure'}}
 OPTICAL = [0.3, 0.1, 0.6, -np.pi / 2, 0, -np.pi / 2]
 
 
@@ -223,7 +237,7 @@ def test_thinning_keeps_position_fixes_honest():
     thinned, whole = (
         run(scenario, {'odom': ODOM, 'pose': {**FIXES, 'use': 'x y z'}}, max_poses=limit) for limit in (100, 20_000)
     )
-    assert_near(thinned.live.after(20), whole.live, 0.5, 2)
+    assert_near(thinned.live.after(20), whole.live, 0.15, 1.2)
     assert nees(thinned.smoothed(5), scenario).mean() < 1.5
 
 

@@ -5,9 +5,7 @@ import pytest
 
 from se3_manifold import SE3, InputError
 from se3_manifold.workbench.simulation import Scenario
-from support import Run, against, at, changed, configure, event, nees
-
-AUTO = {'odom': {'role': 'odometry'}, 'loop_closure': {'role': 'loop_closure'}}
+from support import AUTO, Run, against, at, changed, configure, event, nees
 
 
 def life(config, events, path):

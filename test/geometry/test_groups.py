@@ -5,10 +5,10 @@ import pytest
 import scipy.linalg
 from hypothesis import given
 from hypothesis import strategies as st
-from strategies import elements, tangents, vectors
 
 from se3_manifold import SE2, SE3, SO2, SO3, InputError
 from se3_manifold.geometry import _poses, lie
+from strategies import elements, tangents, vectors
 from support import numeric_jacobian
 
 every_group = pytest.mark.parametrize('group', [SO2, SE2, SO3, SE3])

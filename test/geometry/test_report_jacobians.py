@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 from hypothesis import assume, example, given
 from hypothesis import strategies as st
-from strategies import elements, quats, tangents, vectors, yprs
 
 from se3_manifold import SE2, SE3, SO3, InputError
 from se3_manifold.geometry import camera, composition, forms, lie, manifold, matrices, planar, points
+from strategies import elements, quats, tangents, vectors, yprs
 from support import numeric_jacobian
 
 INTRINSICS = (500, 480, 320, 240)

@@ -10,7 +10,6 @@ import pytest
 
 pytest.importorskip('rclpy')
 
-from dds import BEST_EFFORT, serialized, stamp_of, until
 from diagnostic_msgs.msg import DiagnosticArray, DiagnosticStatus
 from geometry_msgs.msg import PoseStamped, PoseWithCovarianceStamped
 from nav_msgs.msg import Odometry, Path
@@ -18,6 +17,7 @@ from rosgraph_msgs.msg import Clock
 from tf2_msgs.msg import TFMessage
 from visualization_msgs.msg import MarkerArray
 
+from dds import BEST_EFFORT, serialized, stamp_of, until
 from se3_manifold import SE3, UncertainPose, read_graph
 from se3_manifold.fusion.config import ODOMETRY, POSE_WITH_COVARIANCE, TF
 from se3_manifold.io.messages import readings_of, set_stamp

@@ -2,8 +2,8 @@
 
 import numpy as np
 import pytest
-from real_data import amcl, husky
 
+from real_data import amcl, husky
 from se3_manifold import read_graph
 from support import Track, against, shared
 
