@@ -20,9 +20,8 @@ _INTEGER_BYTES = {1: 1, 2: 2, 3: 3, 4: 4, 5: 6, 6: 8, 8: 0, 9: 0}
 def read_db3(path: Path) -> Iterator[Record]:
     with closing(sqlite3.connect(f'{path.resolve().as_uri()}?immutable=1', uri=True)) as db:
         db.execute('PRAGMA writable_schema = 1')  # It then tolerates missing pages.
-        topics: dict[int, tuple[str, str]] = {
-            row[0]: row[1:] for row in db.execute('SELECT id, name, type FROM topics')
-        }
+        rows = db.execute('SELECT id, name, type FROM topics')
+        topics: dict[int, tuple[str, str]] = {row[0]: row[1:] for row in rows}
     with open(path, 'rb') as stream, mmap.mmap(stream.fileno(), 0, access=mmap.ACCESS_READ) as file:
         size = int.from_bytes(file[16:18], 'big')
         size = 65536 if size == 1 else size

@@ -1,11 +1,15 @@
 """The engine carries on from a state file."""
 
+import shutil
+from itertools import islice
+
 import numpy as np
 import pytest
 
 from se3_manifold import SE3, InputError
+from se3_manifold.io.state import FORMAT_VERSION
 from se3_manifold.workbench.simulation import Scenario
-from support import AUTO, Run, against, at, changed, configure, event, nees
+from support import AUTO, FIXES, ODOM, ROOT, Run, against, at, changed, configure, event, merged, nees
 
 
 def life(config, events, path):
@@ -95,3 +99,31 @@ def test_a_clock_that_starts_again_does_not_cost_the_map(tmp_path):
     assert len(run.estimates) == 51
     assert 'went backwards' in run.notices()
     assert Run(configure(), path=tmp_path / 'map.db.backup-1').engine.horizon == at(100)
+
+
+def all_kinds_of_record(planar):
+    """The run behind test/data/state_v*.db, which hold its first 50 s."""
+    scenario = Scenario(4, 70, planar, lap=20, rate=5, false_share=0.5, fix_every=4, mount=(0.5, 0, 0.5, 0, 0, 0))
+    stamps = np.arange(1, 70, 3)
+    tag = scenario.truth(np.array([at(k) for k in stamps])).inverse() @ SE3.from_ypr([3, 4, 0, 1, 0, 0])
+    sightings = [event('tag', k, pose, 0.01, 'base_link') for k, pose in zip(stamps, tag.as_ypr(), strict=True)]
+    events = merged(scenario.events(), islice(scenario.odometry('vio', 5), 350), sightings)
+    sources = {**AUTO, 'vio': ODOM, 'pose': {**FIXES, 'frame': 'camera'}, 'tag': {'role': 'landmark'}}
+    sensors = {'camera': {'xyz': [0.5, 0, 0.5], 'stddev': [0.05] * 6}}
+    datum = {'latitude': 48.1, 'longitude': 11.5}
+    return scenario, list(events), configure(sources, two_d_mode=planar, max_poses=40, sensors=sensors, datum=datum)
+
+
+@pytest.mark.parametrize('version', range(1, FORMAT_VERSION + 1))
+@pytest.mark.parametrize('planar', [True, False])
+def test_a_file_of_each_version_opens_whole(tmp_path, version, planar):
+    scenario, events, config = all_kinds_of_record(planar)
+    path = shutil.copy(ROOT / f'test/data/state_v{version}_{"se2" if planar else "se3"}.db', tmp_path)
+    run = Run(config, path=path)
+    assert {'landmark:tag', 'mount:camera'} < run.model.vertices.keys()
+    assert len(run.model.stamps) >= 40
+    assert {one.used for one in run.model.observations.values()} == {True, False}
+    live = run.feed(between(events, 50, 71)).live
+    assert run.counts('loop_closure')['used'] >= 9  # To stamps that only the file's aliases and odometry know.
+    assert 0.3 < nees(live, scenario).mean() < 2
+    assert live.covariances[:, 0, 0].max() < 0.02

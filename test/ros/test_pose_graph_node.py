@@ -20,8 +20,9 @@ from visualization_msgs.msg import MarkerArray
 from dds import BEST_EFFORT, serialized, stamp_of, until
 from se3_manifold import SE3, UncertainPose, read_graph
 from se3_manifold.fusion.config import ODOMETRY, POSE_WITH_COVARIANCE, TF
+from se3_manifold.fusion.status import ERROR, INFO, WARNING, Notices
 from se3_manifold.io.messages import readings_of, set_stamp
-from se3_manifold.ros.links import latched
+from se3_manifold.ros.links import Log, latched
 from se3_manifold.workbench.simulation import Scenario
 from support import CLOSURES, FIXES, ODOM, Run, Track, against, at, changed, configure, event, static
 
@@ -298,3 +299,43 @@ def test_the_transformer_matches_monte_carlo_over_both_chains(network):
     ratios = np.linalg.eigvals(np.linalg.solve(ours.covariance, np.cov(samples.minus(ours.mean).T))).real
     assert (len(heard), result.frame_id, result.stamp) == (1, 'map', at(1))
     np.testing.assert_allclose(ratios, 1, atol=0.05)
+
+
+def test_while_a_solve_hangs_the_outputs_keep_coming(network):
+    program = """
+import os, time
+from se3_manifold.fusion.backend import Backend
+from se3_manifold.ros.main import pose_graph_node
+solve = Backend.solve
+def held_up(*arguments):
+    while os.path.exists('hold'):
+        time.sleep(0.01)
+    solve(*arguments)
+Backend.solve = held_up
+pose_graph_node()
+"""
+    network.run(sys.executable, '-c', program)
+    fused, transforms = network.listen(Odometry, 'odometry/fused'), network.listen(TFMessage, '/tf')
+    publishers = inputs(network)
+    time.sleep(0.5)
+    assert not transforms
+    network.send(publishers, line(0, 1), 100)
+    (network.folder / 'hold').touch()
+    network.send(publishers, [*line(1.1, 2), event('loop_closure', 2, (1.9,), 1e-6), *line(2.1, 3)], 100)
+    until(lambda: len(fused) == len(transforms) == 31)
+    assert [stamp_of(one.transforms[0]) for one in transforms] == [at(k / 10 + 0.1) for k in range(31)]
+    assert fused[-1].pose.pose.position.x == pytest.approx(3)
+    (network.folder / 'hold').unlink()
+    time.sleep(1)
+    network.send(publishers, line(3.1, 3.1))
+    until(lambda: len(fused) == 32)
+    assert fused[-1].pose.pose.position.x == pytest.approx(3, abs=1e-3)
+
+
+def test_every_severity_goes_through_the_real_logger_once(network, capfd):
+    notices = Notices()
+    log = Log(network.node.get_logger(), notices)
+    for level in 2 * (INFO, WARNING, ERROR):
+        notices.note('source', level, level, 'text')
+        log.flush()
+    assert [line.split()[0] for line in capfd.readouterr().err.splitlines()] == ['[INFO]', '[WARN]', '[ERROR]']
