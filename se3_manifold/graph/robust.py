@@ -46,13 +46,11 @@ def reject_false_closures(
         progress(done, len(starts))
         search.try_from(seeds, soften=True)
     # Lone true closures at the end of a long drift belong to no cluster, and look false from odometry.
-    if 0 < np.sum(~search.best().kept) <= max(_FEW, 0.05 * len(sizes)):
+    if 0 < np.sum(~search.best().kept) <= max(_FEW, 0.3 * len(sizes)):
         search.try_from(sizes > 0, soften=False)
         search.try_from(sizes > 0, soften=True)
-    best = search.best()
-    search.weigh(best.kept)
-    solver.set_poses(np.arange(poses), best.poses)
-    return np.flatnonzero(is_closure)[~best.kept], search.iterations
+    kept = search.without_lone_misfits(search.refined(), sizes == 1, group.dof)
+    return np.flatnonzero(is_closure)[~kept], search.iterations
 
 
 class _Candidate(NamedTuple):
@@ -66,6 +64,7 @@ class _Candidate(NamedTuple):
 class _Search:
     def __init__(self, solver: Solver, poses: int, factors: Array, weights: Array, is_closure: Array, limit: float):
         self._solver, self._poses, self._limit = solver, np.arange(poses), limit
+        self._least_limit = 0.01 * limit  # A file without noise has nothing to measure it by.
         self._closures, self._given = factors[is_closure], weights[is_closure]
         self._trusted, self._trusted_weights = factors[~is_closure], weights[~is_closure]
         self._guess = solver.poses(self._poses)
@@ -77,6 +76,25 @@ class _Search:
 
     def weigh(self, weights: Array) -> None:
         self._solver.set_factors(self._closures, weights=self._given * weights)
+
+    def without_lone_misfits(self, best: _Candidate, lone: Array, dof: int) -> Array:
+        """Where the map is soft, a false closure bends it and leaves no error of its own.
+
+        So if most closures outside any cluster are false, each of the others has to fit the map as it
+        would be without it, at the noise that the file really has.
+        """
+        kept, suspects = best.kept.copy(), np.flatnonzero(best.kept & lone)
+        if not 0 < 2 * len(suspects) < np.sum(lone) or np.sum(kept) < 2 * _FEW:
+            return kept
+        scale = (best.trusted_cost + best.chi2[kept].sum()) / (dof * np.sum(kept))
+        factors = self._closures[suspects]
+        spread = self._solver.all_covariances(True)[1][factors]
+        information = self._solver.get_factors(factors)[2] * self._given[suspects, None, None]
+        errors = self._solver.errors(factors)[0]
+        left_out = np.linalg.solve((1 + 1e-9) * np.eye(dof) - spread @ information, errors[..., None])[..., 0]
+        kept[suspects] = np.sum(apply(information, errors) * left_out, axis=1) <= scale * chdtri(dof, 1e-5) + 1e-6
+        self.weigh(kept)
+        return kept
 
     def _solve(self, weights: Array, initialize: bool, iterations: int) -> Array:
         self.weigh(weights)
@@ -97,16 +115,25 @@ class _Search:
             chi2 = self._solve(weights, False, 1)
             if np.abs(weights - previous).max() < 0.01:
                 break
+        self._candidates.append(self._gate(chi2, tighten=not self._candidates))
+
+    def refined(self) -> _Candidate:
+        """The best candidate, gated again at the noise that it shows. The solver is left there."""
+        best = self.best()
+        self._solver.set_poses(self._poses, best.poses)
+        return self._gate(best.chi2, tighten=True)
+
+    def _gate(self, chi2: Array, tighten: bool) -> _Candidate:
         for _ in range(10):
             kept = chi2 < self._limit
             chi2 = self._solve(kept, False, 20)
-            if not self._candidates and np.sum(kept) > 2 * _FEW:
+            if tighten and np.sum(kept) > 2 * _FEW:
                 # Many files claim far less precision than they have, which makes bending the map cheap.
-                self._limit = min(self._limit, max(_HEADROOM * np.quantile(chi2[kept], 0.99), 0.1 * self._limit))
+                self._limit = min(self._limit, max(_HEADROOM * np.quantile(chi2[kept], 0.99), self._least_limit))
             if np.array_equal(kept, chi2 < self._limit):
                 break
         cost = float(self._trusted_weights @ self._solver.errors(self._trusted)[1])
-        self._candidates.append(_Candidate(kept, self._solver.poses(self._poses), chi2, cost, self._solver.size()[1]))
+        return _Candidate(kept, self._solver.poses(self._poses), chi2, cost, self._solver.size()[1])
 
 
 def _cluster_sizes(

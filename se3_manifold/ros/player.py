@@ -17,7 +17,8 @@ from se3_manifold.io.messages import set_stamp
 from se3_manifold.ros.links import latched
 
 _CLOCK_PERIOD = 0.02
-_SETTLE, _LONGEST_WAIT = 0.7, 2.5
+# If Fast DDS misses a participant's first announcements, the next comes after 3 s.
+_SETTLE, _LONGEST_WAIT = 0.7, 7.0
 
 
 def play(bag: Bag, rate: float, progress: Callable[[int, int], object]) -> list[str]:
