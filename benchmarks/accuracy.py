@@ -16,6 +16,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from corruption import NearMisses
 from se3_manifold.workbench.simulation import Scenario
 from support import AUTO, CLOSURES, FIXES, ODOM, Run, against, configure, nees
 
@@ -50,16 +51,15 @@ def honesty():
 
 
 def false_closures():
-    for (name, planar), share, length, sources in itertools.product(GROUPS.items(), [0.5, 0.9], [1, 4], [None, AUTO]):
+    for kind, share, sources in itertools.product([Scenario, NearMisses], [0.5, 0.9], [None, AUTO]):
         results = []
-        for seed in SEEDS:
-            clean = Scenario(seed, planar=planar, rate=10)
-            results.append(
-                against(
-                    run(replace(clean, false_share=share, false_run=length), sources).live.after(1), run(clean).live
-                )
-            )
-        print(f'{name} {share:.0%} false in runs of {length}, {"auto" if sources else "as told"}: {worst(results)}')
+        for planar, length, seed in itertools.product(GROUPS.values(), [1, 4], SEEDS):
+            clean = kind(seed, planar=planar, rate=10)
+            live = run(replace(clean, false_share=share, false_run=length), sources).live
+            results.append(against(live.after(1), run(clean).live))
+        missed = sum(result[0] > 0.5 for result in results)
+        print(f'{kind.__name__}, {share:.0%} false, {"auto" if sources else "as told"}: {worst(results)}')
+        print(f'    {missed} beyond 0.5 sigma')
 
 
 def wrong_noise():

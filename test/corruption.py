@@ -1,10 +1,32 @@
-"""False closures for graph files, for the tests and for benchmarks/solver.py."""
+"""False closures, for the tests and the benchmarks."""
 
+import itertools
 from dataclasses import replace
 
 import numpy as np
 
+from se3_manifold import SE3
 from se3_manifold.workbench.optimize import optimize
+from se3_manifold.workbench.simulation import START, Event, Scenario
+
+
+class NearMisses(Scenario):
+    """Its false closures are off by only 2 to 6 m and up to 0.6 rad, which worse odometry could explain."""
+
+    def _false_closures(self):
+        random = self._random(2)
+        for count in itertools.count() if self.false_share else ():
+            every = self.closure_every * self.false_run * (1 - self.false_share) / self.false_share
+            seconds = self.lap + (count + random.uniform(0, 0.2)) * every
+            starts = np.array([[random.uniform(1, seconds - 10)], [seconds]])
+            shift = random.normal(size=3) * [1, 1, 0 if self.planar else 0.3]
+            shift *= random.uniform(2, 6) / np.linalg.norm(shift)
+            error = SE3.from_ypr([*shift, random.uniform(-0.6, 0.6), 0, 0])
+            stamps = START + np.round((starts + np.arange(self.false_run) * min(every / 6, 0.5)) * 1e9).astype(np.int64)
+            thens, nows = self.truth(stamps[0]), self.truth(stamps[1])
+            claims = thens.inverse() @ nows[0] @ error @ nows[0].inverse() @ nows
+            for k, (then, now) in enumerate(stamps.T.tolist()):
+                yield Event(now + 200_000_000, 'loop_closure', self._closure(then, now, claims[k], random))
 
 
 def with_false_closures(data, run, rng):

@@ -247,8 +247,12 @@ class Backend:
     def _reject(self, observation: Observation) -> None:
         if self._judge.appeal(observation):
             self._revised()
-        elif outcome := self._recovery.rejected(observation):
-            self._notices.note(observation.source, 'readmitted', WARNING, outcome)
+        elif found := self._recovery.rejected(observation):
+            # Odometry that claims too much is commoner than a robot that was carried off.
+            if observation.since >= 0 and self._learner.find_scale(vouched=found[0]):
+                self._revised()
+            else:
+                self._notices.note(observation.source, 'readmitted', WARNING, self._recovery.readmit(*found))
             self._judge.review()
             self._saved_estimates = 0
         if observation.used:

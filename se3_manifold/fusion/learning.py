@@ -5,19 +5,18 @@ source's residuals are set against the redundancy that the graph leaves it.
 """
 
 import itertools
+from collections.abc import Sequence
 
 import numpy as np
 
 from se3_manifold.fusion.model import Model, in_blocks
-from se3_manifold.fusion.outliers import Judge, Trial
+from se3_manifold.fusion.outliers import Judge
 from se3_manifold.fusion.readings import PLANAR_AXES, SECOND
 from se3_manifold.fusion.records import Edge, Observation
+from se3_manifold.fusion.scale_search import search_scales
 from se3_manifold.geometry import _poses
 from se3_manifold.geometry._arrays import Array, apply, transpose
 
-_ODOMETRY_SCALES = (1e-3, 1e-2, 0.1, 1.0, 10.0, 1e2, 1e3)
-_FIX_SCALES = (1.0, 10.0, 100.0)
-_YOUNG = 40  # Until this many observations are in use, the noise may be off by orders of magnitude.
 # The prior on log variances: one error shared by a source's axes, and one of each axis's own.
 _SHARED_STDDEV, _AXIS_STDDEV = 3.0, 1.0
 _BOUNDS = (1e-4, 1e6)
@@ -33,34 +32,19 @@ class Learner:
         self.active = bool(learning)
         self._doubted = False  # The odometry has dragged the estimate further off the fixes than they allow.
 
-    def find_scale(self) -> bool:
-        """A gate that is far too tight locks the truth out, and one far too loose lets lies in; either
-        way there is nothing to learn from. So the first observations are gated at several scales."""
-        model, used = self._model, self._judge.latest(True, _YOUNG)
-        candidates = sorted(used[-24:] + self._judge.latest(False, 30), key=lambda one: one.serial)
-        if (
-            not self.active
-            or len(used) >= _YOUNG
-            or len(candidates) < 2
-            or (model.thinned and not self._judge.latest(False, 1))
-        ):
-            return False
-        trial = Trial(model, candidates, discount_runs=True)
-        scalable = np.array([one.source in self._others for one in candidates])
-        seeds = sorted({0, 1, len(candidates) // 2, len(candidates) - 1})
-        scales = itertools.product(
-            _ODOMETRY_SCALES if self._odometries else (1.0,), _FIX_SCALES if scalable.any() else (1.0,)
+    def find_scale(self, vouched: Sequence[Observation] = ()) -> bool:
+        """Rescales whole sources, where the first observations call for it. True if verdicts changed."""
+        model = self._model
+        found = (
+            search_scales(model, self._judge, bool(self._odometries), self._others, vouched) if self.active else None
         )
-        outcomes = [trial.best(seeds, odometry, fix, scalable) for odometry, fix in scales]
-        # A change has to earn its keep, or every early outlier would be taken for noise.
-        costs = [np.abs(np.log10(one.odometry_scale)) + 3 * np.log10(one.fix_scale) for one in outcomes]
-        best, cost = max(zip(outcomes, costs, strict=True), key=lambda pair: pair[0].score - pair[1])
-        if best.score - cost < trial.present().score + 1 or not self._judge.adopt(trial, best):
+        if found is None:
             return False
+        odometry_scale, fix_scales = found
         for name in self._odometries:
-            model.noise[name].scales = _bounded(model.noise[name].scales[:6] * best.odometry_scale, True)
-        for name in {one.source for one in candidates} & set(self._others):
-            model.noise[name].scales = _bounded(model.noise[name].scales * best.fix_scale, False)
+            model.noise[name].scales = _bounded(model.noise[name].scales[:6] * odometry_scale, True)
+        for name, scale in fix_scales.items():
+            model.noise[name].scales = _bounded(model.noise[name].scales * scale, False)
         model.reweigh({*self._odometries, *self._others})
         return True
 
@@ -116,7 +100,7 @@ class Learner:
             squares, redundancy = squares + weight * remembered[:6] / noise.scales[:6], redundancy + weight
             evidence = max(evidence, weight)
         noise.evidence = evidence
-        claimed = self._model.statuses[name].mode != 'model' and (noise.scales == 1).all() and not self._doubted
+        claimed = name not in self._model.guessed_odometries() and not self._doubted
         if claimed and not _contradicted(squares, redundancy):
             return 0.0  # A claim that is right is better than an estimate from little data.
         # An axis on which nothing ever moves, such as a planar robot's z, says nothing about the others.
@@ -190,10 +174,7 @@ class Learner:
                 claim = np.sum(np.linalg.pinv(rows, 1e-9) ** 2, axis=1)
                 noise.bias[PLANAR_AXES if model.dof == 3 else slice(None)] = max(1 - spread - variance, 0.0) * claim
                 self._doubted |= spread > _MOST_SPREAD and bool(self._odometries)
-        guessed = any(
-            model.statuses[one].mode == 'model' or (model.noise[one].scales != 1).any() for one in self._odometries
-        )
-        found = 0.0 if guessed or self._doubted else noise.persists
+        found = 0.0 if model.guessed_odometries() or self._doubted else noise.persists
         change = abs(np.log((found + interval + 1e-9) / (noise.correlation_time + interval + 1e-9)))
         if change < 0.1:
             return 0.0

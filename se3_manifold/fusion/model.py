@@ -74,6 +74,15 @@ class Model:
             self.noise[factor.source] = Noise(np.ones(7 if isinstance(factor, Edge) else self.dof))
         return self.noise[factor.source]
 
+    def guessed_odometries(self) -> list[str]:
+        """Those under `auto` that make no claim about their noise, or whose claim has been corrected."""
+        return [
+            name
+            for name in self.learning
+            if self.config.sources[name].role == 'odometry'
+            and (self.statuses[name].mode == 'model' or (self.noise[name].scales != 1).any())
+        ]
+
     def add_vertex(self, key: Key, pose: Array, fixed: bool = False) -> Vertex:
         vertex = self.vertices[key] = Vertex(key, int(self.solver.add_variables(pose, fixed)[0]))
         if isinstance(key, int):

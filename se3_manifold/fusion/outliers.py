@@ -8,14 +8,13 @@ import numpy as np
 
 from se3_manifold.fusion._kernel import gate_in_turn
 from se3_manifold.fusion.model import Model, in_blocks
-from se3_manifold.fusion.readings import SECOND
 from se3_manifold.fusion.records import Observation
 from se3_manifold.geometry._arrays import Array, apply, transpose
 
 # Chi-square at 99.999%, by degrees of freedom. At 99% the true closures that are lost cost accuracy.
 GATE = np.array([0.0, 19.51, 23.03, 25.90, 28.47, 30.86, 33.11])
 _SUSPECTS, _CONTENDERS = 8, 12
-_LONGEST_FALSE_RUN, _RUN_SPAN = 5, 5 * SECOND
+_GROSS_TURN = 0.5  # Radians. Doubt about the noise excuses no error this large.
 # An outlier is taken to fall anywhere within this many metres and radians. Were it wider, huge noise
 # would explain false closures better than calling them false does.
 _SCATTER = (3.0, 0.3)
@@ -35,7 +34,8 @@ def rank(observation: Observation) -> int:
 class Trial:
     """Some observations, and what the rest of the graph predicts for them jointly, whitened."""
 
-    def __init__(self, model: Model, observations: list[Observation], discount_runs: bool = False) -> None:
+    def __init__(self, model: Model, observations: list[Observation], lenient: bool = True) -> None:
+        """If `lenient`, passing a test that anything would pass counts for little, but not against."""
         self.observations, dof = observations, model.dof
         count, handles = len(observations), [one.handle for one in observations]
         rows = np.array([model.whitener(one) for one in observations])
@@ -58,20 +58,17 @@ class Trial:
         self._ranks = np.count_nonzero(sizes, axis=1)
         reach = np.maximum(sizes * np.repeat(_SCATTER, [model.space, dof - model.space]), 10.0)
         self._as_outlier = -np.sum(np.log(2 * reach) * (sizes > 0), axis=1)
-        self._dof = dof
-        stamps = np.array([(one.since, one.stamp) for one in observations])
-        near = (np.abs(stamps[:, None] - stamps).max(axis=2) < _RUN_SPAN) & (stamps[:, 0] >= 0)
-        self._follows = near if discount_runs else None
+        self._dof, self._lenient = dof, lenient
+        self.all_false = float(self._as_outlier.sum())
 
     def fits_alone(self, index: int, caution: float) -> bool:
         block = slice(index * self._dof, (index + 1) * self._dof)
         spread = caution * self._prior[block, block] + np.eye(self._dof)
         return bool(self._errors[block] @ np.linalg.solve(spread, self._errors[block]) < GATE[self._ranks[index]])
 
-    def present(self) -> Hypothesis:
-        return self._run(
-            np.argsort(~self.used, kind='stable'), np.where(self.used, np.inf, -1.0), 1.0, 1.0, np.ones(len(self.used))
-        )
+    def score(self, used: Array) -> float:
+        order, limits = np.argsort(~used, kind='stable'), np.where(used, np.inf, -1.0)
+        return self._run(order, limits, 1.0, 1.0, np.ones(len(used))).score
 
     def best(
         self, seeds: list[int], odometry_scale: float = 1.0, fix_scale: float = 1.0, scalable: Array | None = None
@@ -92,18 +89,10 @@ class Trial:
         used = distance <= limits
         log_det -= (self._dof - self._ranks) * np.log(noise)
         likelihood = -(distance + log_det + self._ranks * np.log(2 * np.pi)) / 2
-        # Passing a test that anything would pass is little evidence, but it is not evidence against.
-        lenient = self._as_outlier + 0.05 * (1 - distance / GATE[self._ranks])
-        likelihood[self._early_in_run(order[used[order]])] = -np.inf
-        score = np.where(used, np.maximum(likelihood, lenient), self._as_outlier).sum()
+        if self._lenient:
+            likelihood = np.maximum(likelihood, self._as_outlier + 0.05 * (1 - distance / GATE[self._ranks]))
+        score = np.where(used, likelihood, self._as_outlier).sum()
         return Hypothesis(float(np.nan_to_num(score, nan=-np.inf)), used, odometry_scale, fix_scale)
-
-    def _early_in_run(self, accepted: Array) -> Array:
-        """False closures come in short runs that agree, so agreement counts only once a run is longer."""
-        place = np.zeros(len(self.used), int)
-        for index in accepted if self._follows is not None else ():
-            place[index] = 1 + place[self._follows[index]].max(initial=0)  # type: ignore[index]
-        return (place > 1) & (place <= _LONGEST_FALSE_RUN)
 
 
 class Judge:
@@ -112,16 +101,16 @@ class Judge:
         self._contenders: deque[Observation] = deque(maxlen=_CONTENDERS)
 
     def caution(self) -> float:
-        """Learnt odometry noise is gated at its upper 2-sigma bound."""
-        model = self._model
-        known = [model.noise[name].evidence for name in model.learning if model.config.sources[name].role == 'odometry']
+        """Odometry noise that is guessed or learnt is gated at its upper 2-sigma bound."""
+        known = [self._model.noise[name].evidence for name in self._model.guessed_odometries()]
         return float(np.exp(2 * np.sqrt(2 / (2 + min(known))))) if known else 1.0
 
     def passes(self, observation: Observation) -> bool:
         """Tests an observation that is not in use against what the graph predicts."""
         model, rows, space = self._model, self._model.whitener(observation), self._model.space
         predicted = model.solver.error_covariance(observation.handle)
-        error = rows @ model.solver.errors(observation.handle)[0][0]
+        misfit = model.solver.errors(observation.handle)[0][0]
+        error, gross = rows @ misfit, observation.since >= 0 and np.linalg.norm(misfit[space:]) > _GROSS_TURN
 
         def distance(caution: float) -> float:
             spread = caution * predicted
@@ -131,7 +120,7 @@ class Judge:
             return float(error @ np.linalg.solve(rows @ spread @ rows.T + model.eye, error))
 
         observation.distance, limit = distance(1.0), GATE[rank(observation)]
-        return bool(observation.distance < limit or distance(self.caution()) < limit)
+        return bool(observation.distance < limit or (not gross and distance(self.caution()) < limit))
 
     def latest(self, used: bool, count: int) -> list[Observation]:
         recent = itertools.islice(reversed(self._model.observations.values()), 2000)
@@ -153,7 +142,7 @@ class Judge:
         contenders = [one for one in reversed(self._contenders) if one.handle >= 0 and not one.used]
         trial = Trial(model, contenders + suspects)
         best = trial.best(list(range(min(len(contenders), 3))))
-        return best.score > trial.present().score + 1e-3 and self.adopt(trial, best)
+        return best.score > trial.score(trial.used) + 1e-3 and self.adopt(trial, best)
 
     def adopt(self, trial: Trial, hypothesis: Hypothesis) -> bool:
         for observation, used in zip(trial.observations, hypothesis.used.tolist(), strict=True):

@@ -57,16 +57,13 @@ class Recovery:
         self._next_try = 0
         self._trusted = max(self._trusted, observation.stamp)
 
-    def rejected(self, observation: Observation) -> str:
-        """Returns what was done about the run, if anything."""
+    def rejected(self, observation: Observation) -> tuple[list[Observation], Array] | None:
+        """The run that it completes, if any, and the motion of the robot that would explain that run."""
         if observation.hung or observation.stamp <= self._trusted:
-            return ''
+            return None
         self._run.append(observation)
-        if observation.stamp < self._next_try:
-            return ''
-        run = self._latest_run()
-        if not run:
-            return ''
+        if observation.stamp < self._next_try or not (run := self._latest_run()):
+            return None
         self._next_try = observation.stamp + SECOND // 2
         since = min(self._knot(one) for one in run)
         agreeing, motion = run, _poses.exp(np.zeros(6))
@@ -76,8 +73,8 @@ class Recovery:
             agreeing = [one for one, misfit in zip(run, misfits, strict=True) if misfit <= np.quantile(misfits, share)]
         agreeing = [one for one, misfit in zip(run, misfits, strict=True) if misfit < 1]
         if len(agreeing) < 0.8 * len(run) or observation not in agreeing:
-            return ''
-        return self._readmit(agreeing, motion)
+            return None
+        return agreeing, motion
 
     def _latest_run(self) -> list[Observation]:
         run: list[Observation] = []
@@ -99,7 +96,7 @@ class Recovery:
         """Its distance after the motion, as a share of the gate, allowing for drift during the run."""
         model = self._model
         if all(isinstance(key, int) and key >= since for key in (observation.first, observation.second)):
-            return np.inf
+            return 1e30
         claimed, estimated = model.ends(observation)
         if observation.second == self._knot(observation):
             estimated = _poses.compose(motion, estimated)
@@ -111,7 +108,8 @@ class Recovery:
         drift = np.repeat([0.01 + 0.02 * travel, 0.005 + 0.001 * travel], [model.space, model.dof - model.space])
         return float(error @ np.linalg.solve((rows * drift**2) @ rows.T + model.eye, error) / GATE[rank(observation)])
 
-    def _readmit(self, run: list[Observation], motion: Array) -> str:
+    def readmit(self, run: list[Observation], motion: Array) -> str:
+        """Returns what to tell the user."""
         model, since, jump = self._model, min(self._knot(one) for one in run), self._jump
         here = model.pose(since)
         shift = float(np.linalg.norm(_poses.compose(motion, here)[:3] - here[:3]))

@@ -7,6 +7,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from corruption import NearMisses
 from se3_manifold import SE3, SO3
 from se3_manifold.fusion.readings import NO_COVARIANCE, SECOND, Reading
 from se3_manifold.workbench.simulation import Event, Scenario
@@ -62,6 +63,26 @@ def test_false_closures_change_nothing(planar, share, length, sources):
     result = run(replace(clean, false_share=share, false_run=length), sources)
     assert against(result.live.after(1), run(clean).live)[0] < 0.5
     assert result.counts('loop_closure')['dropped']['outlier'] > 10
+
+
+@both
+@pytest.mark.parametrize(('kind', 'length', 'seed'), [(Scenario, 4, 7), (NearMisses, 4, 1), (NearMisses, 1, 2)])
+def test_auto_does_not_take_false_closures_for_noise(planar, kind, length, seed):
+    clean = kind(seed, seconds=60, planar=planar, rate=4)
+    assert_near(run(replace(clean, false_share=0.9, false_run=length), AUTO).live.after(1), run(clean).live, 0.1, 1.1)
+
+
+@both
+def test_without_a_covariance_a_false_first_closure_does_not_wreck_the_map(planar):
+    true = Scenario(2, seconds=150, planar=planar, rate=4)
+    assert_near(run(replace(true, claim=0, false_share=0.5), AUTO).live.after(132), run(true).live, 0.8, 3)
+
+
+def test_dense_closures_against_odometry_that_claims_too_much_are_no_kidnapping():
+    true = Scenario(8, seconds=70, planar=True, rate=4, closure_every=0.4)
+    result = run(replace(true, claim=0.01), AUTO)
+    assert_near(result.live.after(52), run(true).live, 0.8, 3)
+    assert 'readmitted' not in result.notices()
 
 
 @both
@@ -238,7 +259,9 @@ def test_thinning_keeps_position_fixes_honest():
         run(scenario, {'odom': ODOM, 'pose': {**FIXES, 'use': 'x y z'}}, max_poses=limit) for limit in (100, 20_000)
     )
     assert_near(thinned.live.after(20), whole.live, 0.15, 1.2)
-    assert nees(thinned.smoothed(5), scenario).mean() < 1.5
+    sigmas, lowest, _ = against(thinned.smoothed(5), whole.smoothed(5))
+    assert sigmas < 0.5
+    assert lowest > 0.95
 
 
 @pytest.mark.parametrize('fixes', [True, False])
