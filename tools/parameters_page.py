@@ -9,8 +9,8 @@ INTRODUCTION = """# Parameters
 
 <!-- Written by tools/parameters_page.py. -->
 
-One ROS parameter file serves the node (`--params-file`) and the command line (`--config`). Its keys go under `/**:` or the
-node's name, then `ros__parameters:`, as in [the example](../config/pose_graph.yaml). They are read once, at the start.
+One ROS parameter file serves the node (`--params-file`) and the command line (`--config`). Its keys go under `/**:`
+or the node's name, then `ros__parameters:`, as in [the example](../config/pose_graph.yaml). They are read at the start.
 An unknown key, a wrong type or a file keyed to another node is an error. [Sources](sources.md) explains the roles.
 """
 SECTIONS = {
