@@ -51,7 +51,7 @@ def record(bag: Path) -> list[Odometry]:
 
 
 def main(out: Path) -> None:
-    scenario = Scenario(seed=3, drift=(0.03, 0.02, 0.01, 0.001, 0.002, 0.012), closure_every=1.0, false_share=0.15)
+    scenario = Scenario(seed=6, drift=(0.03, 0.02, 0.01, 0.001, 0.002, 0.03), closure_every=1.0, false_share=0.15)
     shutil.rmtree(out / 'bag', ignore_errors=True)
     scenario.write(out / 'bag')
     print(

@@ -20,7 +20,7 @@ from se3_manifold.fusion.outliers import Judge, rank
 from se3_manifold.fusion.readings import IDENTITY, PLANAR_AXES, SECOND, Dropped, format_stamp
 from se3_manifold.fusion.records import MAP, Observation, Saved
 from se3_manifold.fusion.recovery import Recovery
-from se3_manifold.fusion.status import ERROR, INFO, WARNING, Notices
+from se3_manifold.fusion.status import ERROR, INFO, WARNING, Notices, SourceStatus, by_axis
 from se3_manifold.fusion.thinning import Thinner
 from se3_manifold.fusion.timeline import SHARED, Timeline
 from se3_manifold.fusion.windows import Windows
@@ -303,7 +303,18 @@ class Backend:
                 )
                 status.noise_factor = tuple(noise.scales[PLANAR_AXES] if planar else noise.scales[:6])
                 status.correlation_time = noise.persists or noise.correlation_time
+                self._tell_learnt(name, status)
         self.unobserved = self.gauge.unobserved()
+
+    def _tell_learnt(self, name: str, status: SourceStatus) -> None:
+        found = []
+        if name in self.model.learning and np.abs(np.log(status.noise_factor)).max() > np.log(3):
+            found.append(f'its variance is {by_axis(status.noise_factor, 1)} times its `{status.mode}` covariance')
+        if status.correlation_time and not self.model.config.sources[name].correlation_time:
+            found.append(f'its error persists for about {float(f"{status.correlation_time:.1g}"):g} s')
+        text, told = f'auto found that {", and ".join(found)}.', self._notices.by_key.get((name, 'learnt'))
+        if found and not (told and told.text.endswith(text)):
+            self._notices.note(name, 'learnt', INFO, text)
 
     def abandon(self) -> None:
         """Counts what will now never be used."""

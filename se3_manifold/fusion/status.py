@@ -1,12 +1,19 @@
 """What became of each message, and what the user should be told."""
 
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
+from se3_manifold.fusion.config import AXES
 from se3_manifold.fusion.readings import SECOND
 
 INFO, WARNING, ERROR = 'info', 'warning', 'error'
+
+
+def by_axis(factors: Sequence[float], digits: int) -> str:
+    names = AXES if len(factors) == 6 else ('x', 'y', 'yaw')
+    return ', '.join(f'{float(f"{factor:.{digits}g}"):g} ({name})' for name, factor in zip(names, factors, strict=True))
 
 
 @dataclass

@@ -18,6 +18,7 @@ from se3_manifold.fusion.engine import Engine
 from se3_manifold.fusion.model import Model
 from se3_manifold.fusion.readings import IDENTITY, PLANAR_AXES, SECOND
 from se3_manifold.fusion.records import Edge, Factor, Observation
+from se3_manifold.fusion.status import by_axis
 from se3_manifold.geometry import _poses
 from se3_manifold.geometry._arrays import Array, sandwich
 from se3_manifold.geometry.poses import SE3
@@ -231,10 +232,12 @@ def _describe(
             )
         if spread is None:
             notes.append('Nothing in this bag checks its noise, which is left as it was.')
+        elif (factors == 1).all():
+            notes.append(f'Nothing contradicts its `{counts["covariance"]}` covariance.')
         else:
             notes.append(
-                f'Its real variance is {", ".join(f"{factor:.2g}" for factor in factors)} times its'
-                f' `{counts["covariance"]}` covariance, by axis, each within a factor of about {np.exp(spread):.1f}.'
+                f'Its real variance is {by_axis(counts["noise_factor"], 2)} times its `{counts["covariance"]}`'
+                f' covariance, each within a factor of about {np.exp(spread):.1f}.'
             )
             if counts['covariance'] == 'model':
                 sources[name] = replace(
@@ -245,6 +248,8 @@ def _describe(
                 notes.append('That is far from its claim, so `covariance` is now auto.')
         if noise.correlation_time and not source.correlation_time:
             sources[name] = replace(sources[name], correlation_time=round(noise.correlation_time, 1))
+        elif noise.persists:
+            notes.append(f'Its error persists for about {noise.persists:.0f} s, which `auto` allows for.')
         comments[f'sources.{name}'] = notes
         summary['sources'][name] = {
             'time_offset': sources[name].time_offset,

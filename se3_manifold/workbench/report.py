@@ -19,6 +19,7 @@ svg { width: 100%; height: auto; } .note { color: #555; font-size: .9rem; }
 .verdict { padding: .8rem 1rem; border-left: 5px solid #1baf7a; background: #eefaf5; }
 .verdict.doubt { border-color: #eb8a34; background: #fdf4ea; }
 table { border-collapse: collapse; width: 100%; font-size: .92rem; }
+th { overflow-wrap: normal; }
 th, td { text-align: left; padding: .3rem .6rem; border-bottom: 1px solid #ddd; vertical-align: top; }
 """
 
@@ -137,7 +138,7 @@ def _sources(outcome: Outcome) -> str:
             f'{source["used"]:,} of {source["received"]:,}',
             ', '.join(f'{reason}: {count:,}' for reason, count in source['dropped'].items()) or 'none',
             source['covariance'],
-            ' '.join(f'{factor:.2g}' for factor in source['noise_factor']) if source['received'] else '',
+            ' '.join(f'{factor:g}' for factor in source['noise_factor']) if source['received'] else '',
         ])  # fmt: skip
         tests = [test[1:] for test in outcome.tests if test[0] == name and test[1] >= start and test[2] > 0]
         if tests and len(parts) < 12:
