@@ -1,8 +1,10 @@
 """Real programs and a real node to talk to them, on loopback and in a domain of their own."""
 
+import contextlib
 import itertools
 import os
 import signal
+import socket
 import subprocess
 import sys
 import tempfile
@@ -24,8 +26,16 @@ from support import parameter_file
 
 BEST_EFFORT = QoSProfile(depth=1000, reliability=ReliabilityPolicy.BEST_EFFORT)
 KINDS = {'odom': ODOMETRY, 'loop_closure': POSE_WITH_COVARIANCE, 'pose': POSE_WITH_COVARIANCE}
-_WORKER = int(os.environ.get('PYTEST_XDIST_WORKER', 'gw0')[2:])
-_DOMAINS = itertools.cycle(range(20 + _WORKER % 4 * 20, 40 + _WORKER % 4 * 20))
+_DOMAINS = itertools.cycle(range(20, 100))
+
+
+def _claim_domain():
+    """One that no other test on this machine has, for as long as the socket stays open. Nothing is sent on it."""
+    claim = socket.socket(socket.AF_UNIX)
+    for domain in _DOMAINS:
+        with contextlib.suppress(OSError):
+            claim.bind(f'\0se3_manifold domain {domain}')
+            return domain, claim
 
 
 def serialized(kind, reading):
@@ -72,9 +82,8 @@ class Program:
 
 class Network:
     def __init__(self, folder, lifetime=150):
-        os.environ.update(
-            ROS_AUTOMATIC_DISCOVERY_RANGE='LOCALHOST', ROS_DOMAIN_ID=str(next(_DOMAINS)), ROS_LOG_DIR=str(folder)
-        )
+        domain, self._claim = _claim_domain()
+        os.environ.update(ROS_AUTOMATIC_DISCOVERY_RANGE='LOCALHOST', ROS_DOMAIN_ID=str(domain), ROS_LOG_DIR=str(folder))
         if os.environ.get('ROS_DISTRO') == 'humble':
             os.environ['ROS_LOCALHOST_ONLY'] = '1'
         self.folder, self._lifetime, self._programs = Path(folder), lifetime, []
@@ -103,6 +112,7 @@ class Network:
         self._thread.join()
         self.node.destroy_node()
         rclpy.try_shutdown(context=self._context)
+        self._claim.close()
 
     def run(self, *command):
         self._programs.append(Program([str(word) for word in command], self.folder, self._lifetime))
