@@ -34,6 +34,7 @@ TYPES = {
 _DEPTH = 400
 _REPEAT_AFTER = 60.0
 _DISCOVERY_TIME = 1.5
+_NEXT_ANNOUNCEMENT = 3.5  # If Fast DDS misses the first announcements, nobody is found until then.
 
 
 def every(node: Node, seconds: float, callback: Callable[[], object]) -> None:
@@ -109,6 +110,7 @@ class StaticFrames:
     def __init__(self, node: Node, frames: Frames, callback: Callable[[Any], object]) -> None:
         self._node, self._frames, self._callback = node, frames, callback
         self._started, self._stamp = time.monotonic(), time.time_ns()
+        self._alone_until = self._started
         self._foreign: dict[str, Any] = {}
         self._sent: dict[str, Any] = {}
         self._heard = 0
@@ -132,7 +134,10 @@ class StaticFrames:
         if self._latched is None and not self._input.latched:
             # Someone, such as an old bag, publishes it unlatched. The latched ones must still be heard.
             self._latched = self._node.create_subscription(TFMessage, '/tf_static', self._on_message, latched(100))
-        waited = time.monotonic() - self._started
+        now = time.monotonic()
+        if now - self._started < _NEXT_ANNOUNCEMENT and len(self._node.get_node_names()) == 1:
+            self._alone_until = now
+        waited = now - self._alone_until
         everyone_heard = waited > _DISCOVERY_TIME and (
             self._heard >= self._input.publishers or waited > 5 * _DISCOVERY_TIME
         )

@@ -112,6 +112,7 @@ def test_in_a_namespace_it_waits_for_a_latched_fix_then_sends_map_to_odom_ahead(
     camera = readings_of(POSE_WITH_COVARIANCE, cameras[-1])[0]
     np.testing.assert_allclose(camera.values[:3], [2, 2, 0], atol=1e-6)
     assert camera.covariance[7] == pytest.approx(poses[-1].pose.covariance[7] + 0.01)
+    until(lambda: len(statics) > 1)
     assert sorted(one.child_frame_id for message in statics for one in message.transforms) == ['camera', 'lidar']
 
 
