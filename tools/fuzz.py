@@ -48,6 +48,6 @@ if __name__ == '__main__':
         for number, text in enumerate(SEEDS):
             (corpus / str(number)).write_text(text)
         atheris.Setup(
-            [*sys.argv, '-max_len=1000', str(corpus)], lambda data: read_every_way(corpus.parent / 'in', data)
+            [*sys.argv, '-max_len=1000', f'-artifact_prefix={tempfile.gettempdir()}/', str(corpus)], lambda data: read_every_way(corpus.parent / 'in', data)
         )
         atheris.Fuzz()

@@ -38,7 +38,8 @@ def reject_false_closures(
     is_closure = relative & ~is_odometry
     if not is_closure.any():
         return np.zeros(0, int), solver.optimize(True, 1, 1e-5)[2]
-    covariance = np.linalg.inv(information + 1e-9 * np.eye(group.dof))
+    ridge = 1e-9 + 1e-13 * np.abs(information).max(axis=(1, 2), keepdims=True)
+    covariance = np.linalg.inv(information + ridge * np.eye(group.dof))
     sizes = _cluster_sizes(poses, first, second, group._of(measured), covariance, is_odometry, is_closure)
     search = _Search(solver, poses, factors, weights, is_closure, chdtri(group.dof, 0.01))
     starts = {np.sum(sizes > size): sizes > size for size in _CLUSTER_SIZES}

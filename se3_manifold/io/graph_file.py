@@ -211,7 +211,8 @@ class _Reader:
                 chart = _charts.from_ypr(values[:, [0, 1, 2, 5, 4, 3]])[:, :, [0, 1, 2, 5, 4, 3]]
                 information = sandwich(np.linalg.pinv(chart, 1e-6).transpose(0, 2, 1), information)
             elif lines.tag == 'ODOMETRY':
-                self._refuse(numbers, np.linalg.eigvalsh(information)[:, 0] < 1e-30, 'the covariance is singular.')
+                variances = np.linalg.eigvalsh(information)
+                self._refuse(numbers, variances[:, 0] < 1e-30 + 1e-14 * variances[:, -1], 'the covariance is singular.')
                 information = clipped(np.linalg.inv(information))
         return numbers, np.asarray(lines.ids).reshape(-1, kind.ids), poses, information
 

@@ -4,7 +4,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from se3_manifold import SE2, SE3, InputError, read_graph
+from se3_manifold import SE2, SE3, GraphWarning, InputError, read_graph
 from support import shared
 
 PLANAR = 'VERTEX_SE2 0 0 0 0\nVERTEX_SE2 1 1.5 0 0.25\nEDGE_SE2 0 1 1.25 0 0.5 10 1 2 20 3 30\n'
@@ -61,10 +61,11 @@ def test_a_file_as_people_save_it_reads_like_a_clean_one(read, text):
         ('EDGE_SE2 0 -1 1 0 0 1 0 0 1 0 1', "'-1' is not an id"),
         ('VERTEX_SE2 1 9 9 0', 'already given'),
         ('VERTEX_SE3:QUAT 2 0 0 0 0 0 0 1', 'planar or spatial'),
+        ('ODOMETRY 0 1 1 0 2 1 0 4 11 0 1', 'the covariance is singular'),
         ('FIX 5', 'vertex 5 is missing'),
         ('x' * 200_000, 'not a text file'),
     ],
-    ids=range(9),
+    ids=range(10),
 )
 def test_a_bad_line_is_named_by_file_and_line(read, line, cause):
     with pytest.raises(InputError, match=f'graph:4: .*{cause}'):
@@ -79,6 +80,12 @@ def test_an_indefinite_information_matrix_is_mended_and_reported(read):
     data = read(PLANAR + 'EDGE_SE2 0 1 1 0 0 1 2 0 1 0 1')
     assert 'graph:4: indefinite' in data.warnings[0]
     np.testing.assert_allclose(np.linalg.eigvalsh(data.information[1]), [0, 1, 3], atol=1e-9)
+
+
+def test_a_huge_information_matrix_of_rank_one_solves_robustly(read):
+    graph = read(PLANAR + 'VERTEX_SE2 2 2 0 0\nEDGE_SE2 0 2 3 0 0 1e20 1e20 0 1e20 0 0').to_graph()
+    with pytest.warns(GraphWarning, match='unobserved'):
+        assert graph.optimize(robust=True).chi2_final < 1e-3
 
 
 def test_rotation_information_is_of_half_angles(read, tmp_path):

@@ -165,7 +165,10 @@ class Solver final : public AnySolver {
       if (variables_[v].alive) move_origin(v, estimate(v, step_)), tree_.dissolve_from(v);
     restructure(false);
     factored_ = cached_ = false;
-    return Batch<Pose>(tree_, variables_, factors_).run(initialize, max_iterations, tolerance);
+    const BatchResult result = Batch<Pose>(tree_, variables_, factors_).run(initialize, max_iterations, tolerance);
+    if (!result.iterations)  // The panels would be the chordal start's, which have another shape.
+      for (Front& front : tree_.fronts) tree_.pool.release(front.panel);
+    return result;
   }
 
   void poses(int n, const int* ids, double* out) override {
