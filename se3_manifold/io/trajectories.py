@@ -20,6 +20,7 @@ _POSE = ','.join(['%.9f'] * 3 + ['%.12f'] * 4)
 _COVARIANCE = ','.join(['%.12g'] * 36)
 _NUMBER = re.compile(r'[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d{1,3})?', re.ASCII)
 _MOST_HEADER_LINES = 20
+_NAMES = ('x', 'y', 'z', 'qx', 'qy', 'qz', 'qw')
 
 
 class Trajectory(NamedTuple):
@@ -55,49 +56,61 @@ def read_trajectory(path: str | Path) -> Trajectory:
     stamps, values, lines = array('q'), array('d'), array('q')
     header: list[str] = []
     width = titles = 0
+    columns = None
     for number, line in enumerate(read_lines(path, _MAX_BYTES), 1):
         fields = _fields(line)
-        if not width and (not any(fields) or not _NUMBER.fullmatch(fields[0])):
+        if not width and _is_title(fields):
             names = [name.lower() for name in _fields(line.lstrip('#/% '))]
             header, titles = names if len(names) > 6 else header, titles + any(fields)
             if titles > _MOST_HEADER_LINES:
                 break
         elif any(fields) and [field.lower() for field in fields] != header:
-            width = width or len(fields)
+            if not width:
+                width, columns = len(fields), _named_columns(header) if len(header) == len(fields) else None
+                kitti = width == 12 and not columns
             if len(fields) != width or width < 8:
                 raise InputError(
                     f'{path}:{number}: {len(fields)} values, where {width if width >= 8 else "8 (TUM) or 12 (KITTI)"}'
                     ' are expected.'
                 )
-            if wrong := [field for field in fields[: 12 if width == 12 else 8] if not _NUMBER.fullmatch(field)]:
+            fields = [fields[at] for at in columns] if columns else fields
+            if wrong := [field for field in fields[: 12 if kitti else 8] if not _NUMBER.fullmatch(field)]:
                 raise InputError(f'{path}:{number}: {wrong[0][:40]!r} is not a number.')
-            values.extend(map(float, fields[: 12 if width == 12 else 8]))
+            values.extend(map(float, fields[: 12 if kitti else 8]))
             lines.append(number)
-            stamps.append(0 if width == 12 else _stamp(fields[0], f'{path}:{number}'))
+            stamps.append(0 if kitti else _stamp(fields[0], f'{path}:{number}'))
     if not lines:
         raise InputError(f'{path}: it holds no poses in the TUM, KITTI or EuRoC format.')
     rows = np.asarray(values).reshape(len(lines), -1)
     if (huge := ~(np.abs(rows[:, 1:]) < 1e12).all(axis=1)).any():
         raise InputError(f'{path}:{lines[int(huge.argmax())]}: a value is beyond 1e12.')
-    if width == 12:
+    if kitti:
         try:
             poses = SE3.from_matrix(np.concatenate([rows, np.tile([0, 0, 0, 1], (len(rows), 1))], 1).reshape(-1, 4, 4))
         except InputError as error:
             raise InputError(f'{path}: its 12 columns are not KITTI poses: {error}') from None
         return Trajectory(_kitti_times(Path(path), len(rows)), poses._values)
-    rows = rows[:, _column_order(header, euroc=width == 17 or rows[0, 0] > 1e12)]
+    euroc = not columns and (width == 17 or rows[0, 0] > 1e12)
+    rows = rows[:, [1, 2, 3, 5, 6, 7, 4]] if euroc else rows[:, 1:]
     if (wrong_length := np.abs(np.linalg.norm(rows[:, 3:], axis=1) - 1) > 0.05).any():
         raise InputError(f'{path}:{lines[int(wrong_length.argmax())]}: the quaternion is not of unit length.')
     unique, first = np.unique(stamps, return_index=True)
     return Trajectory(unique, SE3.from_quat_xyzw(rows[first])._values)
 
 
-def _column_order(header: list[str], euroc: bool) -> list[int]:
-    names = [{'tx': 'x', 'ty': 'y', 'tz': 'z'}.get(name, name.replace('_', '')) for name in header[:8]]
-    wanted = ['x', 'y', 'z', 'qx', 'qy', 'qz', 'qw']
-    if set(wanted) == set(names[1:]):
-        return [names.index(name) for name in wanted]
-    return [1, 2, 3, 5, 6, 7, 4] if euroc else [1, 2, 3, 4, 5, 6, 7]
+def _is_title(fields: list[str]) -> bool:
+    """A row of numbers whose first is faulty is no title."""
+    return not any(fields) or not (_NUMBER.fullmatch(fields[0]) or sum(map(bool, map(_NUMBER.fullmatch, fields))) > 6)
+
+
+def _named_columns(header: list[str]) -> list[int] | None:
+    """Where the time and TUM's seven values are, if the header names them all."""
+    names = [{'tx': 'x', 'ty': 'y', 'tz': 'z'}.get(name, name.replace('_', '')) for name in header]
+    if not set(_NAMES) <= set(names):
+        return None
+    times = [at for at, name in enumerate(names) if name not in _NAMES]
+    times.sort(key=lambda at: not re.search('time|stamp', names[at]))
+    return [times[0], *map(names.index, _NAMES)] if times else None
 
 
 def _stamp(text: str, place: str) -> int:

@@ -36,8 +36,9 @@ def read(tmp_path):
         TUM.replace('.', ','),
         'timestamp tx ty tz qx qy qz qw\n' + TUM,
         '# recorded by hand\n\n' + '\n'.join(TUM.splitlines()[::-1]),
+        'qw,qx,qy,qz,x,y,z,time\n0.8,0,0,0.6,1.5,2,3,1700000000.000000001\n0.8,0.6,0,0,4.5,5,6,1700000000.5',
     ],
-    ids=range(10),
+    ids=range(11),
 )
 def test_a_file_as_people_save_it_reads_like_a_clean_one(read, text):
     stamps, poses = read(text)
@@ -52,6 +53,11 @@ def test_a_file_as_people_save_it_reads_like_a_clean_one(read, text):
 def test_a_bad_line_is_named(read, line, cause):
     with pytest.raises(InputError, match=f'truth:3: .*{cause}'):
         read(TUM + line)
+
+
+def test_a_first_row_with_a_bad_stamp_is_not_taken_for_a_header(read):
+    with pytest.raises(InputError, match="truth:1: 'nan' is not a number"):
+        read('nan 1 2 3 0 0 0 1\n' + TUM)
 
 
 @pytest.mark.parametrize(
