@@ -11,7 +11,8 @@ if TYPE_CHECKING:
     from se3_manifold.geometry.uncertain import UncertainPoint, UncertainPose
     from se3_manifold.graph.pose_graph import PoseGraph, Solution
     from se3_manifold.io.closure import loop_closure_message
-    from se3_manifold.io.graph_file import GraphFile, read_graph
+    from se3_manifold.io.graph_file import GraphFile
+    from se3_manifold.io.graph_reader import read_graph
 
 __version__ = '1.0.0'
 __all__ = [
@@ -40,7 +41,8 @@ _HOMES = {
     'geometry.uncertain': 'UncertainPoint UncertainPose',
     'graph.pose_graph': 'PoseGraph Solution',
     'io.closure': 'loop_closure_message',
-    'io.graph_file': 'GraphFile read_graph',
+    'io.graph_file': 'GraphFile',
+    'io.graph_reader': 'read_graph',
 }
 
 if not TYPE_CHECKING:

@@ -115,7 +115,7 @@ class Run:
 
     def save(self):
         self.engine.solve()
-        self.engine.backend.save()
+        self.engine.backend.saver.save()
         return self
 
     @property

@@ -11,7 +11,7 @@ import atheris
 with atheris.instrument_imports(include=['se3_manifold']):
     from se3_manifold import GraphWarning, InputError
     from se3_manifold.fusion.config import FusionConfig
-    from se3_manifold.io.graph_file import read_graph
+    from se3_manifold.io.graph_reader import read_graph
     from se3_manifold.io.parameters import read_config
     from se3_manifold.io.trajectories import read_trajectory
     from se3_manifold.workbench.optimize import optimize
@@ -48,6 +48,7 @@ if __name__ == '__main__':
         for number, text in enumerate(SEEDS):
             (corpus / str(number)).write_text(text)
         atheris.Setup(
-            [*sys.argv, '-max_len=1000', f'-artifact_prefix={tempfile.gettempdir()}/', str(corpus)], lambda data: read_every_way(corpus.parent / 'in', data)
+            [*sys.argv, '-max_len=1000', f'-artifact_prefix={tempfile.gettempdir()}/', str(corpus)],
+            lambda data: read_every_way(corpus.parent / 'in', data),
         )
         atheris.Fuzz()

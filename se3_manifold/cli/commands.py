@@ -104,7 +104,7 @@ def calibrate(arguments: Namespace) -> None:
 
 def optimize(arguments: Namespace) -> None:
     from se3_manifold.io.export import read_state_graph
-    from se3_manifold.io.graph_file import read_graph
+    from se3_manifold.io.graph_reader import read_graph
     from se3_manifold.io.state import is_state_file
     from se3_manifold.workbench import optimize as module
 

@@ -7,7 +7,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from se3_manifold.errors import InputError
 from se3_manifold.fusion.feed import Feed
 from se3_manifold.fusion.frames import Frames
 from se3_manifold.fusion.gauge import Gauge, rigid_fit
@@ -20,6 +19,7 @@ from se3_manifold.fusion.outliers import Judge, rank
 from se3_manifold.fusion.readings import IDENTITY, PLANAR_AXES, SECOND, Dropped, format_stamp
 from se3_manifold.fusion.records import MAP, Observation, Saved
 from se3_manifold.fusion.recovery import Recovery
+from se3_manifold.fusion.saving import Saver
 from se3_manifold.fusion.status import ERROR, INFO, WARNING, Notices, SourceStatus, by_axis
 from se3_manifold.fusion.thinning import Thinner
 from se3_manifold.fusion.timeline import SHARED, Timeline
@@ -30,7 +30,6 @@ from se3_manifold.geometry._arrays import Array
 QUEUE_LIMIT = 2000  # For each source, both queued and waiting for odometry.
 _PER_TURN = 20
 _FAR_AHEAD = 600 * SECOND
-_SAVE_ESTIMATES_EVERY = 60 * SECOND
 
 
 class Result(NamedTuple):
@@ -54,12 +53,13 @@ class Backend:
         notices: Notices,
     ) -> None:
         self.model, config, archive, statuses = model, model.config, model.archive, model.statuses
-        self._archive, self._intake, self._statuses, self._notices = archive, intake, statuses, notices
+        self._statuses, self._notices = statuses, notices
         histories = {name: History(feed, archive, config.two_d_mode) for name, feed in feeds.items()}
         self.timeline = Timeline(model, histories, frames)
         self.gauge, self._judge, self._recovery = Gauge(model), Judge(model), Recovery(model)
         self._learner, self._thinner = Learner(model, self._judge), Thinner(model, self.timeline)
         self._windows = Windows(model, self.timeline)
+        self.saver = Saver(model, self.timeline, self.gauge, intake)
         # Written by the fast path:
         self.origin: tuple[int, Array] | None = None
         self.progress: tuple[str, int] | None = None  # The leader and its latest stamp.
@@ -73,7 +73,6 @@ class Backend:
         self._waiting: dict[str, list[tuple[int, int, Observation]]] = {name: [] for name in self.queues}
         self._arrivals = self._tested = self._reviewed_tests = self._reviewed_knots = 0
         self._restored = False
-        self._saved_changes, self._saved_estimates = -1, 0
 
     def solve(self, finish: bool = False) -> None:
         """With `finish`, nothing is held back for later."""
@@ -111,11 +110,7 @@ class Backend:
             model.optimize()
         if due or finish:
             self._publish()
-        for history in self.timeline.histories.values():
-            if not self._archive.durable:
-                history.save(model.stamps[-1], now=False)
-        if not self._archive.durable:
-            self._archive.commit()
+        self.saver.spill()
         earliest = min((waiting[0][0] for waiting in self._waiting.values() if waiting), default=2**63)
         regular = model.stamps[-1] + self.timeline.spacing
         soon = horizon + (SECOND // 20 if self._windows else self.timeline.spacing)
@@ -226,7 +221,7 @@ class Backend:
             and not (observation.role == 'initial' and self._restored and not gauge.free)
             and gauge.take(observation)
         ):
-            self._saved_estimates = 0
+            self.saver.map_moved()
         model.converge()
 
     def _relocate(self, given: Observation) -> None:
@@ -254,7 +249,7 @@ class Backend:
             else:
                 self._notices.note(observation.source, 'readmitted', WARNING, self._recovery.readmit(*found))
             self._judge.review()
-            self._saved_estimates = 0
+            self.saver.map_moved()
         if observation.used:
             self._recovery.accepted(observation)
         else:
@@ -266,7 +261,7 @@ class Backend:
         if self.gauge.free and len(self.model.vertices[MAP].factors) < 40:
             self.gauge.align(always=False)
         self.model.optimize()
-        self._saved_estimates = 0
+        self.saver.map_moved()
 
     def _review(self) -> None:
         model, gating = self.model, self.model.config.reject_outliers
@@ -322,50 +317,11 @@ class Backend:
             for observation in [*self.queues[name], *(entry[2] for entry in waiting)]:
                 self.model.count(observation, 'reset')
 
-    def save(self, estimates: bool = False) -> None:
-        """Commits everything to a durable archive."""
-        model, archive = self.model, self._archive
-        if not archive.durable or not model.stamps:
-            return
-        for history in self.timeline.histories.values():
-            history.save(model.stamps[-1], now=True)
-        noise = {
-            name: [one.scales.tolist(), one.correlation_time, one.evidence, one.bias.tolist()]
-            for name, one in model.noise.items()
-        }
-        archive.put_note(
-            'graph',
-            {'gauge': self.gauge.state(), 'noise': noise, 'thinned': model.thinned, 'progress': self._progress_saved()},
-        )
-        if self._saved_changes != self._intake.changes:
-            self._saved_changes = self._intake.changes
-            archive.put_note('intake', self._intake.state())
-        if estimates or self.timeline.horizon - self._saved_estimates > _SAVE_ESTIMATES_EVERY:
-            self._saved_estimates = self.timeline.horizon
-            archive.put_estimates(np.array(model.stamps), model.solver.poses(model.variables))
-            for key in [key for key in model.vertices if isinstance(key, str) and key != MAP]:
-                archive.put_vertex(key, model.pose(key))
-        archive.commit()
-
-    def _progress_saved(self) -> tuple[str, int]:
-        return self.timeline.leader.feed.name, self.timeline.horizon
-
     def restore(self, saved: Saved) -> None:
-        model, graph = self.model, saved.notes['graph']
-        model.restore(saved)
-        self.gauge.restore(graph['gauge'])
-        configured = self._intake.datum
-        self._intake.restore(saved.notes['intake'], list(model.observations.values()))
-        if configured and configured != self._intake.datum:
-            raise InputError(
-                f'its map has {self._intake.datum}, and the configuration another datum. Use that one, or a new file.'
-            )
-        for name, history in self.timeline.histories.items():
-            history.restore(saved.notes.get(f'track:{name}'))
-        model.optimize()
+        leader, horizon = self.saver.restore(saved)
+        self.model.optimize()
         self._restored = True
         self._publish()
-        leader, horizon = graph['progress']
         if leader in self.timeline.histories:
             self.timeline.advance(leader, horizon)
             self.timeline.knot_at(horizon)

@@ -83,7 +83,7 @@ class Engine:
         """Starts a new map. Static transforms and counts stay."""
         with self.lock:
             self.before_reset()
-            self.backend.save(estimates=True)
+            self.backend.saver.save(estimates=True)
             self.archive.start_over()
             self.backend.abandon()
             on_test = self.backend.on_test

@@ -123,7 +123,7 @@ class PoseGraphNode:
             raise InputError('There is nowhere to save to: set the parameter state_file.')
         if not backend.model.stamps:
             raise InputError('There is no map yet: no odometry has arrived.')
-        backend.save(estimates=True)
+        backend.saver.save(estimates=True)
         if self._store.error:
             raise InputError(self._store.error)
         stem = path if path.suffix in ('.g2o', '.tum') else path.with_suffix('')

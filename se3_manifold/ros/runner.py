@@ -34,7 +34,10 @@ def run(name: str, config_type: type, wire: Callable[[Node, Any], Any]) -> int:
         executor = SingleThreadedExecutor()
         executor.add_node(node)
         while not stopped:
-            executor.spin_once(timeout_sec=0.25)
+            try:
+                executor.spin_once(timeout_sec=0.25)
+            except Exception as error:  # A node never dies of a message, even one that rclpy cannot convert.
+                node.get_logger().error(f'Something could not be handled: {error!r}', throttle_duration_sec=60)
     except InputError as error:
         node.get_logger().fatal(str(error))
         return 2

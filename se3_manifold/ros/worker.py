@@ -40,14 +40,14 @@ class Worker(threading.Thread):
                 engine.notices.note('solver', 'failed', ERROR, f'an update failed: {error!r}. Please report this.')
         with engine.lock:
             engine.solve()
-            engine.backend.save(estimates=True)
+            engine.backend.saver.save(estimates=True)
 
     def _turn(self) -> None:
         engine, now = self._engine, time.monotonic()
         engine.solve()
         if now - self._saved >= _SAVE_EVERY:
             self._saved = now
-            engine.backend.save()
+            engine.backend.saver.save()
         while self.jobs:
             self.jobs.popleft()()
         if now - self._drawn >= _DRAW_EVERY:

@@ -1,8 +1,7 @@
 """`calibrate`: noise, mounts and clock offsets from a bag.
 
-Mounts with a `stddev` are variables of the graph already, and `auto` learns the noise. A clock offset
-moves each of its source's residuals by the velocity there, so it is one more unknown of the same
-least-squares problem; the bag is run again with the result until that no longer changes.
+Mounts with a `stddev` are variables of the graph already, and `auto` learns the noise. The bag is run
+again with the clock offsets that were found, until they no longer change.
 """
 
 from contextlib import closing
@@ -16,8 +15,7 @@ from se3_manifold.errors import InputError
 from se3_manifold.fusion.config import AXES, ROLES, FusionConfig, SensorConfig
 from se3_manifold.fusion.engine import Engine
 from se3_manifold.fusion.model import Model
-from se3_manifold.fusion.readings import IDENTITY, PLANAR_AXES, SECOND
-from se3_manifold.fusion.records import Edge, Factor, Observation
+from se3_manifold.fusion.readings import IDENTITY, PLANAR_AXES
 from se3_manifold.fusion.status import by_axis
 from se3_manifold.geometry import _poses
 from se3_manifold.geometry._arrays import Array, sandwich
@@ -26,23 +24,15 @@ from se3_manifold.io.bags import Bag
 from se3_manifold.io.config_text import config_text
 from se3_manifold.io.state import Store
 from se3_manifold.workbench import playback
+from se3_manifold.workbench.clock_offsets import OFFSET_STDDEV, Offsets, estimate_offsets
 
 _PASSES = 8
-_OFFSET_STDDEV = 0.3  # The prior, in seconds.
 _REVEALED = 0.7  # An axis counts as revealed once its standard deviation is below this share of the prior's.
-_HALF_WINDOW = SECOND // 8  # For velocities: long enough that odometry's noise does not pass for motion.
 
 
 class Calibration(NamedTuple):
     summary: dict[str, Any]
     text: str
-
-
-class _Offsets(NamedTuple):
-    names: list[str]
-    change: Array
-    covariance: Array
-    mount_shifts: dict[str, Array]  # How each mount's estimate follows each offset.
 
 
 def calibrate(path: str | Path, config: FusionConfig, namespace: str, progress: playback.Progress) -> Calibration:
@@ -59,7 +49,7 @@ def calibrate(path: str | Path, config: FusionConfig, namespace: str, progress: 
                         f'{path}: no odometry message could be used. '
                         + ' '.join(n.text for n in engine.notices.by_key.values())
                     )
-                found = _offsets(
+                found = estimate_offsets(
                     engine, np.array([offsets[name] - config.sources[name].time_offset for name in config.sources])
                 )
             stddevs = np.sqrt(found.covariance.diagonal())
@@ -70,89 +60,7 @@ def calibrate(path: str | Path, config: FusionConfig, namespace: str, progress: 
     return _describe(config, engine, offsets, found, bag.warnings)
 
 
-def _velocity(engine: Engine, source: str, stamp: int, mount: Array) -> Array:
-    """Of the frame at `mount`, as a twist in that frame."""
-    model, histories = engine.backend.model, engine.backend.timeline.histories
-    # Another source is asked first, since its noise is independent.
-    for history in sorted(histories.values(), key=lambda one: one.feed.name == source):
-        reach = max(_HALF_WINDOW, history.feed.period)
-        if history.covers(stamp - reach, stamp + reach):
-            track = history.window(stamp - reach, stamp + reach)
-            if not track.step_at(stamp)[2]:
-                halves = [
-                    _poses.log(track.parts(*span)[0], model.dof)
-                    for span in ((stamp - reach, stamp), (stamp, stamp + reach))
-                ]
-                return _poses.adjoint(_poses.inverse(mount), model.dof) @ (halves[0] + halves[1]) * SECOND / (2 * reach)
-    return np.zeros(model.dof)
-
-
-def _sensitivity(engine: Engine, factor: Factor) -> Array:
-    """How the factor's predicted relative pose moves, as a right perturbation, when its stamps move later."""
-    model = engine.backend.model
-    mounts = [model.pose(factor.first_mount), model.pose(factor.second_mount)]
-    ends = [
-        _poses.compose(model.pose(key), mount) for key, mount in zip((factor.first, factor.second), mounts, strict=True)
-    ]
-    first, second = (
-        _velocity(engine, factor.source, key, mount) if isinstance(key, int) else np.zeros(model.dof)
-        for key, mount in zip((factor.first, factor.second), mounts, strict=True)
-    )
-    predicted = _poses.between(*ends)
-    jacobian = _poses.error(_poses.between(factor.measured, predicted), model.dof)[1]
-    return jacobian @ (second - _poses.adjoint(_poses.inverse(predicted), model.dof) @ first)
-
-
-def _offsets(engine: Engine, moved: Array) -> _Offsets:
-    """One Gauss-Newton step, with the poses eliminated. The leading odometry is the reference clock."""
-    model, solver = engine.backend.model, engine.backend.model.solver
-    reference = min(
-        engine.feeds.values(),
-        key=lambda feed: (not feed.accepted, feed.frame_id != engine.config.odom_frame, feed.name),
-    ).name
-    every = {
-        factor.serial: factor
-        for vertex in model.vertices.values()
-        for factor in vertex.factors.values()
-        if model.weight(factor) > 0
-    }
-    factors = list(every.values())
-    timed = [isinstance(one, Edge) or (isinstance(one, Observation) and not one.hung) for one in factors]
-    names = [name for name in model.config.sources if name != reference]
-    handles = np.array([factor.handle for factor in factors], int)
-    _, measured, information, weights = solver.get_factors(handles)
-    information *= weights[:, None, None]
-    mounts = {key: vertex.variable for key, vertex in model.vertices.items() if str(key).startswith('mount:')}
-    solver.set_factors(handles, measured)
-    solver.update()
-    errors, rest = solver.errors(handles)[0], solver.poses(list(mounts.values()))
-    slopes, left = np.zeros((2, len(names), len(factors), model.dof))
-    shifts = {str(key): np.zeros((model.dof, len(names))) for key in mounts}
-    for column, name in enumerate(names):
-        nudged = measured.copy()
-        for row, factor in enumerate(factors):
-            if timed[row] and factor.source == name:
-                slopes[column, row] = _sensitivity(engine, factor)
-                nudged[row] = _poses.compose(measured[row], _poses.exp(-1e-5 * slopes[column, row]))
-        # What the poses cannot absorb of a small offset is what the data can tell about it.
-        solver.set_factors(handles, nudged)
-        solver.update()
-        left[column] = (solver.errors(handles)[0] - errors) / 1e-5
-        for key, before, after in zip(shifts, rest, solver.poses(list(mounts.values())), strict=True):
-            shifts[key][:, column] = _poses.log(_poses.between(before, after), model.dof) / 1e-5
-    solver.set_factors(handles, measured)
-    solver.update()
-    moved = moved[[list(model.config.sources).index(name) for name in names]]
-    covariance = np.linalg.inv(
-        np.einsum('ani,nij,bnj->ab', left, information, left, optimize=True) + np.eye(len(names)) / _OFFSET_STDDEV**2
-    )
-    change = -covariance @ (
-        np.einsum('ani,nij,nj->a', left, information, errors, optimize=True) + moved / _OFFSET_STDDEV**2
-    )
-    return _Offsets(names, change, covariance, shifts)
-
-
-def _mount(engine: Engine, frame: str, sensor: SensorConfig, found: _Offsets) -> tuple[SensorConfig, list[str]]:
+def _mount(engine: Engine, frame: str, sensor: SensorConfig, found: Offsets) -> tuple[SensorConfig, list[str]]:
     """The sensor's entry as corrected, and the axes that stay as they were."""
     model, frames, base = engine.backend.model, engine.frames, engine.config.base_frame
     parent = frames.parent(frame)
@@ -181,7 +89,7 @@ def _mount(engine: Engine, frame: str, sensor: SensorConfig, found: _Offsets) ->
     return SensorConfig(parent, _rounded(pose[:3]), rpy, stddevs), hidden
 
 
-def _correction(model: Model, engine: Engine, key: str, frame: str, found: _Offsets) -> tuple[Array, Array]:
+def _correction(model: Model, engine: Engine, key: str, frame: str, found: Offsets) -> tuple[Array, Array]:
     """The change to the mount of `frame`, along and about its parent's axes, and its covariance."""
     base, frames = engine.config.base_frame, engine.frames
     shifts, axes = found.mount_shifts[key], np.eye(6)[:, PLANAR_AXES if model.dof == 3 else slice(None)]
@@ -204,7 +112,7 @@ def _rounded(values: Array) -> tuple[float, ...]:
 
 
 def _describe(
-    config: FusionConfig, engine: Engine, offsets: dict[str, float], found: _Offsets, warnings: list[str]
+    config: FusionConfig, engine: Engine, offsets: dict[str, float], found: Offsets, warnings: list[str]
 ) -> Calibration:
     summary: dict[str, Any] = {'sources': {}, 'sensors': {}, 'warnings': warnings}
     comments: dict[str, list[str]] = {}
@@ -216,7 +124,7 @@ def _describe(
             engine.backend.model.noise[name],
             stddevs.get(name, 0.0),
         )
-        known = stddev < 0.3 * _OFFSET_STDDEV
+        known = stddev < 0.3 * OFFSET_STDDEV
         if known and name in stddevs:
             sources[name] = replace(source, time_offset=round(offsets[name], 5))
         factors = noise.scales[:6] if len(noise.scales) > 3 else np.array([*noise.scales[:2], 1, 1, 1, noise.scales[2]])

@@ -144,19 +144,16 @@ def test_initialpose_moves_the_map_and_reset_keeps_a_backup(network):
 def test_killed_three_times_it_ends_near_an_unbroken_run(network):
     scenario = Scenario(seed=1, seconds=110, rate=20)
     events, speed = list(scenario.events()), 8
-    fused = network.listen(Odometry, 'odometry/fused', wait=False)
     for start, end in [(0, 25), (26, 50), (51, 75), (76, 111)]:
-        node = network.start({'state_file': 'map.db', 'sources': SOURCES})
-        until(lambda node=node: 'Fusing' in node.log)
-        time.sleep(0.5)
-        publishers = inputs(network)
+        life = f'/life{start}'  # DDS goes on counting a killed node's subscriptions.
+        node = network.start({'state_file': 'map.db', 'sources': SOURCES}, '-r', f'__ns:={life}')
+        fused, publishers = network.listen(Odometry, f'{life}/odometry/fused'), inputs(network, f'{life}/')
         network.send(publishers, [one for one in events if at(start) <= one.arrival < at(end)], 20 * speed)
-        time.sleep(0.5)
+        time.sleep(1)
         node.kill()
-        for publisher in publishers.values():
-            network.node.destroy_publisher(publisher)
     assert 'Resumed a map' in node.log
     sigmas, lowest, highest = against(track_of(fused).after(100), Run(configure(SOURCES), events).live)
+    print(f'{sigmas:.2f} sigma, covariance x{lowest:.2f} to x{highest:.2f}')
     assert sigmas < 0.7
     assert 0.5 < lowest < highest < 2
 
@@ -191,6 +188,7 @@ def test_it_says_why_things_are_wrong_and_survives_bad_messages(network):
         changed(event('odom', 0), values=(0.0,) * 7),
         event('pose', 0, frame_id='mars'),
     ]
+    publishers['pose'].publish(serialized(POSE_WITH_COVARIANCE, bad[-1].reading).replace(b'mars', b'\xff\xfe\xfd\xfc'))
     network.send(publishers, bad)
     for one in line(0, 7):
         network.send(publishers, [one])
@@ -201,7 +199,7 @@ def test_it_says_why_things_are_wrong_and_survives_bad_messages(network):
     assert len(fused) == 71
     odom = status_of(diagnostics, 'odom')
     assert (odom['used'], odom['dropped.not_finite'], odom['dropped.zero_quaternion']) == ('71', '1', '1')
-    assert status_of(diagnostics, 'pose')['dropped.unknown_frame'] == '1'
+    assert status_of(diagnostics, 'pose')['dropped.unknown_frame'] == '2'
     assert status_of(diagnostics, 'wheels')['level'] == DiagnosticStatus.WARN
     assert status_of(diagnostics, 'solver')['unobserved'] == 'x y z yaw'
     for text in (
