@@ -3,10 +3,6 @@
 #pragma once
 #include <algorithm>
 #include <cmath>
-#include <cstdlib>
-#include <cstring>
-#include <new>
-#include <vector>
 
 namespace se3m {
 
@@ -151,55 +147,5 @@ inline double dot(const double* a, const double* b, int n) {
   for (; i < n; ++i) sum += a[i] * b[i];
   return sum;
 }
-
-// Recycles buffers by size class, newest first: fresh pages cost more than a small front does.
-class Pool {
- public:
-  struct Buffer {
-    double* data = nullptr;
-    int size_class = 0;
-  };
-  Pool() = default;
-  Pool(const Pool&) = delete;
-  ~Pool() {
-    for (double* block : blocks_) std::free(block);
-  }
-  Buffer zeros(size_t count) {
-    count += 8;  // A kernel may read one vector past the last column.
-    const int shift = std::max(3, 61 - __builtin_clzll(count));
-    const size_t steps = (count >> shift) + 1, size = steps << shift;
-    Buffer buffer{nullptr, shift * 8 + int(steps) - 1};
-    std::vector<double*>& spare = spare_[buffer.size_class];
-    if (spare.empty()) buffer.data = carve(size);
-    else buffer.data = spare.back(), spare.pop_back();
-    std::memset(buffer.data, 0, count * sizeof(double));
-    return buffer;
-  }
-  void release(Buffer& buffer) {
-    if (buffer.data) spare_[buffer.size_class].push_back(buffer.data);
-    buffer.data = nullptr;
-  }
-
- private:
-  double* carve(size_t size) {
-    if (size > kBlock / 4) return block(size);
-    if (size > left_) next_ = block(kBlock), left_ = kBlock;
-    left_ -= size;
-    return (next_ += size) - size;
-  }
-  double* block(size_t size) {
-    blocks_.push_back(nullptr);
-    if (posix_memalign((void**)&blocks_.back(), 64, size * sizeof(double))) throw std::bad_alloc();
-    return blocks_.back();
-  }
-#ifdef __SANITIZE_ADDRESS__
-  static constexpr size_t kBlock = 0;  // One allocation a buffer, so that the sanitizer sees overruns.
-#else
-  static constexpr size_t kBlock = 15000;
-#endif
-  std::vector<double*> spare_[512], blocks_;
-  double* next_ = nullptr;
-  size_t left_ = 0;
-};
 
 }  // namespace se3m

@@ -3,6 +3,7 @@
 #pragma once
 #include "dense.hpp"
 #include "ordering.hpp"
+#include "pool.hpp"
 
 namespace se3m {
 
