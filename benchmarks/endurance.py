@@ -1,4 +1,4 @@
-"""How cost grows with time: python benchmarks/endurance.py [day] [longer_bag] [reopen] [replay]
+"""How cost grows with time: python benchmarks/endurance.py [day] [laps] [longer_bag] [reopen] [replay]
 
 `replay` takes the bag and configuration in the folder that the variable RUN names, or else a simulated one.
 """
@@ -31,20 +31,33 @@ def yardstick():
     return time.process_time() - started
 
 
-def day():
-    run, rows = Run(configure(AUTO, max_poses=400)), []
-    events = Scenario(seconds=24 * 3600, rate=10, closure_every=5).events()
-    for hour, block in itertools.groupby(events, lambda one: min((one.arrival - at(0)) // (3600 * 10**9), 23)):
+def hourly(hours, **parameters):
+    run, rows = Run(configure(AUTO, **parameters)), []
+    events = Scenario(seconds=hours * 3600, rate=10, closure_every=5).events()
+    for hour, block in itertools.groupby(events, lambda one: min((one.arrival - at(0)) // (3600 * 10**9), hours - 1)):
         seconds = fixed = 0.0
         while batch := list(itertools.islice(block, 100)):
             started = time.process_time()
             run.feed(batch).estimates.clear()
             seconds, fixed = seconds + time.process_time() - started, fixed + yardstick()
         rows.append((resident_megabytes(), seconds, seconds / fixed))
-        print(f'hour {hour + 1:2}: {rows[-1][0]:.1f} MB, {seconds:.1f} s, {seconds / fixed:.1f} yardsticks')
+        print(
+            f'hour {hour + 1:2}: {len(run.model.stamps)} poses, {rows[-1][0]:.1f} MB, {seconds:.1f} s,'
+            f' {seconds / fixed:.1f} yardsticks'
+        )
+    print(run.counts('loop_closure'))
+    return rows
+
+
+def day():
+    rows = hourly(24, max_poses=400)
     ratios = np.mean(rows[-4:], axis=0) / np.mean(rows[1:5], axis=0)
     print('hours 21 to 24 over hours 2 to 5: memory {:.3f}, time {:.3f}, in yardsticks {:.3f}'.format(*ratios))
-    print(run.counts('loop_closure'))
+
+
+def laps():
+    """One small circuit, with the default `max_poses`."""
+    hourly(6)
 
 
 def replayed(bag, out, *options):
@@ -100,4 +113,4 @@ def replay():
 
 
 if __name__ == '__main__':
-    run_parts([day, longer_bag, reopen, replay], sys.argv[1:])
+    run_parts([day, laps, longer_bag, reopen, replay], sys.argv[1:])

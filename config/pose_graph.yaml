@@ -9,7 +9,7 @@
     publish_tf: true           # map -> odom
     publish_odom_tf: false     # odom -> base_link too, if the driver does not send it
     reject_outliers: true
-    max_poses: 20000           # the graph is thinned beyond this
+    max_poses: 20000           # a ceiling: many laps of a small area are thinned sooner
     # state_file: ~/.ros/map.db  # keeps the map over a crash or restart
 
     sources:

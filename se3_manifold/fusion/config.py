@@ -130,7 +130,12 @@ class FusionConfig:
     publish_odom_tf: bool = _key('Also send odom → base, for drivers that do not.', False)
     transform_tolerance: float = _key('Seconds by which map → odom is dated ahead.', 0.1, low=0, high=3600)
     reject_outliers: bool = _key('Test closures, fixes and landmarks before using them.', True)
-    max_poses: int = _key('Beyond it, the graph is thinned.', 20000, low=20, high=10_000_000)
+    max_poses: int = _key(
+        'Beyond it, the graph is thinned. Many laps of a small area are thinned sooner, to keep updates fast.',
+        20000,
+        low=20,
+        high=10_000_000,
+    )
     state_file: str = _key('An SQLite file that carries the map over a crash or restart. `replay` ignores it.', '')
     sources: Mapping[str, SourceConfig] = _key(
         'The inputs, by name. None: `odom` and `loop_closure`.', each=SourceConfig

@@ -9,6 +9,7 @@ from collections import Counter, deque
 
 import numpy as np
 
+from se3_manifold.fusion.budget import PoseBudget, first_in_each_cell
 from se3_manifold.fusion.links import Relation, between_bases, fuse
 from se3_manifold.fusion.model import Model
 from se3_manifold.fusion.readings import SECOND
@@ -26,6 +27,7 @@ _STILL_FOR, _STILL_KNOTS = 2 * SECOND, 5
 class Thinner:
     def __init__(self, model: Model, timeline: Timeline) -> None:
         self._model, self._timeline = model, timeline
+        self._budget = PoseBudget(model)
         self._victims: deque[int] = deque()
         self._cell = 0.125
         self._keepers, self._places = np.zeros(0, np.int64), np.zeros((0, 3))
@@ -38,13 +40,13 @@ class Thinner:
         model = self._model
         for stamp in self._standing(undecided_from):
             self._fold(stamp)
-        limit = model.config.max_poses
-        while len(model.stamps) > limit:
+        self._budget.update(self._timeline.knots_made)
+        while len(model.stamps) > self._budget.allowed:
             if not self._victims:
                 self._choose()
             if (stamp := self._victims.popleft()) in model.vertices:
                 self._fold(stamp)
-        while len(model.observations) > _OPEN_PER_POSE * limit:
+        while len(model.observations) > _OPEN_PER_POSE * model.config.max_poses:
             oldest = next(iter(model.observations.values()))
             if oldest.used and oldest.first != oldest.second:
                 self._put(
@@ -79,14 +81,10 @@ class Thinner:
 
     def _choose(self) -> None:
         """Keeps the newest two fifths, and the oldest knot in each cell of a grid that holds at most as many."""
-        model = self._model
-        old = len(model.stamps) - model.config.max_poses * 2 // 5
+        model, share = self._model, self._budget.target * 2 // 5
+        old = len(model.stamps) - share
         positions = model.solver.poses(model.variables[:old])[:, :3]
-        while True:
-            cells = np.floor((positions - positions[0]) / self._cell + 0.5).astype(np.int64)
-            keepers = np.unique(cells @ [1, 2_000_003, 4_000_000_000_039], return_index=True)[1]
-            if len(keepers) <= model.config.max_poses * 2 // 5:
-                break
+        while len(keepers := first_in_each_cell(positions, self._cell)) > share:
             self._cell *= 1.5
         self._keepers, self._places = np.array(model.stamps[:old])[keepers], positions[keepers]
         self._victims = deque(np.delete(np.array(model.stamps[:old]), keepers).tolist())

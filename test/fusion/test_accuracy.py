@@ -253,6 +253,17 @@ def test_thinning_holds_the_limit_and_is_never_overconfident(planar):
     assert lowest > 0.8
 
 
+def test_laps_of_a_small_area_are_thinned_long_before_the_default_limit():
+    scenario = Scenario(0, 900, rate=5, lap=30, closure_every=1)
+    default, whole = run(scenario), run(scenario, max_poses=10_000_000)
+    assert len(default.model.stamps) < 0.5 * len(whole.model.stamps)
+    assert default.model.solver.size()[1] < 0.2 * whole.model.solver.size()[1]
+    assert default.counts('loop_closure')['dropped'] == {}
+    sigmas, lowest, highest = against(default.live.after(1), whole.live)
+    assert sigmas < 0.3
+    assert 0.9 < lowest < highest < 2
+
+
 def test_thinning_keeps_position_fixes_honest():
     scenario = Scenario(0, 300, rate=5, closure_every=0, fix_every=1, fix_stddev=(0.5,) * 6)
     thinned, whole = (
