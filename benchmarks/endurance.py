@@ -16,48 +16,56 @@ from common import resident_megabytes, run_parts
 # isort: split
 import numpy as np
 
-from se3_manifold import SE3
 from se3_manifold.io.export import read_state_graph
 from se3_manifold.workbench.optimize import optimize
 from se3_manifold.workbench.simulation import Scenario
 from support import AUTO, Run, Track, at, configure
 
 
-def yardstick():
-    """A fixed piece of work, to tell a slower engine from a busier machine."""
-    started, pose = time.process_time(), SE3.identity()
-    for _ in range(20):
-        (pose @ pose).adjoint()
-    return time.process_time() - started
+class Drive:
+    """An engine on a one-minute circuit."""
 
+    def __init__(self, **parameters):
+        self.run = Run(configure(AUTO, **parameters))
+        self._events = Scenario(seconds=37 * 3600, rate=10, closure_every=5).events()
+        self.hours = 0.0
 
-def hourly(hours, **parameters):
-    run, rows = Run(configure(AUTO, **parameters)), []
-    events = Scenario(seconds=hours * 3600, rate=10, closure_every=5).events()
-    for hour, block in itertools.groupby(events, lambda one: min((one.arrival - at(0)) // (3600 * 10**9), hours - 1)):
-        seconds = fixed = 0.0
-        while batch := list(itertools.islice(block, 100)):
-            started = time.process_time()
-            run.feed(batch).estimates.clear()
-            seconds, fixed = seconds + time.process_time() - started, fixed + yardstick()
-        rows.append((resident_megabytes(), seconds, seconds / fixed))
-        print(
-            f'hour {hour + 1:2}: {len(run.model.stamps)} poses, {rows[-1][0]:.1f} MB, {seconds:.1f} s,'
-            f' {seconds / fixed:.1f} yardsticks'
-        )
-    print(run.counts('loop_closure'))
-    return rows
+    def step(self):
+        """The CPU time of the next hundred messages."""
+        batch, started = list(itertools.islice(self._events, 100)), time.process_time()
+        self.run.feed(batch).estimates.clear()
+        self.hours = (batch[-1].arrival - at(0)) / 3600e9
+        return time.process_time() - started
+
+    def until(self, hours):
+        """The memory at the end of each hour."""
+        memory = []
+        for hour in range(1, hours + 1):
+            seconds = 0.0
+            while self.hours < hour:
+                seconds += self.step()
+            memory.append(resident_megabytes())
+            print(f'hour {hour:2}: {len(self.run.model.stamps)} poses, {memory[-1]:.1f} MB, {seconds:.1f} s')
+        return memory
 
 
 def day():
-    rows = hourly(24, max_poses=400)
-    ratios = np.mean(rows[-4:], axis=0) / np.mean(rows[1:5], axis=0)
-    print('hours 21 to 24 over hours 2 to 5: memory {:.3f}, time {:.3f}, in yardsticks {:.3f}'.format(*ratios))
+    old, young = Drive(max_poses=400), Drive(max_poses=400)
+    memory = old.until(24)
+    print(f'memory, hours 21 to 24 over hours 2 to 5: {np.mean(memory[-4:]) / np.mean(memory[1:5]):.3f}')
+    print(old.run.counts('loop_closure'))
+    # Taking turns with a younger engine tells a slower engine from a busier machine.
+    young.until(1)
+    for first in (2, 6, 10):
+        seconds = np.zeros(2)
+        while young.hours < first + 3:
+            seconds += old.step(), young.step()
+        print(f'update time, after a day over hours {first} to {first + 3}: {seconds[0] / seconds[1]:.3f}')
 
 
 def laps():
-    """One small circuit, with the default `max_poses`."""
-    hourly(6)
+    """With the default `max_poses`."""
+    Drive().until(6)
 
 
 def replayed(bag, out, *options):
