@@ -18,6 +18,7 @@ from se3_manifold.ros.outputs import moved_twist, set_pose_with_covariance
 class PoseTransformerNode:
     def __init__(self, node: Node, config: TransformerConfig) -> None:
         self._config, self._frames, self._notices = config, Frames(config.sensors, 'base_link'), Notices()
+        self._unplaced: Any = None  # The newest message, if its frame is unknown: /tf_static may come after it.
         self._publisher = node.create_publisher(TYPES[config.message], 'out', 400)
         self._static = StaticFrames(node, self._frames, self._on_static)
         self._input = Input(node, 'in', config.message, self._on_message, history=True)
@@ -26,6 +27,8 @@ class PoseTransformerNode:
 
     def _on_static(self, message: Any) -> None:
         self._frames.add_all(readings_of(TF, message), self._notices)
+        if self._unplaced is not None:
+            self._on_message(self._unplaced)
 
     def _on_message(self, message: Any) -> None:
         kind = self._config.message
@@ -34,7 +37,10 @@ class PoseTransformerNode:
             result, child_T_target = transformed(self._config, self._frames, reading)
         except Dropped as why:
             self._notices.note('in', why.reason, WARNING, f'dropped a message ({why.reason}). {why.advice}')
+            if why.reason == 'unknown_frame':
+                self._unplaced = message
             return
+        self._unplaced = None
         message.header.frame_id = result.frame_id
         if kind == POSE:
             set_pose(message.pose.position, message.pose.orientation, result.pose())

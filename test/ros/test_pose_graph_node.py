@@ -302,6 +302,19 @@ def test_the_transformer_matches_monte_carlo_over_both_chains(network):
     np.testing.assert_allclose(ratios, 1, atol=0.05)
 
 
+def test_the_transformer_answers_a_pose_that_came_before_its_static_transform(network):
+    node = network.start({'target_frame': 'map'}, program='pose_transformer_node')
+    heard, publisher = network.listen(PoseWithCovarianceStamped, 'out'), network.publisher(POSE_WITH_COVARIANCE, 'in')
+    network.send({'pose': publisher}, [event('pose', 1, (2, 1), 0.01, frame_id='site')])
+    until(lambda: 'unknown_frame' in node.log)
+    statics = network.publisher(TF, '/tf_static', latched(1))
+    for _ in range(2):
+        statics.publish(serialized(TF, static('map', 'site', [5, -3, 0, 0, 0, 0])))
+    until(lambda: heard)
+    time.sleep(0.3)
+    assert [readings_of(POSE_WITH_COVARIANCE, one)[0].values[:2] for one in heard] == [pytest.approx((7, -2))]
+
+
 def test_while_a_solve_hangs_the_outputs_keep_coming(network):
     program = """
 import os, time
