@@ -22,9 +22,14 @@ def first_in_each_cell(positions: Array, size: float) -> Array:
 class PoseBudget:
     def __init__(self, model: Model) -> None:
         self._model = model
-        self.target = self.allowed = model.config.max_poses
+        self.allowed = model.config.max_poses
         self._for_area = 0  # It never falls, since thinning itself empties cells.
         self._made = self._checked = 0
+
+    @property
+    def target(self) -> int:
+        ceiling = self._model.config.max_poses
+        return min(ceiling, self._for_area or ceiling)
 
     def update(self, knots_made: int) -> None:
         """`allowed` approaches `target` by one pose for each new knot, so that no update has much to fold."""
@@ -39,4 +44,3 @@ class PoseBudget:
         if self._for_area or model.solver.size()[1] > max(_FEWEST_FLOPS, _FLOPS_PER_POSE * ceiling):
             cells = len(first_in_each_cell(model.solver.poses(model.variables)[:, :3], _CELL))
             self._for_area = max(self._for_area, _FEWEST_POSES, _POSES_PER_CELL * cells)
-            self.target = min(ceiling, self._for_area)
