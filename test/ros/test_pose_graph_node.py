@@ -143,18 +143,18 @@ def test_initialpose_moves_the_map_and_reset_keeps_a_backup(network):
 
 def test_killed_three_times_it_ends_near_an_unbroken_run(network):
     scenario = Scenario(seed=1, seconds=110, rate=20)
-    # Just after a closure, the output depends on how busy the machine is. So the end has none, and follows a pause.
-    events, speed = [one for one in scenario.events() if one.source == 'odom' or one.arrival < at(105)], 8
+    events = list(scenario.events())
     for start, end in [(0, 25), (26, 50), (51, 75), (76, 111)]:
         life = f'/life{start}'  # DDS goes on counting a killed node's subscriptions.
         node = network.start({'state_file': 'map.db', 'sources': SOURCES}, '-r', f'__ns:={life}')
         fused, publishers = network.listen(Odometry, f'{life}/odometry/fused'), inputs(network, f'{life}/')
-        for first, last in [(start, end - 5), (end - 5, end)]:
+        # What is compared runs in real time, so that a busy machine's solver keeps up.
+        for first, last, speed in [(start, min(end, 98), 8), (98, end, 1)]:
             network.send(publishers, [one for one in events if at(first) <= one.arrival < at(last)], 20 * speed)
             time.sleep(1)
         node.kill()
     assert 'Resumed a map' in node.log
-    sigmas, lowest, highest = against(track_of(fused).after(107), Run(configure(SOURCES), events).live)
+    sigmas, lowest, highest = against(track_of(fused).after(100), Run(configure(SOURCES), events).live)
     print(f'{sigmas:.2f} sigma, covariance x{lowest:.2f} to x{highest:.2f}')
     assert sigmas < 0.7
     assert 0.5 < lowest < highest < 2
