@@ -7,7 +7,8 @@
   <license>MIT</license>
 
   <build_depend>cython3</build_depend>
-  <build_depend>g++</build_depend>
+  <!-- rosdep has no key named g++. This one installs the ordinary compiler. -->
+  <build_depend>g++-static</build_depend>
   <build_depend>python3-dev</build_depend>
   <build_depend>python3-setuptools</build_depend>
 
