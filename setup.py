@@ -7,7 +7,7 @@ from Cython.Build import cythonize
 from setuptools import Extension, find_packages, setup
 
 NAME = 'se3_manifold'
-KERNELS = ['geometry._poses', 'graph._solver', 'fusion._kernel']
+KERNELS = ['geometry.pose_ops', 'graph.solver', 'fusion.kernel']
 # No -march: the kernels choose their instruction set at run time.
 FLAGS = ['-std=c++17', '-O3', '-g0', '-fno-math-errno', '-ffp-contract=fast', '-fno-wrapv', '-Wno-psabi']
 SANITIZE = ['-fsanitize=address,undefined', '-fno-sanitize-recover=all'] if os.environ.get('SE3_SANITIZE') else []

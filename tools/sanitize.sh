@@ -12,6 +12,6 @@ SE3_SANITIZE=1 "$python" setup.py --quiet build_ext --inplace --parallel 2
 # Python is not instrumented, so the runtimes have to be loaded first. It also never frees its own objects.
 LD_PRELOAD="$(g++ -print-file-name=libasan.so) $(g++ -print-file-name=libstdc++.so)"
 export LD_PRELOAD ASAN_OPTIONS=detect_leaks=0 PYTEST_DISABLE_PLUGIN_AUTOLOAD=1
-"$python" -c "from se3_manifold.graph import _solver; assert _solver.__file__.startswith('$(pwd -P)')"
+"$python" -c "from se3_manifold.graph import solver; assert solver.__file__.startswith('$(pwd -P)')"
 "$python" -m pytest -q --capture=sys -p xdist -n 2 -k 'not gtsam and not g2o' test/graph/test_solver.py \
   test/graph/test_pose_graph.py test/geometry/test_groups.py test/fusion/test_field_cases.py test/fusion/test_restart.py

@@ -24,8 +24,8 @@ from se3_manifold.fusion.status import ERROR, INFO, WARNING, Notices, SourceStat
 from se3_manifold.fusion.thinning import Thinner
 from se3_manifold.fusion.timeline import SHARED, Timeline
 from se3_manifold.fusion.windows import Windows
-from se3_manifold.geometry import _poses
-from se3_manifold.geometry._arrays import Array
+from se3_manifold.geometry import pose_ops
+from se3_manifold.geometry.arrays import Array
 
 QUEUE_LIMIT = 2000  # For each source, both queued and waiting for odometry.
 _PER_TURN = 20
@@ -188,7 +188,7 @@ class Backend:
         if age > 1e8:
             return  # That is another clock.
         motion = (
-            _poses.log(leader.parts(start, start + span)[0], model.dof) * SECOND / span
+            pose_ops.log(leader.parts(start, start + span)[0], model.dof) * SECOND / span
             if span > 0
             else np.ones(model.dof)
         )

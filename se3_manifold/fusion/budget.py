@@ -7,7 +7,7 @@ in long before it is reached. From then on, the number of poses follows the area
 import numpy as np
 
 from se3_manifold.fusion.model import Model
-from se3_manifold.geometry._arrays import Array
+from se3_manifold.geometry.arrays import Array
 
 _FLOPS_PER_POSE, _FEWEST_FLOPS = 10_000, 2e8  # Of one factorisation. A higher `max_poses` allows more.
 _CELL, _POSES_PER_CELL, _FEWEST_POSES = 1.0, 4, 1000

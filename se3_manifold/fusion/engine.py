@@ -11,19 +11,19 @@ from dataclasses import replace
 import numpy as np
 
 from se3_manifold.fusion import stamps
-from se3_manifold.fusion._kernel import Predictor
 from se3_manifold.fusion.backend import QUEUE_LIMIT, Backend, Result
 from se3_manifold.fusion.config import FusionConfig, SourceConfig
 from se3_manifold.fusion.feed import Feed
 from se3_manifold.fusion.frames import Frames
 from se3_manifold.fusion.intake import INITIAL_POSE, Intake
+from se3_manifold.fusion.kernel import Predictor
 from se3_manifold.fusion.model import Model
 from se3_manifold.fusion.readings import IDENTITY, MAX_STAMP, SECOND, Dropped, Estimate, Reading
 from se3_manifold.fusion.records import Archive
 from se3_manifold.fusion.stamps import OTHER_CLOCK, Held
 from se3_manifold.fusion.status import WARNING, Notices, SourceStatus
-from se3_manifold.geometry import _poses
-from se3_manifold.geometry._arrays import Array
+from se3_manifold.geometry import pose_ops
+from se3_manifold.geometry.arrays import Array
 
 _START_WAIT = SECOND // 2
 _UNPLACED = 200  # Messages of one source that are kept in case their transform is merely late.
@@ -273,8 +273,8 @@ class Engine:
             self._odom_pose = feed.base_pose()
         else:  # The source of `odom_frame` is silent, so this one carries its pose on.
             if self._odom_T_track is None:
-                self._odom_T_track = _poses.compose(self._odom_pose, _poses.inverse(track.pose_at(self.horizon)))
-            self._odom_pose = _poses.compose(self._odom_T_track, track.pose_at(stamp))
+                self._odom_T_track = pose_ops.compose(self._odom_pose, pose_ops.inverse(track.pose_at(self.horizon)))
+            self._odom_pose = pose_ops.compose(self._odom_T_track, track.pose_at(stamp))
         self._leader, self.horizon = feed, stamp
         backend.progress = (feed.name, stamp)
         if stamp >= backend.wake_at:

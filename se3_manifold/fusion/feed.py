@@ -7,14 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from se3_manifold.fusion._kernel import Odometer
 from se3_manifold.fusion.config import FusionConfig
 from se3_manifold.fusion.frames import Frames, Transform
+from se3_manifold.fusion.kernel import Odometer
 from se3_manifold.fusion.modes import MODES, ModeChooser
 from se3_manifold.fusion.readings import IDENTITY, SECOND, UNUSED_VARIANCE, Dropped, Reading
 from se3_manifold.fusion.status import INFO, WARNING, Notices, SourceStatus
-from se3_manifold.geometry import _poses
-from se3_manifold.geometry._arrays import Array
+from se3_manifold.geometry import pose_ops
+from se3_manifold.geometry.arrays import Array
 
 _PERSISTS = 3  # A new frame or speed that lasts this many messages is real.
 
@@ -49,8 +49,8 @@ class Feed:
 
     def base_pose(self) -> Array:
         """odom_T_base by its latest message."""
-        pose = self.pose if self._sensor_T_base is IDENTITY else _poses.compose(self.pose, self._sensor_T_base)
-        return _poses.flatten(pose) if self._config.two_d_mode else pose
+        pose = self.pose if self._sensor_T_base is IDENTITY else pose_ops.compose(self.pose, self._sensor_T_base)
+        return pose_ops.flatten(pose) if self._config.two_d_mode else pose
 
     def check(self, reading: Reading) -> Array:
         """The message's pose, unless something is wrong with it other than its stamp."""
@@ -67,7 +67,7 @@ class Feed:
                 and self._frames.connected(base, frame_id)
                 and not self._frames.connected(base, frame)
             ):
-                pose, frame_id, frame = _poses.inverse(pose), frame, frame_id  # Sent upside down, as KISS-ICP can.
+                pose, frame_id, frame = pose_ops.inverse(pose), frame, frame_id  # Sent upside down, as KISS-ICP can.
             frame = self.source.frame or frame or base
             mount = self._frames.find(base, frame)
             if (frame != self.frame or frame_id != self.frame_id) and self.last >= 0:
@@ -93,7 +93,7 @@ class Feed:
         self.mount = self._configured = mount
         plain = np.array_equal(mount.pose, IDENTITY)
         self.base_T_sensor, self._sensor_T_base = (
-            (IDENTITY, IDENTITY) if plain else (mount.pose, _poses.inverse(mount.pose))
+            (IDENTITY, IDENTITY) if plain else (mount.pose, pose_ops.inverse(mount.pose))
         )
 
     def append(self, reading: Reading, pose: Array, now: int, horizon: int) -> None:

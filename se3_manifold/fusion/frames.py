@@ -8,8 +8,8 @@ import numpy as np
 from se3_manifold.fusion.config import SensorConfig
 from se3_manifold.fusion.readings import IDENTITY, Dropped, Reading
 from se3_manifold.fusion.status import WARNING, Notices
-from se3_manifold.geometry import _poses
-from se3_manifold.geometry._arrays import Array, sandwich
+from se3_manifold.geometry import pose_ops
+from se3_manifold.geometry.arrays import Array, sandwich
 from se3_manifold.geometry.poses import SE3
 
 _MAX_FRAMES = 10_000
@@ -93,17 +93,19 @@ class Frames:
         for frame, upwards in steps:
             step, noise = self._parents[frame][1], np.zeros((6, 6))
             if frame in self._stddev:
-                noise, uncertain = sandwich(_poses.to_fixed_axes(step, 6).T, np.diag(self._stddev[frame] ** 2)), frame
+                noise, uncertain = sandwich(pose_ops.to_fixed_axes(step, 6).T, np.diag(self._stddev[frame] ** 2)), frame
             if upwards:
-                step, noise = _poses.inverse(step), sandwich(_poses.adjoint(step, 6), noise)
-            pose, covariance = _poses.compose_uncertain(pose, covariance, step, noise)
+                step, noise = pose_ops.inverse(step), sandwich(pose_ops.adjoint(step, 6), noise)
+            pose, covariance = pose_ops.compose_uncertain(pose, covariance, step, noise)
         return Transform(pose, covariance, uncertain)
 
 
 def carry(before: Transform | None, pose: Array, covariance: Array, after: Transform) -> tuple[Array, Array]:
     """before @ pose @ after, with 36 covariances in ROS's convention, in and out."""
-    axes = _poses.to_fixed_axes(pose, 6)
-    pose, local = _poses.compose_uncertain(pose, axes.T @ covariance.reshape(6, 6) @ axes, after.pose, after.covariance)
+    axes = pose_ops.to_fixed_axes(pose, 6)
+    pose, local = pose_ops.compose_uncertain(
+        pose, axes.T @ covariance.reshape(6, 6) @ axes, after.pose, after.covariance
+    )
     if before is not None:
-        pose, local = _poses.compose_uncertain(before.pose, before.covariance, pose, local)
-    return pose, sandwich(_poses.to_fixed_axes(pose, 6), local).ravel()
+        pose, local = pose_ops.compose_uncertain(before.pose, before.covariance, pose, local)
+    return pose, sandwich(pose_ops.to_fixed_axes(pose, 6), local).ravel()

@@ -8,8 +8,8 @@ import numpy as np
 from se3_manifold.fusion.model import Model
 from se3_manifold.fusion.readings import IDENTITY, PLANAR_AXES
 from se3_manifold.fusion.records import MAP, Factor, Link, Observation
-from se3_manifold.geometry import _poses
-from se3_manifold.geometry._arrays import Array
+from se3_manifold.geometry import pose_ops
+from se3_manifold.geometry.arrays import Array
 from se3_manifold.geometry.poses import SE3
 from se3_manifold.geometry.rotations import SO3
 
@@ -27,7 +27,7 @@ def rigid_fit(model: Model, factors: list[Factor], since: int) -> Array:
         if moves[0] == moves[1]:
             continue
         claimed, estimated = model.ends(factor)
-        axes = _poses.to_fixed_axes(claimed, model.dof)
+        axes = pose_ops.to_fixed_axes(claimed, model.dof)
         information = axes @ model.information(factor) @ axes.T
         source, target = (estimated, claimed) if moves[1] else (claimed, estimated)
         position = information[:space, :space]
@@ -37,7 +37,7 @@ def rigid_fit(model: Model, factors: list[Factor], since: int) -> Array:
         targets.append(source[:3] + offset)
         weights.append(1e-12 + np.linalg.eigvalsh(position)[-min(2, space)])
         if isinstance(factor, Observation):
-            rotation = _poses.to_fixed_axes(_poses.compose(target, _poses.inverse(source)), 6)[:3, :3]
+            rotation = pose_ops.to_fixed_axes(pose_ops.compose(target, pose_ops.inverse(source)), 6)[:3, :3]
             turns += information[-1, -1] / 2 * rotation
     if not sources:
         return IDENTITY
@@ -101,7 +101,7 @@ class Gauge:
         return names + (['yaw'] if not (self.localised and self.heading_known) else [])
 
     def _position_rows(self, fix: Observation) -> Array:
-        return (fix.matrix @ _poses.to_fixed_axes(fix.measured, self._model.dof).T)[:, : self._model.space]
+        return (fix.matrix @ pose_ops.to_fixed_axes(fix.measured, self._model.dof).T)[:, : self._model.space]
 
     def opens(self, fix: Observation) -> bool:
         """Is it the first fix to measure some direction? There is then nothing to test it against."""
@@ -153,7 +153,7 @@ class Gauge:
             + [1 / _UNKNOWN_HEADING]
         )
         information[:space, :space] = self._open
-        axes = _poses.to_fixed_axes(pose, model.dof)
+        axes = pose_ops.to_fixed_axes(pose, model.dof)
         self._prior = Link(second=model.stamps[0], measured=pose, matrix=axes.T @ information @ axes, purpose='gauge')
         model.add(self._prior)
 

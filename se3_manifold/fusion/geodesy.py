@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from se3_manifold.fusion.config import DatumConfig
-from se3_manifold.geometry._arrays import Array
+from se3_manifold.geometry.arrays import Array
 
 _RADIUS, _FLATTENING = 6378137.0, 1 / 298.257223563
 _ECCENTRICITY2 = _FLATTENING * (2 - _FLATTENING)

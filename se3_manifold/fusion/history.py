@@ -1,10 +1,10 @@
 """One odometry's whole track: the recent part in memory, the rest in the archive."""
 
-from se3_manifold.fusion._kernel import Odometer
 from se3_manifold.fusion.feed import Feed
+from se3_manifold.fusion.kernel import Odometer
 from se3_manifold.fusion.readings import MAX_STAMP, SECOND
 from se3_manifold.fusion.records import Archive
-from se3_manifold.geometry._arrays import Array
+from se3_manifold.geometry.arrays import Array
 
 _IN_MEMORY = 60 * SECOND
 _CHUNK = 10 * SECOND

@@ -19,8 +19,8 @@ from se3_manifold.fusion.geodesy import east_north_up
 from se3_manifold.fusion.readings import IDENTITY, MAX_STAMP, PLANAR_AXES, SECOND, UNUSED_VARIANCE, Dropped, Reading
 from se3_manifold.fusion.records import Mount, Observation
 from se3_manifold.fusion.status import INFO, Notices, SourceStatus
-from se3_manifold.geometry import _poses
-from se3_manifold.geometry._arrays import Array, as_correlation, clipped, sandwich
+from se3_manifold.geometry import pose_ops
+from se3_manifold.geometry.arrays import Array, as_correlation, clipped, sandwich
 
 INITIAL_POSE = 'initialpose'
 _CLOSURE_FRAME = re.compile(r'(.*)@(\d{1,12})(?:\.(\d{0,9}))?', re.ASCII)
@@ -41,7 +41,7 @@ def mount_for(frames: Frames, base: str, frame: str, planar: bool) -> Mount | No
         return Mount('offset:' + ' '.join(map(repr, pose[:3].tolist())), pose, None) if pose[:3].any() else None
     # An optical frame shares its camera's error.
     shared = np.allclose(frames.find(base, mount.uncertain).pose[:3], mount.pose[:3], rtol=0, atol=1e-6)
-    covariance = sandwich(_poses.to_fixed_axes(mount.pose, 6), mount.covariance) + _VARIANCE_FLOOR * np.eye(6)
+    covariance = sandwich(pose_ops.to_fixed_axes(mount.pose, 6), mount.covariance) + _VARIANCE_FLOOR * np.eye(6)
     axes = PLANAR_AXES if planar else list(range(6))
     return Mount(f'mount:{mount.uncertain if shared else frame}', pose, covariance[np.ix_(axes, axes)])
 
@@ -90,11 +90,11 @@ class Intake:
             mount_for(self._frames, config.base_frame, at, config.two_d_mode) if at else None
             for at in (parent if on_robot else '', frame)
         ]
-        measured = _poses.compose(rotation_of(before) if on_robot else before, pose)
+        measured = pose_ops.compose(rotation_of(before) if on_robot else before, pose)
         covariance, claimed = self._covariance(name, source, reading.covariance, used)
         if frame:
             child: Transform = self._frames.find(config.base_frame, frame)
-            measured = _poses.compose(measured, _poses.inverse(rotation_of(child.pose)))
+            measured = pose_ops.compose(measured, pose_ops.inverse(rotation_of(child.pose)))
         else:
             measured = self._levelled(landmark, measured)
         if config.two_d_mode:
@@ -114,7 +114,7 @@ class Intake:
             since=since,
             landmark=landmark,
             measured=measured,
-            matrix=whitener @ _poses.to_fixed_axes(measured, len(whitener)),
+            matrix=whitener @ pose_ops.to_fixed_axes(measured, len(whitener)),
             claimed=claimed,
             first_mount=mounts[0].key if mounts[0] else None,
             second_mount=mounts[1].key if mounts[1] else None,
@@ -134,9 +134,9 @@ class Intake:
         if landmark not in self._landmarks:
             if len(self._landmarks) >= _MAX_LANDMARKS:
                 raise Dropped('too_many_landmarks', f'There are over {_MAX_LANDMARKS} landmarks. Narrow `child`.')
-            self._landmarks[landmark] = _poses.inverse(rotation_of(measured)) if self._config.two_d_mode else IDENTITY
+            self._landmarks[landmark] = pose_ops.inverse(rotation_of(measured)) if self._config.two_d_mode else IDENTITY
             self.changes += 1
-        return _poses.compose(measured, self._landmarks[landmark])
+        return pose_ops.compose(measured, self._landmarks[landmark])
 
     def _east_north_up(self, reading: Reading, used: Array) -> tuple[Array, Array]:
         latitude, longitude, altitude, status = reading.values
@@ -155,7 +155,7 @@ class Intake:
                 'datum', 'datum', INFO, f'the map starts at {latitude:.8f}, {longitude:.8f}, {altitude:.2f} m.'
             )
         position = east_north_up(self.datum, latitude, longitude, altitude)
-        return np.array([*position, *IDENTITY[3:]]), _poses.exp(np.array([0.0, 0.0, -self.datum.yaw]))
+        return np.array([*position, *IDENTITY[3:]]), pose_ops.exp(np.array([0.0, 0.0, -self.datum.yaw]))
 
     def _covariance(self, name: str, source: SourceConfig, sent: Array, used: Array) -> tuple[Array, bool]:
         """A usable 6x6, and whether it is the message's. Clears `used` for axes marked as unmeasured."""
@@ -179,7 +179,7 @@ class Intake:
 
 def mended_covariance(matrix: Array) -> Array | None:
     """The matrix itself if it is a covariance, a mended one if it nearly is, else None."""
-    if _poses.are_semidefinite(matrix[None])[0]:
+    if pose_ops.are_semidefinite(matrix[None])[0]:
         return matrix
     if not np.abs(matrix).max() < 1e12 or matrix.diagonal().min() < -1e-9:
         return None
@@ -203,7 +203,7 @@ def _whitener(covariance: Array, used: Array, before: Array, planar: bool) -> Ar
     floor = np.where(variances > 0, _VARIANCE_FLOOR + 1e-12 * variances, _EXACT)
     rows = np.zeros((6, 6))
     rows[axes] = np.linalg.inv(np.linalg.cholesky(covariance[axes] + np.diag(floor)))
-    rows = rows @ _poses.to_fixed_axes(before, 6).T
+    rows = rows @ pose_ops.to_fixed_axes(before, 6).T
     if not planar:
         return rows
     if upright:

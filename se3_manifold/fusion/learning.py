@@ -14,8 +14,8 @@ from se3_manifold.fusion.outliers import Judge
 from se3_manifold.fusion.readings import PLANAR_AXES, SECOND
 from se3_manifold.fusion.records import Edge, Observation
 from se3_manifold.fusion.scale_search import search_scales
-from se3_manifold.geometry import _poses
-from se3_manifold.geometry._arrays import Array, apply, transpose
+from se3_manifold.geometry import pose_ops
+from se3_manifold.geometry.arrays import Array, apply, transpose
 
 # The prior on log variances: one error shared by a source's axes, and one of each axis's own.
 _SHARED_STDDEV, _AXIS_STDDEV = 3.0, 1.0
@@ -169,7 +169,7 @@ class Learner:
                 rows = (
                     used[-1].matrix
                     / np.sqrt(noise.scales)[:, None]
-                    @ _poses.to_fixed_axes(used[-1].measured, model.dof).T
+                    @ pose_ops.to_fixed_axes(used[-1].measured, model.dof).T
                 )
                 claim = np.sum(np.linalg.pinv(rows, 1e-9) ** 2, axis=1)
                 noise.bias[PLANAR_AXES if model.dof == 3 else slice(None)] = max(1 - spread - variance, 0.0) * claim

@@ -7,8 +7,8 @@ import numpy as np
 from se3_manifold.fusion.model import Model
 from se3_manifold.fusion.readings import IDENTITY
 from se3_manifold.fusion.records import Factor
-from se3_manifold.geometry import _poses
-from se3_manifold.geometry._arrays import Array
+from se3_manifold.geometry import pose_ops
+from se3_manifold.geometry.arrays import Array
 
 _MOST_TURN = 2.0
 
@@ -24,36 +24,36 @@ class Relation(NamedTuple):
     information: Array
 
     def reversed(self) -> 'Relation':
-        back = _poses.inverse(self.pose)
+        back = pose_ops.inverse(self.pose)
         return Relation(back, self._in_frame(back))
 
     def extended(self, step: Array, covariance: Array | None = None) -> 'Relation':
         """To the frame at second @ step. `covariance` is the step's, in the old frame."""
         relation = self if covariance is None else self._blurred(covariance)
-        return Relation(_poses.compose(self.pose, step), relation._in_frame(step))
+        return Relation(pose_ops.compose(self.pose, step), relation._in_frame(step))
 
     def rehung(self, host_T_first: Array, covariance: Array | None = None) -> 'Relation':
         """From the frame of a host, where `covariance` is that of host_T_first."""
         information = self.information
         if covariance is not None:
-            carry = _poses.adjoint(_poses.inverse(self.pose), len(information))
+            carry = pose_ops.adjoint(pose_ops.inverse(self.pose), len(information))
             information = self._blurred(carry @ covariance @ carry.T).information
-        return Relation(_poses.compose(host_T_first, self.pose), information)
+        return Relation(pose_ops.compose(host_T_first, self.pose), information)
 
     def as_factor(self, estimate: Array) -> tuple[Array, Array]:
         """The measurement and information whose g2o error has this slope and curvature at the estimate."""
         dof = len(self.information)
-        step = _poses.log(_poses.between(self.pose, estimate), dof)
+        step = pose_ops.log(pose_ops.between(self.pose, estimate), dof)
         if dof == 6:
             shift, turn = step[:3], np.append(step[3:] / 2, 1.0)
         else:
             shift, turn = np.append(step[:2], 0.0), np.array([0.0, 0.0, np.sin(step[2] / 2), np.cos(step[2] / 2)])
-        misfit = _poses.compose(np.append(np.zeros(3), turn / np.sqrt(turn @ turn)), np.append(shift, IDENTITY[3:]))
-        back = np.linalg.inv(_poses.error(misfit, dof)[1])
-        return _poses.compose(estimate, _poses.inverse(misfit)), back.T @ self.information @ back
+        misfit = pose_ops.compose(np.append(np.zeros(3), turn / np.sqrt(turn @ turn)), np.append(shift, IDENTITY[3:]))
+        back = np.linalg.inv(pose_ops.error(misfit, dof)[1])
+        return pose_ops.compose(estimate, pose_ops.inverse(misfit)), back.T @ self.information @ back
 
     def _in_frame(self, step: Array) -> Array:
-        carry = _poses.adjoint(step, len(self.information))
+        carry = pose_ops.adjoint(step, len(self.information))
         return carry.T @ self.information @ carry
 
     def _blurred(self, covariance: Array) -> 'Relation':
@@ -69,13 +69,15 @@ def _from_slope(estimate: Array, information: Array, pull: Array) -> Relation:
         step = np.linalg.solve(information + np.diag(ridge + damping * turns), pull)
         if step[turns] @ step[turns] < _MOST_TURN**2:
             break
-    return Relation(_poses.compose(estimate, _poses.exp(-step)), information)
+    return Relation(pose_ops.compose(estimate, pose_ops.exp(-step)), information)
 
 
 def fuse(relations: list[Relation], estimate: Array) -> Relation:
     """One relation for several. The estimate fills in what they leave open."""
     dof = len(relations[0].information)
-    pull = np.sum([one.information @ _poses.log(_poses.between(one.pose, estimate), dof) for one in relations], axis=0)
+    pull = np.sum(
+        [one.information @ pose_ops.log(pose_ops.between(one.pose, estimate), dof) for one in relations], axis=0
+    )
     return _from_slope(estimate, np.sum([one.information for one in relations], axis=0), pull)
 
 
@@ -84,9 +86,9 @@ def between_bases(
 ) -> Relation:
     """The factor without its mounts, which are taken as they are now estimated, with covariance `blur`."""
     first_mount, second_mount = model.pose(factor.first_mount), model.pose(factor.second_mount)
-    estimate = _poses.between(first_mount, _poses.compose(first_T_second, second_mount))
-    error, jacobian = _poses.error(_poses.between(factor.measured, estimate), model.dof)
+    estimate = pose_ops.between(first_mount, pose_ops.compose(first_T_second, second_mount))
+    error, jacobian = pose_ops.error(pose_ops.between(factor.measured, estimate), model.dof)
     relation = _from_slope(estimate, jacobian.T @ information @ jacobian, jacobian.T @ information @ error)
     if factor.second_mount:
-        relation = relation.extended(_poses.inverse(second_mount), blur.get(factor.second_mount))
+        relation = relation.extended(pose_ops.inverse(second_mount), blur.get(factor.second_mount))
     return relation.rehung(first_mount, blur.get(factor.first_mount)) if factor.first_mount else relation

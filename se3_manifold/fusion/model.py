@@ -23,9 +23,9 @@ from se3_manifold.fusion.records import (
     Vertex,
 )
 from se3_manifold.fusion.status import SourceStatus
-from se3_manifold.geometry import _poses
-from se3_manifold.geometry._arrays import Array
-from se3_manifold.graph._solver import Solver
+from se3_manifold.geometry import pose_ops
+from se3_manifold.geometry.arrays import Array
+from se3_manifold.graph.solver import Solver
 
 # Added to every edge's variances. Information beyond its inverse would drown the digits of weak directions.
 _EDGE_FLOOR = 1e-10
@@ -116,15 +116,15 @@ class Model:
     def relative_covariance(self, first: Key, second: Key) -> Array:
         """Of first^-1 second."""
         slots = [self.vertices[first].variable, self.vertices[second].variable, -1, -1]
-        probe = self.solver.add_factors(slots, _poses.between(self.pose(first), self.pose(second)), self.eye, 0.0)
+        probe = self.solver.add_factors(slots, pose_ops.between(self.pose(first), self.pose(second)), self.eye, 0.0)
         covariance = self.solver.error_covariance(probe)
         self.solver.remove_factor(probe[0])
         return covariance
 
     def ends(self, factor: Factor) -> tuple[Array, Array]:
         """Where the factor says that its second sensor is, and where the estimate has it."""
-        first = _poses.compose(self.pose(factor.first), self.pose(factor.first_mount))
-        return _poses.compose(first, factor.measured), _poses.compose(
+        first = pose_ops.compose(self.pose(factor.first), self.pose(factor.first_mount))
+        return pose_ops.compose(first, factor.measured), pose_ops.compose(
             self.pose(factor.second), self.pose(factor.second_mount)
         )
 

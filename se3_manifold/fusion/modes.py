@@ -3,7 +3,7 @@
 import numpy as np
 
 from se3_manifold.fusion.readings import UNUSED_VARIANCE, Reading
-from se3_manifold.geometry._arrays import Array
+from se3_manifold.geometry.arrays import Array
 
 MODES = ('model', 'twist', 'accumulated', 'step')  # In the kernel's order.
 _ENOUGH_STEPS = 30

@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from se3_manifold.fusion._kernel import gate_in_turn
+from se3_manifold.fusion.kernel import gate_in_turn
 from se3_manifold.fusion.model import Model, in_blocks
 from se3_manifold.fusion.records import Observation
-from se3_manifold.geometry._arrays import Array, apply, transpose
+from se3_manifold.geometry.arrays import Array, apply, transpose
 
 # Chi-square at 99.999%, by degrees of freedom. At 99% the true closures that are lost cost accuracy.
 GATE = np.array([0.0, 19.51, 23.03, 25.90, 28.47, 30.86, 33.11])

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from se3_manifold.geometry._arrays import Array
+from se3_manifold.geometry.arrays import Array
 
 SECOND = 1_000_000_000
 IDENTITY = np.array([0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 1.0])

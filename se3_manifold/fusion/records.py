@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Protocol
 
-from se3_manifold.geometry._arrays import Array
+from se3_manifold.geometry.arrays import Array
 
 # A knot's key is its stamp. The others are MAP, 'landmark:NAME', 'mount:FRAME' and 'offset:X Y Z'.
 Key = int | str

@@ -11,8 +11,8 @@ from se3_manifold.fusion.model import Model
 from se3_manifold.fusion.outliers import GATE, rank
 from se3_manifold.fusion.readings import MAX_STAMP, SECOND
 from se3_manifold.fusion.records import Edge, Observation
-from se3_manifold.geometry import _poses
-from se3_manifold.geometry._arrays import Array
+from se3_manifold.geometry import pose_ops
+from se3_manifold.geometry.arrays import Array
 
 # False closures come in short runs that agree, and multipath in short bursts. A run must outlast those.
 _LEAST_FIXES, _LEAST_CLOSURES, _LEAST_TIME = 5, 9, 5 * SECOND
@@ -66,7 +66,7 @@ class Recovery:
             return None
         self._next_try = observation.stamp + SECOND // 2
         since = min(self._knot(one) for one in run)
-        agreeing, motion = run, _poses.exp(np.zeros(6))
+        agreeing, motion = run, pose_ops.exp(np.zeros(6))
         for share in (0.8, 0.8, 1.0):  # Fit again without the worst, so that a spike in the run does no harm.
             motion = rigid_fit(self._model, list(agreeing), since)
             misfits = np.array([self._misfit(one, motion, since, run) for one in run])
@@ -99,11 +99,11 @@ class Recovery:
             return 1e30
         claimed, estimated = model.ends(observation)
         if observation.second == self._knot(observation):
-            estimated = _poses.compose(motion, estimated)
+            estimated = pose_ops.compose(motion, estimated)
         else:
-            claimed = _poses.compose(motion, claimed)
+            claimed = pose_ops.compose(motion, claimed)
         rows = model.whitener(observation)
-        error = rows @ _poses.error(_poses.between(claimed, estimated), model.dof)[0]
+        error = rows @ pose_ops.error(pose_ops.between(claimed, estimated), model.dof)[0]
         travel = float(np.linalg.norm(model.pose(self._knot(run[-1]))[:3] - model.pose(since)[:3]))
         drift = np.repeat([0.01 + 0.02 * travel, 0.005 + 0.001 * travel], [model.space, model.dof - model.space])
         return float(error @ np.linalg.solve((rows * drift**2) @ rows.T + model.eye, error) / GATE[rank(observation)])
@@ -112,19 +112,19 @@ class Recovery:
         """Returns what to tell the user."""
         model, since, jump = self._model, min(self._knot(one) for one in run), self._jump
         here = model.pose(since)
-        shift = float(np.linalg.norm(_poses.compose(motion, here)[:3] - here[:3]))
+        shift = float(np.linalg.norm(pose_ops.compose(motion, here)[:3] - here[:3]))
         outcome = f'{len(run)} rejected observations agree with each other, {shift:.1f} m from the estimate. '
-        back = _poses.compose(_poses.inverse(jump.motion), here) if jump else here
+        back = pose_ops.compose(pose_ops.inverse(jump.motion), here) if jump else here
         if (
             jump
             and since - jump.since < _UNDO_WITHIN
-            and np.linalg.norm(_poses.compose(motion, here)[:3] - back[:3]) < 0.2 * shift
+            and np.linalg.norm(pose_ops.compose(motion, here)[:3] - back[:3]) < 0.2 * shift
         ):
             for one in model.observations.values():
                 if one.used and jump.since <= one.stamp <= self._trusted and one.since < jump.since:
                     model.set_used(one, False)
             self._loosen(jump.trusted, jump.since, 0.0)
-            self._move_from(jump.since, _poses.inverse(jump.motion))
+            self._move_from(jump.since, pose_ops.inverse(jump.motion))
             model.optimize()
             self._jump, self._trusted = None, jump.trusted
             self._next_try = 0

@@ -13,7 +13,7 @@ from se3_manifold.fusion.model import Model
 from se3_manifold.fusion.outliers import Hypothesis, Judge, Trial
 from se3_manifold.fusion.readings import SECOND
 from se3_manifold.fusion.records import Observation
-from se3_manifold.geometry._arrays import Array
+from se3_manifold.geometry.arrays import Array
 
 _ODOMETRY_SCALES = (1e-3, 1e-2, 0.1, 1.0, 10.0, 1e2, 1e3)
 _FIX_SCALES = (1.0, 10.0, 100.0)

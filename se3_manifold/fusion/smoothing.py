@@ -5,8 +5,8 @@ import numpy as np
 from se3_manifold.fusion.backend import Backend
 from se3_manifold.fusion.readings import PLANAR_AXES
 from se3_manifold.fusion.records import Alias, Edge
-from se3_manifold.geometry import _poses
-from se3_manifold.geometry._arrays import Array, apply, sandwich, transpose
+from se3_manifold.geometry import pose_ops
+from se3_manifold.geometry.arrays import Array, apply, sandwich, transpose
 from se3_manifold.geometry.poses import SE3
 
 
@@ -80,8 +80,8 @@ class Smoother:
         pose, covariance = self._poses[knot.host], self._covariances[self._model.vertices[knot.host].variable]
         if knot.host == knot.stamp:
             return pose, covariance
-        carry = _poses.adjoint(_poses.inverse(knot.offset), self._model.dof)
-        return _poses.compose(pose, knot.offset), carry @ covariance @ carry.T + knot.covariance
+        carry = pose_ops.adjoint(pose_ops.inverse(knot.offset), self._model.dof)
+        return pose_ops.compose(pose, knot.offset), carry @ covariance @ carry.T + knot.covariance
 
     def _edge(self, first: Alias, last: Alias) -> Edge | None:
         factors = self._model.vertices[last.stamp].factors.values() if last.host == last.stamp else ()

@@ -15,8 +15,8 @@ from se3_manifold.fusion.model import Model
 from se3_manifold.fusion.readings import SECOND
 from se3_manifold.fusion.records import MAP, Alias, Edge, Factor, Key, Link, Observation
 from se3_manifold.fusion.timeline import Timeline
-from se3_manifold.geometry import _poses
-from se3_manifold.geometry._arrays import Array
+from se3_manifold.geometry import pose_ops
+from se3_manifold.geometry.arrays import Array
 
 _OPEN_PER_POSE = 5  # Observations that stay open to revision.
 _HOSTS = 3  # How many of the nearest lasting knots are tried for an alias.
@@ -116,7 +116,7 @@ class Thinner:
         needs = np.sqrt([np.sum(covariance * relation.information).clip(0) + 1e-9 for relation in ties.values()])
         needs = np.minimum(needs, 1.0) + 0.1 * needs.max(initial=0.0).clip(0, 1)
         for (other, relation), need in zip(ties.items(), needs, strict=True):
-            moved = relation.extended(_poses.inverse(hop.pose), needs.sum() / need * covariance)
+            moved = relation.extended(pose_ops.inverse(hop.pose), needs.sum() / need * covariance)
             self._put(other, host, moved, antenna if other == MAP else None, poses)
         model.remove_vertex(stamp)
         model.thinned = True
@@ -149,7 +149,7 @@ class Thinner:
         return max(whole or ties, key=tightness.__getitem__)
 
     def _between(self, first: Key, second: Key, poses: dict[Key, Array]) -> Array:
-        return _poses.between(*(poses[key] if key in poses else self._model.pose(key) for key in (first, second)))
+        return pose_ops.between(*(poses[key] if key in poses else self._model.pose(key) for key in (first, second)))
 
     def _relation(self, factor: Factor, towards: Key, poses: dict[Key, Array]) -> Relation:
         model = self._model
@@ -181,11 +181,11 @@ class Thinner:
         # Position fixes stay at their antenna, where they hold whatever the heading turns out to be.
         mount = mount if first == MAP and mount and mount.startswith('offset:') else None
         if mount:
-            relation, estimate = relation.extended(model.pose(mount)), _poses.compose(estimate, model.pose(mount))
+            relation, estimate = relation.extended(model.pose(mount)), pose_ops.compose(estimate, model.pose(mount))
         measured, information = relation.as_factor(estimate)
         model.add(Link(first=first, second=second, second_mount=mount, measured=measured, matrix=information))
 
 
 def _near(first: Array, second: Array) -> bool:
-    motion = _poses.between(first, second)
+    motion = pose_ops.between(first, second)
     return bool(motion[:3] @ motion[:3] < _STILL**2 and 4 * motion[3:6] @ motion[3:6] < _STILL_TURN**2)

@@ -12,8 +12,8 @@ from se3_manifold.fusion.links import Relation, between_bases
 from se3_manifold.fusion.model import Model
 from se3_manifold.fusion.readings import IDENTITY, SECOND, Dropped
 from se3_manifold.fusion.records import MAP, Alias, Edge, Key, Link, Observation
-from se3_manifold.geometry import _poses
-from se3_manifold.geometry._arrays import Array, sandwich
+from se3_manifold.geometry import pose_ops
+from se3_manifold.geometry.arrays import Array, sandwich
 
 SHARED = 1_000_000  # Stamps this close share a knot.
 _STANDING_SPACING = 10 * SECOND
@@ -60,7 +60,7 @@ class Timeline:
 
     def _moved(self, start: int, end: int) -> bool:
         track = self.leader.window(start, end)
-        motion = _poses.between(track.pose_at(max(start, track.first)), track.pose_at(end))
+        motion = pose_ops.between(track.pose_at(max(start, track.first)), track.pose_at(end))
         return bool(motion[:3] @ motion[:3] > _MOVED**2 or 4 * motion[3:6] @ motion[3:6] > _TURNED**2)
 
     def knot_at(self, stamp: int) -> int | None:
@@ -87,8 +87,8 @@ class Timeline:
         motion = edge.measured
         if edge.first_mount:
             mount = model.pose(edge.first_mount)
-            motion = _poses.compose(_poses.compose(mount, motion), _poses.inverse(mount))
-        model.add_vertex(stamp, _poses.compose(model.pose(start), motion))
+            motion = pose_ops.compose(pose_ops.compose(mount, motion), pose_ops.inverse(mount))
+        model.add_vertex(stamp, pose_ops.compose(model.pose(start), motion))
         self.knots_made += 1
 
     def _edge(self, history: History, start: int, end: int) -> Edge:
@@ -98,8 +98,8 @@ class Timeline:
             mount := mount_for(self._frames, config.base_frame, feed.frame, config.two_d_mode)
         ):
             self._model.add_mount(mount)
-            motion, key = _poses.between(mount.pose, _poses.compose(motion, mount.pose)), mount.key
-            parts = sandwich(_poses.adjoint(_poses.inverse(mount.pose), self._model.dof), parts)
+            motion, key = pose_ops.between(mount.pose, pose_ops.compose(motion, mount.pose)), mount.key
+            parts = sandwich(pose_ops.adjoint(pose_ops.inverse(mount.pose), self._model.dof), parts)
         return Edge(
             source=feed.name, first=start, second=end, first_mount=key, second_mount=key, measured=motion, matrix=parts
         )
@@ -172,10 +172,10 @@ class Timeline:
         if at < 0 or knot <= previous or not history.covers(knot, stamp) or history.feed.whole_since > knot:
             return
         self._marked[f'level:{name}'] = knot
-        pose = _poses.compose(pose, _poses.inverse(history.parts(knot, stamp)[0]))
+        pose = pose_ops.compose(pose, pose_ops.inverse(history.parts(knot, stamp)[0]))
         variance = max(variance, _LEAST_TILT_VARIANCE) if 0 < variance < _TILT_VARIANCE else _TILT_VARIANCE
         # The length of the error about the two horizontal axes does not depend on the heading.
-        rows = _poses.to_fixed_axes(pose, 6)[3:5]
+        rows = pose_ops.to_fixed_axes(pose, 6)[3:5]
         weight = np.tanh((knot - previous) / (2 * _TILT_TIME)) / variance
         self._model.add(Link(source=name, second=knot, measured=pose, matrix=weight * rows.T @ rows, purpose='level'))
 
@@ -191,10 +191,10 @@ class Timeline:
         if observation.landmark:
             first, second = now, Anchor(f'landmark:{observation.landmark}')
             if second.key not in model.vertices:
-                sensor = _poses.compose(
-                    _poses.compose(model.pose(now.key), now.offset), model.pose(observation.first_mount)
+                sensor = pose_ops.compose(
+                    pose_ops.compose(model.pose(now.key), now.offset), model.pose(observation.first_mount)
                 )
-                model.add_vertex(second.key, _poses.compose(sensor, observation.measured))
+                model.add_vertex(second.key, pose_ops.compose(sensor, observation.measured))
         observation.first, observation.second = first.key, second.key
         self._allow_for_interpolation(observation)
         if first.covariance is not None or second.covariance is not None:
@@ -203,16 +203,16 @@ class Timeline:
 
     def _move(self, observation: Observation, first: Anchor, second: Anchor) -> None:
         model = self._model
-        ends = [_poses.compose(model.pose(anchor.key), anchor.offset) for anchor in (first, second)]
+        ends = [pose_ops.compose(model.pose(anchor.key), anchor.offset) for anchor in (first, second)]
         blur = {mount.key: model.covariance(mount.key) for mount in observation.mounts if mount.covariance is not None}
-        about = _poses.between(*ends)
+        about = pose_ops.between(*ends)
         if observation.matrix.any(
             axis=1
         ).all():  # It leaves nothing for the estimate, which may be far off, to fill in.
-            sensor = _poses.compose(model.pose(observation.first_mount), observation.measured)
-            about = _poses.compose(sensor, _poses.inverse(model.pose(observation.second_mount)))
+            sensor = pose_ops.compose(model.pose(observation.first_mount), observation.measured)
+            about = pose_ops.compose(sensor, pose_ops.inverse(model.pose(observation.second_mount)))
         relation = between_bases(model, observation, model.information(observation), about, blur)
-        relation = relation.extended(_poses.inverse(second.offset), second.covariance).rehung(
+        relation = relation.extended(pose_ops.inverse(second.offset), second.covariance).rehung(
             first.offset, first.covariance
         )
         observation.measured, observation.matrix, observation.hung = relation.pose, root_of(relation.information), True
@@ -230,7 +230,9 @@ class Timeline:
             if bridged or end - start < _LONG_STEP or min(stamp - start, end - stamp) <= SHARED or earlier == start:
                 continue
             dof, share = self._model.dof, (stamp - start) / (end - start)
-            before, during = (_poses.log(self.leader.parts(*span)[0], dof) for span in ((earlier, start), (start, end)))
+            before, during = (
+                pose_ops.log(self.leader.parts(*span)[0], dof) for span in ((earlier, start), (start, end))
+            )
             change = (during - before * (end - start) / (start - earlier)) * share * (1 - share) / 2
             space = self._model.space
             spread = np.repeat([change[:space] @ change[:space], change[space:] @ change[space:]], [space, dof - space])
@@ -273,10 +275,10 @@ class Timeline:
             chain.append(host)
         found = chain.pop()
         for link in reversed(chain):
-            carry = _poses.adjoint(_poses.inverse(link.offset), self._model.dof)
+            carry = pose_ops.adjoint(pose_ops.inverse(link.offset), self._model.dof)
             covariance = carry @ found.covariance @ carry.T + link.covariance
             found = link._replace(
-                host=found.host, offset=_poses.compose(found.offset, link.offset), covariance=covariance
+                host=found.host, offset=pose_ops.compose(found.offset, link.offset), covariance=covariance
             )
             self._model.archive.put_alias(found)
         return found
@@ -289,12 +291,12 @@ class Timeline:
             motion, parts = history.parts(min(alias.stamp, stamp), max(alias.stamp, stamp))
             noise = np.tensordot(model.noise[name].scales, parts, 1)
             if stamp < alias.stamp:
-                motion, noise = _poses.inverse(motion), sandwich(_poses.adjoint(motion, model.dof), noise)
+                motion, noise = pose_ops.inverse(motion), sandwich(pose_ops.adjoint(motion, model.dof), noise)
             # Observations that share a hop share its error, so each later one counts for less.
             noise = noise + (1 + alias.uses) * sandwich(
-                _poses.adjoint(_poses.inverse(motion), model.dof), alias.covariance
+                pose_ops.adjoint(pose_ops.inverse(motion), model.dof), alias.covariance
             )
             options.append(
-                (float(noise.trace()), Anchor(alias.host, _poses.compose(alias.offset, motion), noise), alias)
+                (float(noise.trace()), Anchor(alias.host, pose_ops.compose(alias.offset, motion), noise), alias)
             )
         return options

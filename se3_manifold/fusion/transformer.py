@@ -8,7 +8,7 @@ from se3_manifold.fusion.config import TransformerConfig
 from se3_manifold.fusion.frames import Frames, carry
 from se3_manifold.fusion.intake import mended_covariance
 from se3_manifold.fusion.readings import Dropped, Reading
-from se3_manifold.geometry._arrays import Array
+from se3_manifold.geometry.arrays import Array
 
 
 def transformed(config: TransformerConfig, frames: Frames, reading: Reading) -> tuple[Reading, Array]:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from se3_manifold.fusion.model import Model
-from se3_manifold.geometry._arrays import Array
+from se3_manifold.geometry.arrays import Array
 from se3_manifold.geometry.poses import SE3
 
 _MOST_POSES, _MOST_OBSERVATIONS = 2000, 500

@@ -11,7 +11,7 @@ from se3_manifold.fusion.outliers import GATE
 from se3_manifold.fusion.readings import IDENTITY, SECOND
 from se3_manifold.fusion.records import Observation
 from se3_manifold.fusion.timeline import Timeline
-from se3_manifold.geometry import _poses
+from se3_manifold.geometry import pose_ops
 
 _WINDOW = SECOND // 10
 _FAST = 0.045
@@ -68,22 +68,22 @@ class Windows:
         track, dof = leader.window(start, end), model.dof
         key = middle.first_mount or middle.second_mount
         mount = next((one.pose for one in middle.mounts if one.key == key), IDENTITY)
-        sensors = [_poses.compose(track.pose_at(one.stamp), mount) for one in window]
+        sensors = [pose_ops.compose(track.pose_at(one.stamp), mount) for one in window]
         there = sensors[len(window) // 2]
         newest = min(model.stamps[-1], leader.last)
-        heading = _poses.compose(
-            model.pose(model.stamps[-1]), _poses.between(leader.window(newest, newest).pose_at(newest), there)
+        heading = pose_ops.compose(
+            model.pose(model.stamps[-1]), pose_ops.between(leader.window(newest, newest).pose_at(newest), there)
         )
         errors = []
         for one, sensor in zip(window, sensors, strict=True):
-            hop = _poses.between(sensor, there)
+            hop = pose_ops.between(sensor, there)
             if one.landmark:
-                carried = _poses.between(hop, one.measured)
+                carried = pose_ops.between(hop, one.measured)
             else:
-                carried = _poses.compose(one.measured, hop)
+                carried = pose_ops.compose(one.measured, hop)
                 if not one.matrix[:, model.space :].any():  # Its own orientation means nothing.
-                    carried = one.measured + np.append(_poses.compose(rotation_of(heading), hop)[:3], np.zeros(4))
-            errors.append(_poses.log(_poses.between(middle.measured, carried), dof))
+                    carried = one.measured + np.append(pose_ops.compose(rotation_of(heading), hop)[:3], np.zeros(4))
+            errors.append(pose_ops.log(pose_ops.between(middle.measured, carried), dof))
         drift = np.tensordot(model.noise[leader.feed.name].scales, leader.parts(start, end)[1], 1)
         offsets, rows = np.array(errors), middle.matrix / np.sqrt(model.noise_of(middle).scales)[:, None]
         reach = np.sum((sensors[-1] - sensors[0])[:3] ** 2) * (np.arange(dof) < model.space)
@@ -101,8 +101,8 @@ class Windows:
         )
         # The odometry's error between the middle and the mean of the others is a twelfth of the window's.
         single = Relation(middle.measured, total / count).extended(IDENTITY, drift * count / 12).information
-        measured = _poses.compose(middle.measured, _poses.exp(mean))
-        axes = _poses.to_fixed_axes(measured, dof)
+        measured = pose_ops.compose(middle.measured, pose_ops.exp(mean))
+        axes = pose_ops.to_fixed_axes(measured, dof)
         whitener = root_of(axes @ single @ axes.T, 1e-14 * single.trace()) @ axes
         return [
             replace(

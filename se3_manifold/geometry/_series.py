@@ -4,7 +4,7 @@ from math import factorial
 
 import numpy as np
 
-from se3_manifold.geometry._arrays import Array
+from se3_manifold.geometry.arrays import Array
 
 
 def trig_series(order: int, angle: Array) -> Array:

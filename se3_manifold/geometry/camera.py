@@ -7,7 +7,7 @@ the camera is projected all the same; it is for the caller to leave it out.
 from numpy.typing import ArrayLike
 
 from se3_manifold.errors import InputError
-from se3_manifold.geometry._arrays import Array, checked, from_entries, unstack
+from se3_manifold.geometry.arrays import Array, checked, from_entries, unstack
 from se3_manifold.geometry.manifold import left_point_jacobian, point_from_left_jacobian
 from se3_manifold.geometry.poses import SE3
 

@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 from numpy.typing import ArrayLike
 
-from se3_manifold.geometry import _charts
-from se3_manifold.geometry._arrays import Array, checked
+from se3_manifold.geometry import charts
+from se3_manifold.geometry.arrays import Array, checked
 from se3_manifold.geometry.poses import SE3
 
 __all__ = [
@@ -52,8 +52,8 @@ class _Form(NamedTuple):
         return out @ self.chart(a), -out @ relative.inverse().adjoint() @ self.chart(b)
 
 
-_YPR = _Form(SE3.from_ypr, _charts.from_ypr, _charts.to_ypr)
-_QUAT = _Form(SE3.from_quat_wxyz, _charts.from_quat, _charts.to_quat)
+_YPR = _Form(SE3.from_ypr, charts.from_ypr, charts.to_ypr)
+_QUAT = _Form(SE3.from_quat_wxyz, charts.from_quat, charts.to_quat)
 
 
 def ypr_compose(a: ArrayLike, b: ArrayLike) -> Array:

@@ -7,8 +7,8 @@ A quaternion is normalised on the way in, Jacobians included, and comes out with
 import numpy as np
 from numpy.typing import ArrayLike
 
-from se3_manifold.geometry import _charts
-from se3_manifold.geometry._arrays import (
+from se3_manifold.geometry import charts
+from se3_manifold.geometry.arrays import (
     Array,
     blocks,
     checked,
@@ -58,7 +58,7 @@ def ypr_to_quat(ypr: ArrayLike) -> Array:
 
 def ypr_to_quat_jacobian(ypr: ArrayLike) -> Array:
     """2.1.2: 7x6."""
-    return _charts.to_quat(SE3.from_ypr(ypr)) @ _charts.from_ypr(checked(ypr, (6,), 'ypr'))
+    return charts.to_quat(SE3.from_ypr(ypr)) @ charts.from_ypr(checked(ypr, (6,), 'ypr'))
 
 
 def quat_to_ypr(quat: ArrayLike) -> Array:
@@ -68,7 +68,7 @@ def quat_to_ypr(quat: ArrayLike) -> Array:
 
 def quat_to_ypr_jacobian(quat: ArrayLike) -> Array:
     """2.2.2: 6x7. There is none at gimbal lock."""
-    return _charts.to_ypr(SE3.from_quat_wxyz(quat)) @ _charts.from_quat(checked(quat, (7,), 'quat'))
+    return charts.to_ypr(SE3.from_quat_wxyz(quat)) @ charts.from_quat(checked(quat, (7,), 'quat'))
 
 
 def ypr_to_matrix(ypr: ArrayLike) -> Array:
@@ -78,7 +78,7 @@ def ypr_to_matrix(ypr: ArrayLike) -> Array:
 
 def ypr_to_matrix_jacobian(ypr: ArrayLike) -> Array:
     """12x6, of vec12."""
-    return right_increment_jacobian(ypr_to_matrix(ypr)) @ _charts.from_ypr(checked(ypr, (6,), 'ypr'))
+    return right_increment_jacobian(ypr_to_matrix(ypr)) @ charts.from_ypr(checked(ypr, (6,), 'ypr'))
 
 
 def quat_to_matrix(quat: ArrayLike) -> Array:
@@ -88,7 +88,7 @@ def quat_to_matrix(quat: ArrayLike) -> Array:
 
 def quat_to_matrix_jacobian(quat: ArrayLike) -> Array:
     """12x7, of vec12."""
-    return right_increment_jacobian(quat_to_matrix(quat)) @ _charts.from_quat(checked(quat, (7,), 'quat'))
+    return right_increment_jacobian(quat_to_matrix(quat)) @ charts.from_quat(checked(quat, (7,), 'quat'))
 
 
 def matrix_to_ypr(matrix: ArrayLike) -> Array:
@@ -103,7 +103,7 @@ def matrix_to_ypr_jacobian(matrix: ArrayLike) -> Array:
     p32, p33 = pose[..., 2, 1], pose[..., 2, 2]
     k, m = p11**2 + p21**2, p32**2 + p33**2
     root, n = np.sqrt(k), k + p31**2
-    _charts.refuse_gimbal_lock(root)
+    charts.refuse_gimbal_lock(root)
     angles = from_entries([
         [-p21 / k, p11 / k, 0, 0, 0, 0, 0, 0, 0],
         [p11 * p31 / (n * root), p21 * p31 / (n * root), -root / n, 0, 0, 0, 0, 0, 0],
@@ -119,4 +119,4 @@ def matrix_to_quat(matrix: ArrayLike) -> Array:
 
 def matrix_to_quat_jacobian(matrix: ArrayLike) -> Array:
     """7x12, by vec12, of the nearest rotation's quaternion."""
-    return _charts.to_quat(SE3.from_matrix(matrix)) @ np.linalg.pinv(right_increment_jacobian(matrix))
+    return charts.to_quat(SE3.from_matrix(matrix)) @ np.linalg.pinv(right_increment_jacobian(matrix))

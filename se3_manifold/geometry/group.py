@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from se3_manifold.errors import InputError
-from se3_manifold.geometry._arrays import Array, checked, common_batch
+from se3_manifold.geometry.arrays import Array, checked, common_batch
 
 G = TypeVar('G', bound='LieGroup')
 

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from se3_manifold.errors import InputError
-from se3_manifold.geometry._arrays import Array, blocks, checked, join, norm, skew
+from se3_manifold.geometry.arrays import Array, blocks, checked, join, norm, skew
 from se3_manifold.geometry.poses import SE3
 from se3_manifold.geometry.rotations import SO3
 

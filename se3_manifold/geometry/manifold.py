@@ -11,8 +11,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from se3_manifold.errors import InputError
-from se3_manifold.geometry import _charts, matrices
-from se3_manifold.geometry._arrays import (
+from se3_manifold.geometry import charts, matrices
+from se3_manifold.geometry._series import trig_series
+from se3_manifold.geometry.arrays import (
     Array,
     block_diagonal,
     blocks,
@@ -22,7 +23,6 @@ from se3_manifold.geometry._arrays import (
     rotation_matrix,
     skew,
 )
-from se3_manifold.geometry._series import trig_series
 from se3_manifold.geometry.group import LieGroup
 from se3_manifold.geometry.lie import se3_generators, so3_generators
 from se3_manifold.geometry.poses import SE2, SE3
@@ -124,7 +124,7 @@ def so3_exp_jacobian_at_zero() -> Array:
 
 def quat_exp_jacobian(omega: ArrayLike) -> Array:
     """10.3.1: 4x3, of `SO3.exp(omega).as_quat_wxyz()`, at any omega, zero included (E10)."""
-    return _charts.quaternion_rates(SO3.exp(omega).as_quat_wxyz()) @ SO3.right_jacobian(omega)
+    return charts.quaternion_rates(SO3.exp(omega).as_quat_wxyz()) @ SO3.right_jacobian(omega)
 
 
 def se3_exp_jacobian_at_zero() -> Array:

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from se3_manifold.errors import InputError
-from se3_manifold.geometry._arrays import Array, blocks, checked, join, pose_matrix, skew, transpose
+from se3_manifold.geometry.arrays import Array, blocks, checked, join, pose_matrix, skew, transpose
 
 __all__ = [
     'compose_jacobians',

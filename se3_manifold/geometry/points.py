@@ -6,8 +6,8 @@ Each `_jacobians` function returns the derivative by the pose, then by the point
 import numpy as np
 from numpy.typing import ArrayLike
 
-from se3_manifold.geometry import _charts
-from se3_manifold.geometry._arrays import Array, blocks, checked, skew
+from se3_manifold.geometry import charts
+from se3_manifold.geometry.arrays import Array, blocks, checked, skew
 from se3_manifold.geometry.poses import SE3
 
 __all__ = [
@@ -31,7 +31,7 @@ def ypr_compose_point(ypr: ArrayLike, point: ArrayLike) -> Array:
 def ypr_compose_point_jacobians(ypr: ArrayLike, point: ArrayLike) -> tuple[Array, Array]:
     """3.1.2: 3x6 and 3x3."""
     by_pose, by_point = SE3.from_ypr(ypr).act_jacobians(point)
-    return by_pose @ _charts.from_ypr(checked(ypr, (6,), 'ypr')), by_point
+    return by_pose @ charts.from_ypr(checked(ypr, (6,), 'ypr')), by_point
 
 
 def ypr_compose_point_small_rotation_jacobian(point: ArrayLike) -> Array:
@@ -47,7 +47,7 @@ def quat_compose_point(quat: ArrayLike, point: ArrayLike) -> Array:
 def quat_compose_point_jacobians(quat: ArrayLike, point: ArrayLike) -> tuple[Array, Array]:
     """3.2.2: 3x7 and 3x3."""
     by_pose, by_point = SE3.from_quat_wxyz(quat).act_jacobians(point)
-    return by_pose @ _charts.from_quat(checked(quat, (7,), 'quat')), by_point
+    return by_pose @ charts.from_quat(checked(quat, (7,), 'quat')), by_point
 
 
 def ypr_inverse_compose_point(ypr: ArrayLike, point: ArrayLike) -> Array:
@@ -57,7 +57,7 @@ def ypr_inverse_compose_point(ypr: ArrayLike, point: ArrayLike) -> Array:
 
 def ypr_inverse_compose_point_jacobians(ypr: ArrayLike, point: ArrayLike) -> tuple[Array, Array]:
     """4.1.2: 3x6 and 3x3."""
-    return _seen_from(SE3.from_ypr(ypr), _charts.from_ypr(checked(ypr, (6,), 'ypr')), point)
+    return _seen_from(SE3.from_ypr(ypr), charts.from_ypr(checked(ypr, (6,), 'ypr')), point)
 
 
 def quat_inverse_compose_point(quat: ArrayLike, point: ArrayLike) -> Array:
@@ -67,7 +67,7 @@ def quat_inverse_compose_point(quat: ArrayLike, point: ArrayLike) -> Array:
 
 def quat_inverse_compose_point_jacobians(quat: ArrayLike, point: ArrayLike) -> tuple[Array, Array]:
     """4.2.2: 3x7 and 3x3."""
-    return _seen_from(SE3.from_quat_wxyz(quat), _charts.from_quat(checked(quat, (7,), 'quat')), point)
+    return _seen_from(SE3.from_quat_wxyz(quat), charts.from_quat(checked(quat, (7,), 'quat')), point)
 
 
 def _seen_from(pose: SE3, chart: Array, point: ArrayLike) -> tuple[Array, Array]:

@@ -6,8 +6,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from se3_manifold.errors import InputError
-from se3_manifold.geometry import _poses
-from se3_manifold.geometry._arrays import (
+from se3_manifold.geometry import pose_ops
+from se3_manifold.geometry._series import inverse_coefficient, trig_series
+from se3_manifold.geometry.arrays import (
     Array,
     apply,
     blocks,
@@ -20,7 +21,6 @@ from se3_manifold.geometry._arrays import (
     unstack,
     wrap,
 )
-from se3_manifold.geometry._series import inverse_coefficient, trig_series
 from se3_manifold.geometry.group import LieGroup
 from se3_manifold.geometry.rotations import SO2, SO3
 
@@ -67,7 +67,7 @@ class _Pose(LieGroup, Generic[R]):
 
     def _compose(self: P, other: P) -> P:
         if self._values.ndim == other._values.ndim == 1:  # NumPy is slow on one pose.
-            return self._of(_poses.compose(self._values.ravel(), other._values.ravel()))
+            return self._of(pose_ops.compose(self._values.ravel(), other._values.ravel()))
         return self._of(join(self._act(other.translation), self.rotation._compose(other.rotation)._values))
 
     def _act(self, points: Array) -> Array:

@@ -6,7 +6,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from se3_manifold.errors import InputError
-from se3_manifold.geometry._arrays import (
+from se3_manifold.geometry._series import trig_series
+from se3_manifold.geometry.arrays import (
     Array,
     apply,
     blocks,
@@ -21,7 +22,6 @@ from se3_manifold.geometry._arrays import (
     unstack,
     wrap,
 )
-from se3_manifold.geometry._series import trig_series
 from se3_manifold.geometry.group import LieGroup
 
 

@@ -6,8 +6,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from se3_manifold.errors import InputError
-from se3_manifold.geometry import _charts, _poses
-from se3_manifold.geometry._arrays import (
+from se3_manifold.geometry import charts, pose_ops
+from se3_manifold.geometry.arrays import (
     Array,
     apply,
     as_correlation,
@@ -123,7 +123,7 @@ class UncertainPose:
             batch = common_batch(self.mean.shape, self.mean._partner(other.mean).shape)
             a, b = (np.broadcast_to(v, batch + v.shape[-1:]) for v in (a, b))
             cov_a, cov_b = (np.broadcast_to(c, batch + c.shape[-2:]) for c in (cov_a, cov_b))
-        values, covariance = _poses.compose_uncertain(a, cov_a, b, cov_b)
+        values, covariance = pose_ops.compose_uncertain(a, cov_a, b, cov_b)
         return self._of(self.mean._of(values), covariance)
 
     def __rmatmul__(self, pose: SE2 | SE3) -> 'UncertainPose':
@@ -183,41 +183,41 @@ class UncertainPose:
     def from_ypr(cls, xyz_ypr: ArrayLike, covariance: ArrayLike) -> 'UncertainPose':
         """The report's (x, y, z, yaw, pitch, roll), with a 6x6 covariance of those numbers."""
         values = checked(xyz_ypr, (6,), 'xyz_ypr')
-        return cls._from_chart(SE3.from_ypr(values), _charts.from_ypr(values), covariance)
+        return cls._from_chart(SE3.from_ypr(values), charts.from_ypr(values), covariance)
 
     def as_ypr(self) -> tuple[Array, Array]:
-        return self._spatial().as_ypr(), sandwich(_charts.to_ypr(self.mean), self.covariance)
+        return self._spatial().as_ypr(), sandwich(charts.to_ypr(self.mean), self.covariance)
 
     @classmethod
     def from_quat_wxyz(cls, xyz_wxyz: ArrayLike, covariance: ArrayLike) -> 'UncertainPose':
         """The report's (x, y, z, qr, qx, qy, qz), with a 7x7 covariance of those numbers."""
         values = checked(xyz_wxyz, (7,), 'xyz_wxyz')
-        return cls._from_chart(SE3.from_quat_wxyz(values), _charts.from_quat(values), covariance)
+        return cls._from_chart(SE3.from_quat_wxyz(values), charts.from_quat(values), covariance)
 
     def as_quat_wxyz(self) -> tuple[Array, Array]:
-        return self._spatial().as_quat_wxyz(), sandwich(_charts.to_quat(self.mean), self.covariance)
+        return self._spatial().as_quat_wxyz(), sandwich(charts.to_quat(self.mean), self.covariance)
 
     @classmethod
     def from_xy_yaw(cls, xy_yaw: ArrayLike, covariance: ArrayLike) -> 'UncertainPose':
         """The report's planar (x, y, yaw), with a 3x3 covariance of those numbers."""
         mean = SE2.from_xy_yaw(xy_yaw)
-        return cls._from_chart(mean, transpose(_charts.to_fixed_axes(mean)), covariance)
+        return cls._from_chart(mean, transpose(charts.to_fixed_axes(mean)), covariance)
 
     def as_xy_yaw(self) -> tuple[Array, Array]:
         if not isinstance(self.mean, SE2):
             raise InputError('as_xy_yaw is for SE(2), and this pose is in SE(3).')
-        return self.mean.as_xy_yaw(), sandwich(_charts.to_fixed_axes(self.mean), self.covariance)
+        return self.mean.as_xy_yaw(), sandwich(charts.to_fixed_axes(self.mean), self.covariance)
 
     @classmethod
     def from_ros(cls, xyz_xyzw: ArrayLike, covariance: ArrayLike) -> 'UncertainPose':
         """ROS's pose, with rotation about the parent's fixed axes: 6x6, or a message's 36 numbers."""
         mean = SE3.from_quat_xyzw(xyz_xyzw)
-        return cls._from_chart(mean, transpose(_charts.to_fixed_axes(mean)), _six_by_six(covariance))
+        return cls._from_chart(mean, transpose(charts.to_fixed_axes(mean)), _six_by_six(covariance))
 
     def as_ros(self) -> tuple[Array, Array]:
         """(x, y, z, qx, qy, qz, qw) and a 6x6. A planar pose has zeros for z, roll and pitch."""
         if isinstance(self.mean, SE3):
-            return self.mean.as_quat_xyzw(), sandwich(_charts.to_fixed_axes(self.mean), self.covariance)
+            return self.mean.as_quat_xyzw(), sandwich(charts.to_fixed_axes(self.mean), self.covariance)
         values, covariance = self.as_xy_yaw()
         spatial = SE3.from_ypr(values @ np.eye(6)[[0, 1, 3]])
         return spatial.as_quat_xyzw(), sandwich(np.eye(6)[:, [0, 1, 5]], covariance)
@@ -226,7 +226,7 @@ class UncertainPose:
     def from_ros_euler(cls, xyz_xyzw: ArrayLike, covariance: ArrayLike) -> 'UncertainPose':
         """ROS's pose, from a driver whose covariance is of (x, y, z, roll, pitch, yaw)."""
         mean = SE3.from_quat_xyzw(xyz_xyzw)
-        return cls._from_chart(mean, _charts.from_ypr(mean.as_ypr()) @ _SWAP_ANGLES, _six_by_six(covariance))
+        return cls._from_chart(mean, charts.from_ypr(mean.as_ypr()) @ _SWAP_ANGLES, _six_by_six(covariance))
 
     def as_ros_euler(self) -> tuple[Array, Array]:
         return self._spatial().as_quat_xyzw(), sandwich(_SWAP_ANGLES, self.as_ypr()[1])

@@ -10,10 +10,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from se3_manifold.errors import GraphWarning, InputError
-from se3_manifold.geometry._arrays import Array, checked, common_batch, covariance_matrix, inverted
+from se3_manifold.geometry.arrays import Array, checked, common_batch, covariance_matrix, inverted
 from se3_manifold.geometry.poses import SE2, SE3
 from se3_manifold.geometry.uncertain import UncertainPose
-from se3_manifold.graph._solver import Solver
+from se3_manifold.graph.solver import Solver
 
 MAX_POSES = 20_000_000
 MAX_EDGES = 100_000_000

@@ -15,8 +15,8 @@ from scipy.sparse.csgraph import connected_components
 from scipy.spatial import cKDTree
 from scipy.special import chdtri
 
-from se3_manifold.geometry._arrays import Array, apply, sandwich
-from se3_manifold.graph._solver import Solver
+from se3_manifold.geometry.arrays import Array, apply, sandwich
+from se3_manifold.graph.solver import Solver
 
 _REACH = 10  # Closures are compared where both their ends are within this many poses.
 _NEIGHBOURS = 24

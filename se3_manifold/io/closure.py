@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from se3_manifold.errors import InputError
 from se3_manifold.fusion.readings import SECOND, format_stamp
-from se3_manifold.geometry._arrays import checked
+from se3_manifold.geometry.arrays import checked
 from se3_manifold.geometry.poses import SE2, SE3
 from se3_manifold.geometry.uncertain import UncertainPose
 from se3_manifold.io.messages import set_pose, set_stamp

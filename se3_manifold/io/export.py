@@ -9,8 +9,8 @@ from se3_manifold.fusion.config import FusionConfig, SourceConfig
 from se3_manifold.fusion.links import between_bases
 from se3_manifold.fusion.model import Model
 from se3_manifold.fusion.records import MAP, Key
-from se3_manifold.geometry import _poses
-from se3_manifold.geometry._arrays import Array, symmetric
+from se3_manifold.geometry import pose_ops
+from se3_manifold.geometry.arrays import Array, symmetric
 from se3_manifold.geometry.poses import SE2, SE3
 from se3_manifold.io import graph_file
 from se3_manifold.io.state import Store, read_state
@@ -32,10 +32,10 @@ def graph_of(model: Model, held: bool) -> graph_file.GraphFile:
     ends = np.array([(index[factor.first], index[factor.second]) for factor in factors], int).reshape(-1, 2)
     for row, factor in enumerate(factors):
         if factor.first_mount or factor.second_mount or factor.second == MAP:
-            relation = between_bases(model, factor, information[row], _poses.between(*poses[ends[row]]), {})
+            relation = between_bases(model, factor, information[row], pose_ops.between(*poses[ends[row]]), {})
             if factor.second == MAP:
                 relation, ends[row] = relation.reversed(), ends[row, ::-1].copy()
-            measured[row], information[row] = relation.as_factor(_poses.between(*poses[ends[row]]))
+            measured[row], information[row] = relation.as_factor(pose_ops.between(*poses[ends[row]]))
 
     def on_group(rows: Array) -> SE2 | SE3:
         return SE3._of(rows) if model.dof == 6 else SE2.from_xy_yaw(SE3._of(rows).as_ypr()[:, [0, 1, 3]])

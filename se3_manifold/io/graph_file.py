@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from se3_manifold.geometry._arrays import Array
+from se3_manifold.geometry.arrays import Array
 from se3_manifold.geometry.poses import SE2
 from se3_manifold.graph.pose_graph import PoseGraph
 from se3_manifold.io.text import replacing

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from se3_manifold.errors import InputError
-from se3_manifold.geometry import _charts, _poses
-from se3_manifold.geometry._arrays import Array, clipped, sandwich
+from se3_manifold.geometry import charts, pose_ops
+from se3_manifold.geometry.arrays import Array, clipped, sandwich
 from se3_manifold.geometry.poses import SE2, SE3
 from se3_manifold.graph.pose_graph import MAX_EDGES, MAX_POSES
 from se3_manifold.io.graph_file import HALF_ANGLE, MAP, PLANAR, SPATIAL, GraphFile
@@ -153,7 +153,7 @@ class _Reader:
             if kind.pose == 7:
                 information *= HALF_ANGLE
             elif kind.pose == 6:  # Over x, y, z, roll, pitch and yaw: converted as g2o does.
-                chart = _charts.from_ypr(values[:, [0, 1, 2, 5, 4, 3]])[:, :, [0, 1, 2, 5, 4, 3]]
+                chart = charts.from_ypr(values[:, [0, 1, 2, 5, 4, 3]])[:, :, [0, 1, 2, 5, 4, 3]]
                 information = sandwich(np.linalg.pinv(chart, 1e-6).transpose(0, 2, 1), information)
             elif lines.tag == 'ODOMETRY':
                 variances = np.linalg.eigvalsh(information)
@@ -166,7 +166,7 @@ class _Reader:
             raise self._fail(numbers[wrong].min(), cause)
 
     def _mend(self, numbers: Array, information: Array) -> Array:
-        suspect = np.flatnonzero(~_poses.are_semidefinite(information))
+        suspect = np.flatnonzero(~pose_ops.are_semidefinite(information))
         eigenvalues = np.linalg.eigvalsh(information[suspect])
         indefinite = suspect[eigenvalues[:, 0] < -1e-12 * np.abs(eigenvalues[:, -1])]
         information[suspect] = clipped(information[suspect])
@@ -276,7 +276,9 @@ def _chained(group: Any, count: int, first: Array, second: Array, measured: Arra
                 continue
             placed[pose] = 1
             if pose != root:
-                poses[pose] = _poses.compose(poses[parent], steps[edge] if edge >= 0 else _poses.inverse(steps[~edge]))
+                poses[pose] = pose_ops.compose(
+                    poses[parent], steps[edge] if edge >= 0 else pose_ops.inverse(steps[~edge])
+                )
             for other, link in touching[pose]:
                 (queue.appendleft if abs(other - pose) == 1 else queue.append)((other, pose, link))
     return poses if group is SE3 else SE3._of(poses).as_ypr()[:, [0, 1, 3]]

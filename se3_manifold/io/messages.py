@@ -8,7 +8,7 @@ import numpy as np
 from se3_manifold.fusion.config import NAV_SAT_FIX, ODOMETRY, POSE, TF
 from se3_manifold.fusion.engine import Engine
 from se3_manifold.fusion.readings import NO_COVARIANCE, SECOND, Estimate, Reading
-from se3_manifold.geometry._arrays import Array
+from se3_manifold.geometry.arrays import Array
 
 
 def _covariance(values: Any) -> Array:

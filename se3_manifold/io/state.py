@@ -17,7 +17,7 @@ import numpy as np
 
 from se3_manifold.errors import InputError
 from se3_manifold.fusion.records import Alias, Edge, Factor, Key, Link, Observation, Saved
-from se3_manifold.geometry._arrays import Array
+from se3_manifold.geometry.arrays import Array
 
 FORMAT_VERSION = 1
 _APPLICATION_ID = 0x5345334D  # 'SE3M'

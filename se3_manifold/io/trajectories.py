@@ -10,7 +10,7 @@ import numpy as np
 
 from se3_manifold.errors import InputError
 from se3_manifold.fusion.readings import MAX_STAMP, SECOND, format_stamp
-from se3_manifold.geometry._arrays import Array
+from se3_manifold.geometry.arrays import Array
 from se3_manifold.geometry.poses import SE3
 from se3_manifold.io.text import read_lines
 

@@ -16,7 +16,7 @@ from se3_manifold.errors import InputError
 from se3_manifold.fusion import config
 from se3_manifold.fusion.frames import Frames
 from se3_manifold.fusion.status import ERROR, INFO, WARNING, Notices
-from se3_manifold.geometry._arrays import Array
+from se3_manifold.geometry.arrays import Array
 from se3_manifold.io.messages import set_pose, set_stamp
 
 try:

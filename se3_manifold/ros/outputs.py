@@ -14,8 +14,8 @@ from se3_manifold.fusion.engine import Engine
 from se3_manifold.fusion.frames import carry
 from se3_manifold.fusion.readings import IDENTITY, SECOND, Dropped, Estimate, Reading
 from se3_manifold.fusion.status import WARNING
-from se3_manifold.geometry import _poses
-from se3_manifold.geometry._arrays import Array
+from se3_manifold.geometry import pose_ops
+from se3_manifold.geometry.arrays import Array
 from se3_manifold.io.messages import set_pose, set_stamp
 from se3_manifold.ros.links import transform
 
@@ -28,7 +28,7 @@ def moved_twist(reading: Reading, target_T_sensor: Array) -> Any:
     if reading.twist is None or target_T_sensor is IDENTITY:
         return reading.twist or _NO_TWIST
     linear, angular = reading.twist.twist.linear, reading.twist.twist.angular
-    adjoint, moved = _poses.adjoint(target_T_sensor, 6), TwistWithCovariance()
+    adjoint, moved = pose_ops.adjoint(target_T_sensor, 6), TwistWithCovariance()
     values = adjoint @ np.nan_to_num(
         [linear.x, linear.y, linear.z, angular.x, angular.y, angular.z], posinf=0, neginf=0
     )
@@ -87,7 +87,7 @@ class Outputs:
     def _send_transforms(self, estimate: Estimate) -> None:
         config, transforms = self._engine.config, []
         if config.publish_tf and estimate.localised:
-            map_T_odom = _poses.compose(estimate.pose, _poses.inverse(estimate.odom_pose))
+            map_T_odom = pose_ops.compose(estimate.pose, pose_ops.inverse(estimate.odom_pose))
             transforms.append(_refill(self._map_to_odom, estimate.stamp + self._ahead, map_T_odom))
             self.sent.append((estimate.stamp + self._ahead, transforms[0].transform.translation.x))
         if config.publish_odom_tf:

@@ -9,7 +9,7 @@ from se3_manifold.fusion.frames import Frames
 from se3_manifold.fusion.readings import Dropped
 from se3_manifold.fusion.status import WARNING, Notices
 from se3_manifold.fusion.transformer import transformed
-from se3_manifold.geometry import _poses
+from se3_manifold.geometry import pose_ops
 from se3_manifold.io.messages import readings_of, set_pose
 from se3_manifold.ros.links import TYPES, Input, Log, StaticFrames, every
 from se3_manifold.ros.outputs import moved_twist, set_pose_with_covariance
@@ -47,7 +47,7 @@ class PoseTransformerNode:
         else:
             set_pose_with_covariance(message, result.stamp, result.pose(), result.covariance)
         if kind == ODOMETRY:
-            message.child_frame_id, message.twist = result.child, moved_twist(reading, _poses.inverse(child_T_target))
+            message.child_frame_id, message.twist = result.child, moved_twist(reading, pose_ops.inverse(child_T_target))
         self._publisher.publish(message)
 
     def _tick(self) -> None:

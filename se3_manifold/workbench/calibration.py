@@ -17,8 +17,8 @@ from se3_manifold.fusion.engine import Engine
 from se3_manifold.fusion.model import Model
 from se3_manifold.fusion.readings import IDENTITY, PLANAR_AXES
 from se3_manifold.fusion.status import by_axis
-from se3_manifold.geometry import _poses
-from se3_manifold.geometry._arrays import Array, sandwich
+from se3_manifold.geometry import pose_ops
+from se3_manifold.geometry.arrays import Array, sandwich
 from se3_manifold.geometry.poses import SE3
 from se3_manifold.io.bags import Bag
 from se3_manifold.io.config_text import config_text
@@ -74,7 +74,7 @@ def _mount(engine: Engine, frame: str, sensor: SensorConfig, found: Offsets) -> 
             model, engine, max(keys, key=lambda key: len(model.vertices[key].factors)), frame, found
         )
         # In the plane, nothing is learnt about the base's z, roll and pitch.
-        unseen = np.eye(6)[[] if model.dof == 6 else [2, 3, 4]] @ _poses.to_fixed_axes(
+        unseen = np.eye(6)[[] if model.dof == 6 else [2, 3, 4]] @ pose_ops.to_fixed_axes(
             frames.find(base, parent).pose, 6
         )
         stddev = np.sqrt((covariance + sandwich(unseen.T @ unseen, np.diag(prior**2))).diagonal())
@@ -93,16 +93,16 @@ def _correction(model: Model, engine: Engine, key: str, frame: str, found: Offse
     """The change to the mount of `frame`, along and about its parent's axes, and its covariance."""
     base, frames = engine.config.base_frame, engine.frames
     shifts, axes = found.mount_shifts[key], np.eye(6)[:, PLANAR_AXES if model.dof == 3 else slice(None)]
-    estimate = _poses.compose(model.pose(key), _poses.exp(shifts @ found.change))
+    estimate = pose_ops.compose(model.pose(key), pose_ops.exp(shifts @ found.change))
     nominal = next(
         link.measured for link in model.vertices[key].factors.values() if getattr(link, 'purpose', '') == 'mount'
     )
     base_T_parent, base_T_frame = (frames.find(base, name).pose for name in (frames.parent(frame), frame))
-    lever = _poses.between(nominal, base_T_frame)
+    lever = pose_ops.between(nominal, base_T_frame)
     old, new = (
-        SE3._of(_poses.between(base_T_parent, pose)) for pose in (base_T_frame, _poses.compose(estimate, lever))
+        SE3._of(pose_ops.between(base_T_parent, pose)) for pose in (base_T_frame, pose_ops.compose(estimate, lever))
     )
-    jacobian = _poses.to_fixed_axes(new._values, 6) @ _poses.adjoint(_poses.between(lever, IDENTITY), 6) @ axes
+    jacobian = pose_ops.to_fixed_axes(new._values, 6) @ pose_ops.adjoint(pose_ops.between(lever, IDENTITY), 6) @ axes
     change = np.append(new.translation - old.translation, (new.rotation @ old.rotation.inverse()).log())
     return change, sandwich(jacobian, model.covariance(key) + shifts @ found.covariance @ shifts.T)
 

@@ -11,8 +11,8 @@ import numpy as np
 from se3_manifold.fusion.engine import Engine
 from se3_manifold.fusion.readings import SECOND
 from se3_manifold.fusion.records import Edge, Factor, Observation
-from se3_manifold.geometry import _poses
-from se3_manifold.geometry._arrays import Array
+from se3_manifold.geometry import pose_ops
+from se3_manifold.geometry.arrays import Array
 
 OFFSET_STDDEV = 0.3  # The prior, in seconds.
 _HALF_WINDOW = SECOND // 8  # For velocities: long enough that odometry's noise does not pass for motion.
@@ -35,10 +35,15 @@ def _velocity(engine: Engine, source: str, stamp: int, mount: Array) -> Array:
             track = history.window(stamp - reach, stamp + reach)
             if not track.step_at(stamp)[2]:
                 halves = [
-                    _poses.log(track.parts(*span)[0], model.dof)
+                    pose_ops.log(track.parts(*span)[0], model.dof)
                     for span in ((stamp - reach, stamp), (stamp, stamp + reach))
                 ]
-                return _poses.adjoint(_poses.inverse(mount), model.dof) @ (halves[0] + halves[1]) * SECOND / (2 * reach)
+                return (
+                    pose_ops.adjoint(pose_ops.inverse(mount), model.dof)
+                    @ (halves[0] + halves[1])
+                    * SECOND
+                    / (2 * reach)
+                )
     return np.zeros(model.dof)
 
 
@@ -47,15 +52,16 @@ def _sensitivity(engine: Engine, factor: Factor) -> Array:
     model = engine.backend.model
     mounts = [model.pose(factor.first_mount), model.pose(factor.second_mount)]
     ends = [
-        _poses.compose(model.pose(key), mount) for key, mount in zip((factor.first, factor.second), mounts, strict=True)
+        pose_ops.compose(model.pose(key), mount)
+        for key, mount in zip((factor.first, factor.second), mounts, strict=True)
     ]
     first, second = (
         _velocity(engine, factor.source, key, mount) if isinstance(key, int) else np.zeros(model.dof)
         for key, mount in zip((factor.first, factor.second), mounts, strict=True)
     )
-    predicted = _poses.between(*ends)
-    jacobian = _poses.error(_poses.between(factor.measured, predicted), model.dof)[1]
-    return jacobian @ (second - _poses.adjoint(_poses.inverse(predicted), model.dof) @ first)
+    predicted = pose_ops.between(*ends)
+    jacobian = pose_ops.error(pose_ops.between(factor.measured, predicted), model.dof)[1]
+    return jacobian @ (second - pose_ops.adjoint(pose_ops.inverse(predicted), model.dof) @ first)
 
 
 def estimate_offsets(engine: Engine, moved: Array) -> Offsets:
@@ -88,13 +94,13 @@ def estimate_offsets(engine: Engine, moved: Array) -> Offsets:
         for row, factor in enumerate(factors):
             if timed[row] and factor.source == name:
                 slopes[column, row] = _sensitivity(engine, factor)
-                nudged[row] = _poses.compose(measured[row], _poses.exp(-1e-5 * slopes[column, row]))
+                nudged[row] = pose_ops.compose(measured[row], pose_ops.exp(-1e-5 * slopes[column, row]))
         # What the poses cannot absorb of a small offset is what the data can tell about it.
         solver.set_factors(handles, nudged)
         solver.update()
         left[column] = (solver.errors(handles)[0] - errors) / 1e-5
         for key, before, after in zip(shifts, rest, solver.poses(list(mounts.values())), strict=True):
-            shifts[key][:, column] = _poses.log(_poses.between(before, after), model.dof) / 1e-5
+            shifts[key][:, column] = pose_ops.log(pose_ops.between(before, after), model.dof) / 1e-5
     solver.set_factors(handles, measured)
     solver.update()
     moved = moved[[list(model.config.sources).index(name) for name in names]]

@@ -9,7 +9,7 @@ import numpy as np
 from se3_manifold.errors import InputError
 from se3_manifold.fusion.config import ODOMETRY, POSE, POSE_WITH_COVARIANCE
 from se3_manifold.fusion.readings import PLANAR_AXES, SECOND, Dropped, format_stamp
-from se3_manifold.geometry._arrays import Array, apply, join
+from se3_manifold.geometry.arrays import Array, apply, join
 from se3_manifold.geometry.poses import SE3
 from se3_manifold.geometry.rotations import SO3
 from se3_manifold.io.bags import Bag, Message, ros2_topic

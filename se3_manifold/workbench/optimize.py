@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from se3_manifold.errors import GraphWarning
-from se3_manifold.geometry._arrays import Array
+from se3_manifold.geometry.arrays import Array
 from se3_manifold.graph.pose_graph import PoseGraph
 from se3_manifold.io.graph_file import MAP, GraphFile
 

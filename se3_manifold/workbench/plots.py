@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from se3_manifold.errors import InputError
 from se3_manifold.fusion.config import AXES
 from se3_manifold.fusion.readings import PLANAR_AXES
-from se3_manifold.geometry._arrays import Array
+from se3_manifold.geometry.arrays import Array
 from se3_manifold.io.graph_file import MAP, GraphFile
 
 BLUE, ORANGE, GREEN, RED, GREY, PURPLE = '#2a78d6', '#eb8a34', '#1baf7a', '#e34948', '#8a8a85', '#7a5cc7'

@@ -18,8 +18,8 @@ from se3_manifold.fusion.readings import Estimate
 from se3_manifold.fusion.records import Observation
 from se3_manifold.fusion.smoothing import Smoother
 from se3_manifold.fusion.views import View, view_of
-from se3_manifold.geometry import _poses
-from se3_manifold.geometry._arrays import Array
+from se3_manifold.geometry import pose_ops
+from se3_manifold.geometry.arrays import Array
 from se3_manifold.geometry.poses import SE3
 from se3_manifold.io.bags import Bag
 from se3_manifold.io.export import graph_of
@@ -103,8 +103,8 @@ class _Recorder:
         # Odometry alone: each leader's own motion, carried on from wherever the previous one left off.
         track = self._engine.feeds[estimate.source].odometer
         stamp, pose = self._odometry or (estimate.stamp, estimate.odom_pose)
-        pose = _poses.compose(
-            pose, _poses.between(track.pose_at(max(stamp, track.first)), track.pose_at(estimate.stamp))
+        pose = pose_ops.compose(
+            pose, pose_ops.between(track.pose_at(max(stamp, track.first)), track.pose_at(estimate.stamp))
         )
         self._odometry = estimate.stamp, pose
         source = self._names.index(estimate.source)

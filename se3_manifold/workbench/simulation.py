@@ -11,8 +11,8 @@ import numpy as np
 
 from se3_manifold.fusion.config import ODOMETRY, POSE, POSE_WITH_COVARIANCE
 from se3_manifold.fusion.readings import NO_COVARIANCE, PLANAR_AXES, SECOND, Reading, format_stamp
-from se3_manifold.geometry import _poses
-from se3_manifold.geometry._arrays import Array
+from se3_manifold.geometry import pose_ops
+from se3_manifold.geometry.arrays import Array
 from se3_manifold.geometry.poses import SE3
 from se3_manifold.geometry.uncertain import UncertainPose
 
@@ -106,7 +106,7 @@ class Scenario:
                     stamp, name, 'base_link', tuple(pose.tolist()), NO_COVARIANCE, twist_covariance, velocity
                 )
                 yield Event(stamp + 4_000_000, name, reading)
-                pose = _poses.compose(pose, step)
+                pose = pose_ops.compose(pose, step)
 
     def _measured(self, stamp: int, frame_id: str, pose: SE3, stddev: Array, noise: Array) -> Reading:
         values, covariance = UncertainPose(pose.plus(stddev * noise), np.diag(stddev**2)).as_ros()
@@ -153,7 +153,7 @@ class Scenario:
             )
             for stamp, pose in zip(stamps.tolist(), (self.truth(stamps) @ mount)._values, strict=True):
                 error = persists * error + np.sqrt(1 - persists**2) * random.standard_normal(6)
-                turned = _poses.compose(_poses.exp(stddev * error * [0, 0, 0, 1, 1, 1]), pose)
+                turned = pose_ops.compose(pose_ops.exp(stddev * error * [0, 0, 0, 1, 1, 1]), pose)
                 values = (*(pose[:3] + (stddev * error)[:3]).tolist(), *turned[3:].tolist())
                 reading = Reading(stamp + round(self.fix_delay * SECOND), 'map', '', values, covariance, NO_COVARIANCE)
                 yield Event(stamp + SECOND // 10, 'pose', reading)

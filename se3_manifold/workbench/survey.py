@@ -11,7 +11,7 @@ from se3_manifold.fusion.frames import Frames
 from se3_manifold.fusion.modes import ModeChooser
 from se3_manifold.fusion.readings import SECOND, Dropped, Reading
 from se3_manifold.fusion.status import Notices
-from se3_manifold.geometry._arrays import Array
+from se3_manifold.geometry.arrays import Array
 from se3_manifold.io.bags import Bag
 from se3_manifold.io.messages import readings_of
 from se3_manifold.workbench.playback import Progress

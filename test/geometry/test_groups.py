@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from se3_manifold import SE2, SE3, SO2, SO3, InputError
-from se3_manifold.geometry import _poses, lie
+from se3_manifold.geometry import lie, pose_ops
 from strategies import elements, tangents, vectors
 from support import numeric_jacobian
 
@@ -79,10 +79,10 @@ def test_batches_broadcast_and_equal_their_elements(group):
 def test_the_compiled_poses_match_numpy(xi, other):
     pose = SE3.exp(xi)
     a, b = pose.as_quat_xyzw(), other.as_quat_xyzw()
-    assert_same(SE3.from_quat_xyzw(_poses.exp(xi)), pose)
-    assert_same(SE3.exp(_poses.log(a, 6)), pose)
-    assert_same(SE3.from_quat_xyzw(_poses.between(a, b)), (pose.inverse() @ SE3.stack([other]))[0])
-    np.testing.assert_allclose(_poses.adjoint(a, 6), pose.adjoint(), atol=1e-12)
+    assert_same(SE3.from_quat_xyzw(pose_ops.exp(xi)), pose)
+    assert_same(SE3.exp(pose_ops.log(a, 6)), pose)
+    assert_same(SE3.from_quat_xyzw(pose_ops.between(a, b)), (pose.inverse() @ SE3.stack([other]))[0])
+    np.testing.assert_allclose(pose_ops.adjoint(a, 6), pose.adjoint(), atol=1e-12)
 
 
 def test_a_rounded_rotation_is_mended_to_the_nearest():

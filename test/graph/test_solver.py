@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from se3_manifold import SE2, SE3
-from se3_manifold.graph._solver import Solver
+from se3_manifold.graph.solver import Solver
 from support import numeric_jacobian
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from se3_manifold.errors import InputError
-from se3_manifold.geometry._arrays import Array, block_diagonal, blocks, from_entries, norm, skew, transpose
+from se3_manifold.geometry.arrays import Array, block_diagonal, blocks, from_entries, norm, skew, transpose
 from se3_manifold.geometry.poses import SE2, SE3
 
 # Within this of the lock, first-order angle variances exceed the body's by a factor of 1e14.

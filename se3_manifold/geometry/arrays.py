@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from se3_manifold.errors import InputError
-from se3_manifold.geometry import _poses
+from se3_manifold.geometry import pose_ops
 
 Array = NDArray[Any]
 
@@ -79,7 +79,7 @@ def covariance_matrix(values: ArrayLike, size: int, name: str = 'covariance') ->
     """Return a symmetric positive semi-definite copy, mending only what rounding explains."""
     matrix = checked(values, (size, size), name)
     flat = np.array(matrix, order='C').reshape(-1, size, size)
-    suspect = ~_poses.are_semidefinite(flat) if size in (3, 6) else np.ones(len(flat), bool)
+    suspect = ~pose_ops.are_semidefinite(flat) if size in (3, 6) else np.ones(len(flat), bool)
     if suspect.any():
         flat[suspect] = _mended(flat[suspect], name)
     return flat.reshape(matrix.shape)
