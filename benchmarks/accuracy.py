@@ -112,7 +112,7 @@ def thinning():
         counts = thinned.counts('loop_closure')
         sigmas, lowest, highest = against(thinned.live.after(1), run(scenario, sources, max_poses=10_000_000).live)
         print(
-            f'{name} an hour in {len(thinned.model.stamps)} poses: {counts["used"] / counts["received"]:.1%} of'
+            f'{name} an hour in {len(thinned.graph.stamps)} poses: {counts["used"] / counts["received"]:.1%} of'
             f' closures used, {sigmas:.2f} sigma, covariance x{lowest:.2f} to x{highest:.2f}'
         )
 

@@ -45,7 +45,7 @@ class Drive:
             while self.hours < hour:
                 seconds += self.step()
             memory.append(resident_megabytes())
-            print(f'hour {hour:2}: {len(self.run.model.stamps)} poses, {memory[-1]:.1f} MB, {seconds:.1f} s')
+            print(f'hour {hour:2}: {len(self.run.graph.stamps)} poses, {memory[-1]:.1f} MB, {seconds:.1f} s')
         return memory
 
 
@@ -97,13 +97,13 @@ def reopen():
             Scenario(seconds=9800, lap=2000, rate=10, closure_every=20).events(), lambda one: one.arrival // 60e9
         ):
             run.feed(minute).save().estimates.clear()
-        run.engine.archive.close()
+        run.store.close()
         del run
         started = time.perf_counter()
         run = Run(config, path=path)
         taken = time.perf_counter() - started
         batch = optimize(read_state_graph(path))[2]['seconds']
-        print(f'{len(run.model.stamps)} poses reopen in {taken:.2f} s; a batch solve of them takes {batch:.2f} s')
+        print(f'{len(run.graph.stamps)} poses reopen in {taken:.2f} s; a batch solve of them takes {batch:.2f} s')
 
 
 def replay():

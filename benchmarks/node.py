@@ -16,7 +16,7 @@ import numpy as np
 from nav_msgs.msg import Odometry
 
 from dds import KINDS, Network, serialized, until
-from se3_manifold.fusion.config import ODOMETRY
+from se3_manifold.fusion.roles import ODOMETRY_MSG
 from se3_manifold.workbench.simulation import Scenario
 from support import AUTO, Run, at, configure
 
@@ -29,7 +29,7 @@ class Client:
     def __init__(self, network, prefix, events):
         self.events, self.sent, self.answered = iter(events), {}, {}
         network.node.create_subscription(Odometry, f'{prefix}/odometry/fused', self._on_answer, 1000, raw=True)
-        self.publishers = {'odom': network.publisher(ODOMETRY, f'{prefix}/odom')}
+        self.publishers = {'odom': network.publisher(ODOMETRY_MSG, f'{prefix}/odom')}
         self.publishers['loop_closure'] = network.publisher(KINDS['loop_closure'], f'{prefix}/loop_closure', wait=False)
 
     def _on_answer(self, data):
@@ -65,8 +65,8 @@ def latency():
     events = scenario.events()
     with tempfile.TemporaryDirectory() as folder, Network(folder, lifetime=600) as network:
         before = Run(configure(AUTO), path=Path(folder) / 'map.db')
-        before.feed(itertools.takewhile(lambda one: one.arrival < at(1500), events)).save().engine.archive.close()
-        print(f'    {len(before.model.stamps)} poses and {len(before.model.observations)} closures at the start')
+        before.feed(itertools.takewhile(lambda one: one.arrival < at(1500), events)).save().store.close()
+        print(f'    {len(before.graph.stamps)} poses and {len(before.graph.observations)} closures at the start')
         del before
         start(network)
         ours, relay = Client(network, '', events), Client(network, '/relay', scenario.events())

@@ -18,14 +18,14 @@ from rclpy.qos import QoSProfile, ReliabilityPolicy
 from rclpy.signals import SignalHandlerOptions
 from std_srvs.srv import Trigger
 
-from se3_manifold.fusion.config import ODOMETRY, POSE_WITH_COVARIANCE
+from se3_manifold.fusion.roles import ODOMETRY_MSG, POSE_WITH_COVARIANCE_MSG
 from se3_manifold.io.bag_writer import message_of
 from se3_manifold.io.bags import typestore
-from se3_manifold.ros.links import TYPES
+from se3_manifold.ros.inputs import message_class
 from support import parameter_file
 
 BEST_EFFORT = QoSProfile(depth=1000, reliability=ReliabilityPolicy.BEST_EFFORT)
-KINDS = {'odom': ODOMETRY, 'loop_closure': POSE_WITH_COVARIANCE, 'pose': POSE_WITH_COVARIANCE}
+KINDS = {'odom': ODOMETRY_MSG, 'loop_closure': POSE_WITH_COVARIANCE_MSG, 'pose': POSE_WITH_COVARIANCE_MSG}
 _DOMAINS = itertools.cycle(range(20, 100))
 
 
@@ -131,7 +131,7 @@ class Network:
         return heard
 
     def publisher(self, kind, topic, qos=1000, wait=True):
-        publisher = self.node.create_publisher(TYPES.get(kind, kind), topic, qos)
+        publisher = self.node.create_publisher(message_class(kind) if isinstance(kind, str) else kind, topic, qos)
         if wait:
             until(publisher.get_subscription_count, what=f'a subscriber to {topic}')
             time.sleep(0.3)  # The other side learns of the match a little later.
@@ -140,7 +140,7 @@ class Network:
     def send(self, publishers, events, per_second=400):
         started = time.monotonic()
         for count, (_, source, reading) in enumerate(events):
-            data = serialized(KINDS.get(source, POSE_WITH_COVARIANCE), reading)
+            data = serialized(KINDS.get(source, POSE_WITH_COVARIANCE_MSG), reading)
             time.sleep(max(started + count / per_second - time.monotonic(), 0))
             publishers[source].publish(data)
 

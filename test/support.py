@@ -14,7 +14,6 @@ from se3_manifold import SE3
 from se3_manifold.fusion.config import FusionConfig, from_parameters
 from se3_manifold.fusion.engine import Engine
 from se3_manifold.fusion.readings import NO_COVARIANCE, SECOND, Reading
-from se3_manifold.fusion.smoothing import Smoother
 from se3_manifold.io.state import Store
 from se3_manifold.workbench.evaluation import ros_errors
 from se3_manifold.workbench.simulation import START, Event
@@ -96,7 +95,9 @@ class Run:
     """An engine with its solver in line, and all that it has put out."""
 
     def __init__(self, config, events=(), transforms=(), path=''):
-        self.engine = Engine(config, Store(config.two_d_mode, path))
+        self.store = Store(config.two_d_mode, path)
+        self.engine = Engine(config, self.store)
+        self.front = self.engine.front
         self.engine.add_transforms(list(transforms))
         self.estimates = []
         self.feed(events)
@@ -104,23 +105,22 @@ class Run:
     def feed(self, events):
         for arrival, source, reading in events:
             self.estimates += self.engine.add(source, reading, arrival)
-            while self.engine.due:
-                self.engine.solve()
+            self.engine.catch_up()
         return self
 
     def finish(self):
-        self.engine.solve(finish=True)
-        self.engine.backend.describe()
+        self.engine.step(finish=True)
+        self.engine.snapshot()
         return self
 
     def save(self):
-        self.engine.solve()
-        self.engine.backend.saver.save()
+        self.engine.save()
         return self
 
     @property
-    def model(self):
-        return self.engine.backend.model
+    def graph(self):
+        """The back end's own, which the product never reaches for."""
+        return self.engine.queries._graph
 
     @property
     def live(self):
@@ -131,14 +131,14 @@ class Run:
 
     def smoothed(self, every=1):
         stamps = self.finish().live.stamps[::-every][::-1].copy()
-        poses, covariances = Smoother(self.engine.backend).at(self.estimates[-1].source, stamps)
+        poses, covariances = self.engine.queries.smoother().at(self.estimates[-1].source, stamps)
         return Track(stamps, poses, covariances.reshape(-1, 6, 6))
 
     def counts(self, source):
-        return self.engine.statuses[source].summary()
+        return self.front.statuses[source].summary()
 
     def notices(self):
-        return ' '.join(notice.text for notice in self.engine.notices.by_key.values())
+        return ' '.join(notice.text for notice in self.front.notices.by_key.values())
 
 
 def _axes(track):

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from se3_manifold import SE2, SE3, InputError, UncertainPose, loop_closure_message
-from se3_manifold.fusion.config import POSE_WITH_COVARIANCE
+from se3_manifold.fusion.roles import POSE_WITH_COVARIANCE_MSG
 from se3_manifold.io.messages import readings_of
 from se3_manifold.workbench.simulation import Event
 from support import ROOT, Run, at, configure, event, static
@@ -39,7 +39,7 @@ def test_a_closure_from_icp_corrects_the_engine():
     scan = np.random.default_rng(0).uniform(-10, 10, (50, 3))
     message = example('closure_from_icp')['closure']([at(k) for k in range(11)], 0, 10, icp, scan)
     odometry = [event('odom', k, (k,), twist=0.01) for k in range(11)]
-    closure = Event(at(10.5), 'loop_closure', readings_of(POSE_WITH_COVARIANCE, message)[0])
+    closure = Event(at(10.5), 'loop_closure', readings_of(POSE_WITH_COVARIANCE_MSG, message)[0])
     run = Run(configure(), [*odometry, closure], [static('base_link', 'lidar', base_T_lidar.as_ypr())])
     np.testing.assert_allclose(run.smoothed().poses[-1], true_motion.as_quat_xyzw(), atol=1e-3)
 

@@ -3,34 +3,28 @@
 import difflib
 import math
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import MISSING, Field, dataclass, field, fields
 from typing import Any, TypeVar
 
 from se3_manifold.errors import InputError
+from se3_manifold.fusion import roles
+from se3_manifold.fusion.roles import ODOMETRY_MSG, POSE_MSG, POSE_WITH_COVARIANCE_MSG, TF_MSG, Role
 
 AXES = ('x', 'y', 'z', 'roll', 'pitch', 'yaw')
-ODOMETRY = 'nav_msgs/Odometry'
-POSE_WITH_COVARIANCE = 'geometry_msgs/PoseWithCovarianceStamped'
-POSE = 'geometry_msgs/PoseStamped'
-NAV_SAT_FIX = 'sensor_msgs/NavSatFix'
-TF = 'tf2_msgs/TFMessage'
-
-# For each role: its messages, the default first, and its default stddev.
-ROLES = {
-    'odometry': ((ODOMETRY, POSE_WITH_COVARIANCE, POSE, TF), (0.05, 0.05, 0.05, 0.02, 0.02, 0.02)),
-    'pose': ((POSE_WITH_COVARIANCE, ODOMETRY, POSE, TF), (0.1, 0.1, 0.1, 0.05, 0.05, 0.05)),
-    'loop_closure': ((POSE_WITH_COVARIANCE, ODOMETRY, POSE, TF), (0.05, 0.05, 0.05, 0.02, 0.02, 0.02)),
-    'landmark': ((POSE_WITH_COVARIANCE, ODOMETRY, POSE, TF), (0.05, 0.05, 0.05, 0.05, 0.05, 0.05)),
-    'gnss': ((NAV_SAT_FIX,), (2.0, 2.0, 5.0, 0.0, 0.0, 0.0)),
-}
+INITIAL_POSE_SOURCE = 'initialpose'  # The source, and the topic, that every node has.
+DEFAULT_CLOSURE_SOURCE = 'loop_closure'  # It is there without being asked for, so its absence is no fault.
 ROS_PARAMETERS = ('use_sim_time', 'qos_overrides', 'start_type_description_service')
 _TOPIC = re.compile(r'(/|~/)?[A-Za-z_]\w*(/[A-Za-z_]\w*)*', re.ASCII)
+_LARGEST_NUMBER = 1e300  # Beyond it, a whole number would overflow a float.
 C = TypeVar('C')
 
 
 def _key(doc: str, default: Any = MISSING, **rules: Any) -> Any:
-    """`rules`: `low` and `high` bound numbers, `count` makes a list, `of` a section, `each` a map of sections."""
+    """A parameter. Among the `rules`, `low` and `high` bound a number, and `count` makes it a list of so many.
+
+    `of` makes it a section with the keys of another class, and `each` makes it such a section for each name.
+    """
     if 'each' in rules:
         return field(default_factory=dict, metadata={'doc': doc, **rules})
     return field(default=default, metadata={'doc': doc, **rules})
@@ -45,65 +39,78 @@ def _message_name(name: str) -> str:
     return name.replace('/msg/', '/')
 
 
+def _one_of(names: Iterable[str]) -> str:
+    *others, last = (f'`{name}`' for name in names)
+    return f'{", ".join(others)} or {last}'
+
+
 @dataclass(frozen=True)
 class SourceConfig:
-    role: str = _key('`odometry`, `pose`, `loop_closure`, `landmark` or `gnss`.')
-    topic: str = _key("Relative to the node's namespace. Empty: the source's name.", '')
-    message: str = _key(
-        f"`{ODOMETRY}`, `{POSE_WITH_COVARIANCE}`, `{POSE}`, `{NAV_SAT_FIX}` or `{TF}`. Empty: the role's own.", ''
+    """One input, under `sources.<name>`."""
+
+    role: Role = _key(f'What its messages mean: {_one_of(roles.CONFIGURABLE_ROLES)}.')
+    topic: str = _key("The topic, relative to the node's namespace. By default it is the source's name.", '')
+    message: str = _key('The message type. Each role has a default, and the last table lists what it takes.', '')
+    child: str = _key(
+        'For a TFMessage, a glob of the child frames to take. By default it is `frame`, or else the base.', ''
     )
-    child: str = _key('For a TFMessage: a glob of the child frames to take. Empty: `frame`, else the base.', '')
-    frame: str = _key('The frame on the robot that the message is about. Empty: the one it names, else the base.', '')
+    frame: str = _key(
+        "The frame on the robot that the message is about. By default it is the message's own, or else the base.", ''
+    )
     use: str = _key('The axes to believe, as one string.', ' '.join(AXES))
-    time_offset: float = _key('Seconds added to its stamps.', 0.0, low=-4e9, high=4e9)
+    time_offset: float = _key('Seconds that are added to its stamps.', 0.0, low=-4e9, high=4e9)
     correlation_time: float = _key(
-        "Seconds over which a fix's error persists. At 0, `auto` finds it.", 0.0, low=0, high=1e9
+        "Seconds for which a fix's error persists. At 0, `covariance: auto` finds it.", 0.0, low=0, high=1e9
     )
-    level: bool = _key("This odometry's roll and pitch are tied to gravity, and do not drift.", False)
-    covariance: str = _key('`auto`, `message`, `twist`, `accumulated`, `step` or `model`.', 'auto')
+    level: bool = _key("Whether this odometry's roll and pitch are tied to gravity, and so do not drift.", False)
+    covariance: str = _key(
+        'Where its noise comes from: `auto`, `message`, `twist`, `accumulated`, `step` or `model`.', 'auto'
+    )
     stddev: tuple[float, ...] = _key(
-        "The noise of `model`, and of messages that give none. Odometry: a step's variance is `stddev`² × (metres + "
-        "radians). Other roles: per message. Empty: the role's own.", (), count=6, low=0, high=1e9,
+        'Six standard deviations, for `covariance: model` and for messages without a covariance.',
+        (), count=6, low=0, high=1e9,
     )  # fmt: skip
 
     def __post_init__(self) -> None:
-        if self.role not in ROLES:
-            raise InputError(f'role: {self.role!r} is none of {", ".join(ROLES)}.')
-        messages, stddev = ROLES[self.role]
-        _set(self, message=_message_name(self.message) or messages[0], stddev=self.stddev or stddev)
+        role, messages, modes = self.role, self.role.messages, self.role.covariance_modes
+        _set(self, message=_message_name(self.message) or messages[0], stddev=self.stddev or role.stddev)
         _set(self, frame=self.frame.lstrip('/'), child=self.child.lstrip('/'), use=self.use.replace(',', ' '))
         if self.message not in messages:
-            raise InputError(f'message: the role {self.role} takes {" or ".join(messages)}, not {self.message!r}.')
-        modes = (
-            ('auto', 'twist', 'accumulated', 'step', 'model')
-            if self.role == 'odometry'
-            else ('auto', 'message', 'model')
-        )
+            raise InputError(f'message: the role {role} takes {" or ".join(messages)}, not {self.message!r}.')
         if self.covariance not in modes:
-            raise InputError(f'covariance: the role {self.role} takes {", ".join(modes)}, not {self.covariance!r}.')
+            raise InputError(f'covariance: the role {role} takes {", ".join(modes)}, not {self.covariance!r}.')
         if not self.use.split() or not set(self.use.split()) <= set(AXES):
             raise InputError(f'use: expected some of "{" ".join(AXES)}" in one string, not {self.use!r}.')
-        if self.level and self.role != 'odometry':
+        if self.level and not role.is_motion:
             raise InputError('level: only odometry can be level.')
-        if self.correlation_time and self.role == 'odometry':
+        if self.correlation_time and role.is_motion:
             raise InputError('correlation_time: it is for fixes, not for odometry.')
-        if self.message == TF and self.role in ('landmark', 'loop_closure') and not self.child:
+        if self.message == TF_MSG and role.is_relative and not self.child:
             raise InputError('child: say which frames of the TFMessage to take, such as "tag36h11:*".')
 
     @property
     def used_axes(self) -> list[bool]:
         return [axis in self.use.split() for axis in AXES]
 
+    @property
+    def has_modelled_noise(self) -> bool:
+        """Whether an odometry's noise comes from `stddev` at the start, before `auto` has seen a message."""
+        return self.covariance in ('auto', 'model')
+
 
 @dataclass(frozen=True)
 class SensorConfig:
-    parent: str = _key('The frame that it is mounted on. Empty: the base.', '')
+    """One sensor's mount, under `sensors.<frame>`."""
+
+    parent: str = _key('The frame that the sensor is mounted on. By default it is the base.', '')
     xyz: tuple[float, ...] = _key(
-        'Its position in metres. Empty: the mount is read from `/tf_static`.', (), count=3, low=-1e9, high=1e9
+        'Its position in metres. Without it, the mount is read from `/tf_static`.', (), count=3, low=-1e9, high=1e9
     )
-    rpy: tuple[float, ...] = _key('Its roll, pitch and yaw in radians. Needs `xyz`.', (), count=3, low=-1e3, high=1e3)
+    rpy: tuple[float, ...] = _key(
+        'Its roll, pitch and yaw in radians. It needs `xyz`.', (), count=3, low=-1e3, high=1e3
+    )
     stddev: tuple[float, ...] = _key(
-        "The mount's uncertainty, along and about the parent's axes.", (), count=6, low=0, high=1e6
+        "The mount's standard deviations, along and about the parent's axes.", (), count=6, low=0, high=1e6
     )
 
     def __post_init__(self) -> None:
@@ -114,6 +121,8 @@ class SensorConfig:
 
 @dataclass(frozen=True)
 class DatumConfig:
+    """The map's origin on the Earth, under `datum`."""
+
     latitude: float = _key('Degrees north, WGS 84.', low=-90, high=90)
     longitude: float = _key('Degrees east.', low=-360, high=360)
     altitude: float = _key('Metres above the ellipsoid.', 0.0, low=-1e5, high=1e7)
@@ -122,55 +131,83 @@ class DatumConfig:
 
 @dataclass(frozen=True)
 class FusionConfig:
-    two_d_mode: bool = _key('An SE(2) graph: z, roll and pitch are 0, as are their covariances.', False)
+    """The parameters of `pose_graph`, and of `replay`."""
+
+    two_d_mode: bool = _key('Whether the robot stays in a plane. Then z, roll, pitch and their variances are 0.', False)
     map_frame: str = _key('The frame of the fused pose.', 'map')
-    odom_frame: str = _key('The frame that drifts.', 'odom')
+    odom_frame: str = _key("The odometry's frame, which drifts.", 'odom')
     base_frame: str = _key("The robot's frame.", 'base_link')
-    publish_tf: bool = _key('Send map → odom.', True)
-    publish_odom_tf: bool = _key('Also send odom → base, for drivers that do not.', False)
+    publish_tf: bool = _key('Whether to publish map → odom.', True)
+    publish_odom_tf: bool = _key('Whether to publish odom → base too, for a driver that does not.', False)
     transform_tolerance: float = _key('Seconds by which map → odom is dated ahead.', 0.1, low=0, high=3600)
-    reject_outliers: bool = _key('Test closures, fixes and landmarks before using them.', True)
+    reject_outliers: bool = _key('Whether to test closures, fixes and sightings before using them.', True)
     max_poses: int = _key(
-        'Beyond it, the graph is thinned. Many laps of a small area are thinned sooner, to keep updates fast.',
+        'The most poses that the graph holds. Beyond it, old ones are thinned out.',
         20000,
         low=20,
         high=10_000_000,
     )
     state_file: str = _key('An SQLite file that carries the map over a crash or restart. `replay` ignores it.', '')
     sources: Mapping[str, SourceConfig] = _key(
-        'The inputs, by name. None: `odom` and `loop_closure`.', each=SourceConfig
+        'The inputs, by name. By default they are `odom` and `loop_closure`.', each=SourceConfig
     )
-    datum: DatumConfig | None = _key("The map's origin on the Earth. None: the first GNSS fix.", None, of=DatumConfig)
-    sensors: Mapping[str, SensorConfig] = _key('Mounts, by frame.', each=SensorConfig)
+    datum: DatumConfig | None = _key(
+        "The map's origin on the Earth. By default it is the first GNSS fix.", None, of=DatumConfig
+    )
+    sensors: Mapping[str, SensorConfig] = _key("The sensors' mounts, by frame.", each=SensorConfig)
 
     def __post_init__(self) -> None:
         frames = {name: getattr(self, name).lstrip('/') for name in ('map_frame', 'odom_frame', 'base_frame')}
         if len(set(frames.values()) - {''}) < 3:
             raise InputError(f'map_frame, odom_frame and base_frame must be three different names, not {frames}.')
-        sources = self.sources or {'odom': SourceConfig('odometry'), 'loop_closure': SourceConfig('loop_closure')}
+        sources = self.sources or {
+            'odom': SourceConfig(roles.ODOMETRY),
+            DEFAULT_CLOSURE_SOURCE: SourceConfig(roles.LOOP_CLOSURE),
+        }
         _set(self, sources=dict(sorted(sources.items())), **frames)
         for name, source in sources.items():
             _set(source, topic=source.topic or name)
-        if not any(source.role == 'odometry' for source in sources.values()):
+        if not any(source.role.is_motion for source in sources.values()):
             raise InputError('sources: none has the role odometry, and at least one must.')
         check_mounts(self.sensors, self.base_frame)
+
+    @property
+    def all_sources(self) -> dict[str, SourceConfig]:
+        """The configured ones, and `initialpose` unless one of those has its name."""
+        initial = SourceConfig(roles.INITIAL_POSE, INITIAL_POSE_SOURCE, covariance='message')
+        return {INITIAL_POSE_SOURCE: initial, **self.sources}
+
+    @property
+    def odometries(self) -> list[str]:
+        return [name for name, source in self.sources.items() if source.role.is_motion]
+
+    @property
+    def fix_sources(self) -> list[str]:
+        """If there are any, the robot is not localised until one of them has spoken."""
+        return [name for name, source in self.sources.items() if source.role.ties_to_map]
 
 
 @dataclass(frozen=True)
 class TransformerConfig:
-    frame: str = _key('The frame whose pose arrives. Empty: the one that the message names, else `base_link`.', '')
-    target_frame: str = _key("The frame to give the pose in. Empty: the message's own.", '')
-    target_child_frame: str = _key('The frame to give the pose of. Empty: `frame`.', '')
-    message: str = _key(f'The type of `in` and `out`: also `{ODOMETRY}` or `{POSE}`.', POSE_WITH_COVARIANCE)
-    sensors: Mapping[str, SensorConfig] = _key('Mounts, by frame, as for `pose_graph`.', each=SensorConfig)
+    """The parameters of `pose_transformer`."""
+
+    frame: str = _key("The frame whose pose arrives. By default it is the message's own, or else `base_link`.", '')
+    target_frame: str = _key("The frame to give the pose in. By default it is the message's `frame_id`.", '')
+    target_child_frame: str = _key('The frame to give the pose of. By default it is `frame`.', '')
+    message: str = _key(
+        f'The type of `in` and `out`. It may also be `{ODOMETRY_MSG}` or `{POSE_MSG}`.', POSE_WITH_COVARIANCE_MSG
+    )
+    sensors: Mapping[str, SensorConfig] = _key("The sensors' mounts, by frame, as for `pose_graph`.", each=SensorConfig)
 
     def __post_init__(self) -> None:
         _set(self, message=_message_name(self.message))
         _set(
             self, **{name: getattr(self, name).lstrip('/') for name in ('frame', 'target_frame', 'target_child_frame')}
         )
-        if self.message not in (POSE_WITH_COVARIANCE, ODOMETRY, POSE):
-            raise InputError(f'message: expected {POSE_WITH_COVARIANCE}, {ODOMETRY} or {POSE}, not {self.message!r}.')
+        if self.message not in (POSE_WITH_COVARIANCE_MSG, ODOMETRY_MSG, POSE_MSG):
+            raise InputError(
+                f'message: expected {POSE_WITH_COVARIANCE_MSG}, {ODOMETRY_MSG} or {POSE_MSG}, not {self.message!r}.'
+            )
         check_mounts(self.sensors, 'base_link')
 
 
@@ -241,6 +278,10 @@ def _value(item: 'Field[Any]', value: Any, path: str) -> Any:
         if not isinstance(value, (list, tuple)) or len(value) not in (0, rules['count']):
             raise InputError(f'{path}: expected a list of {rules["count"]} numbers, not {value!r}.')
         return tuple(_number(entry, rules, path) for entry in value)
+    if item.type is Role:
+        if not isinstance(value, str) or value not in roles.CONFIGURABLE_ROLES:
+            raise InputError(f'{path}: {value!r} is none of {", ".join(roles.CONFIGURABLE_ROLES)}.')
+        return roles.CONFIGURABLE_ROLES[value]
     if item.type is float:
         return _number(value, rules, path)
     if item.type is int and _number(value, rules, path).is_integer():
@@ -254,7 +295,7 @@ def _value(item: 'Field[Any]', value: Any, path: str) -> Any:
 
 
 def _number(value: Any, rules: Mapping[str, Any], path: str) -> float:
-    if type(value) not in (int, float) or abs(value) > 1e300 or math.isnan(value):
+    if type(value) not in (int, float) or abs(value) > _LARGEST_NUMBER or math.isnan(value):
         raise InputError(f'{path}: expected a finite number, not {value!r}.')
     if not rules.get('low', -math.inf) <= value <= rules.get('high', math.inf):
         raise InputError(f'{path}: {value} is outside {rules["low"]:g} to {rules["high"]:g}.')

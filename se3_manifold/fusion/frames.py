@@ -12,16 +12,20 @@ from se3_manifold.geometry import pose_ops
 from se3_manifold.geometry.arrays import Array, sandwich
 from se3_manifold.geometry.poses import SE3
 
-_MAX_FRAMES = 10_000
+_MAX_FRAMES = 10_000  # It bounds memory against a publisher that makes up new names.
 
 
 class Transform(NamedTuple):
+    """The pose of one static frame in another."""
+
     pose: Array
     covariance: Array  # Of a right perturbation.
-    uncertain: str  # The last frame on the way whose mount has a stddev, or ''.
+    uncertain_frame: str  # The last frame on the way whose mount has a stddev, or ''.
 
 
 class Frames:
+    """The static transforms: those of `sensors`, and those heard on /tf_static. The configured ones win."""
+
     def __init__(self, sensors: Mapping[str, SensorConfig], base: str) -> None:
         self._stddev = {name: np.array(sensor.stddev) for name, sensor in sensors.items() if any(sensor.stddev)}
         self.configured = {

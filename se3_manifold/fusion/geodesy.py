@@ -7,7 +7,7 @@ import numpy as np
 from se3_manifold.fusion.config import DatumConfig
 from se3_manifold.geometry.arrays import Array
 
-_RADIUS, _FLATTENING = 6378137.0, 1 / 298.257223563
+_RADIUS, _FLATTENING = 6378137.0, 1 / 298.257223563  # Of the WGS 84 ellipsoid. The radius is in metres.
 _ECCENTRICITY2 = _FLATTENING * (2 - _FLATTENING)
 
 

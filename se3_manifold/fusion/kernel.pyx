@@ -1,9 +1,5 @@
 # cython: language_level=3, legacy_implicit_noexcept=True, boundscheck=False, wraparound=False
-"""Binding of tracks, the fast path and the sequential gate.
-
-An Odometer never releases the GIL, which is what lets the solver's thread read it while the
-fast path appends to it.
-"""
+"""Binding of tracks, the prediction and the sequential gate. kernel.pyi documents them."""
 
 from libc.stdint cimport int64_t
 from libc.string cimport memcpy
@@ -28,7 +24,7 @@ cdef extern from "native/odometer.hpp" namespace "se3m" nogil:
         int64_t stamp
         unsigned bridged
 
-    cdef cppclass Track:
+    cdef cppclass CTrack "se3m::Track":
         deque[Sample] samples
         size_t find(int64_t) except +
         Pose3 pose_at(int64_t) except +
@@ -37,20 +33,19 @@ cdef extern from "native/odometer.hpp" namespace "se3m" nogil:
     cdef cppclass Carried:
         int64_t stamp
         void set(int64_t, const double*, const double*, int)
-        void advance(const Track&, int64_t, const double*) except +
+        void advance(const CTrack&, int64_t, const double*) except +
         void store(double*, double*, int)
         void store_ros(double*, double*, const double*)
 
     cdef cppclass COdometer "se3m::Odometer":
-        Track track
         cbool planar
         Pose3 mount, reported
         Mat6 reported_covariance
         double model[6]
         unsigned unused
         void compare(const double*, double&, double&)
-        cbool extend(int64_t, const double*, const double*, const double*, int, double) except +
-        void bridge(int64_t, const double*, const double*, cbool, double, double) except +
+        cbool extend(CTrack&, int64_t, const double*, const double*, const double*, int, double) except +
+        void bridge(CTrack&, int64_t, const double*, const double*, cbool, double, double) except +
 
 
 cdef extern from "native/gate.hpp" namespace "se3m" nogil:
@@ -65,54 +60,37 @@ cdef inline double* _row(const double[::1] values, Py_ssize_t size) except NULL:
     return <double*>&values[0]
 
 
-cdef class Odometer:
-    cdef COdometer core
+cdef class Track:
+    cdef CTrack core
     cdef int dof
 
     def __cinit__(self, bint planar):
-        self.core.planar, self.dof = planar, 3 if planar else 6
-
-    def configure(self, mount, model, unsigned unused):
-        self.core.mount = Pose3.load(_row(mount, 7))
-        memcpy(self.core.model, _row(model, 6), 6 * sizeof(double))
-        self.core.unused = unused
+        self.dof = 3 if planar else 6
 
     def __len__(self):
-        return self.core.track.samples.size()
+        return self.core.samples.size()
 
     @property
     def first(self):
-        return self.core.track.samples.front().stamp if self.core.track.samples.size() else -1
+        return self.core.samples.front().stamp if self.core.samples.size() else -1
 
     @property
     def last(self):
-        return self.core.track.samples.back().stamp if self.core.track.samples.size() else -1
-
-    def compare(self, pose):
-        cdef double distance = 0, turn = 0
-        self.core.compare(_row(pose, 7), distance, turn)
-        return distance, turn
-
-    def extend(self, int64_t stamp, pose, pose_covariance, twist_covariance, int mode, double steps):
-        return self.core.extend(
-            stamp, _row(pose, 7), _row(pose_covariance, 36), _row(twist_covariance, 36), mode, steps)
-
-    def bridge(self, int64_t stamp, pose, pose_covariance, bint keep, double shift, double turn):
-        self.core.bridge(stamp, _row(pose, 7), _row(pose_covariance, 36), keep, shift, turn)
+        return self.core.samples.back().stamp if self.core.samples.size() else -1
 
     def pose_at(self, int64_t stamp):
         out = _empty(7)
-        self.core.track.pose_at(stamp).store(_row(out, 7))
+        self.core.pose_at(stamp).store(_row(out, 7))
         return out
 
     def step_at(self, int64_t stamp):
-        cdef size_t k = self.core.track.find(stamp)
-        cdef deque[Sample]* samples = &self.core.track.samples
+        cdef size_t k = self.core.find(stamp)
+        cdef deque[Sample]* samples = &self.core.samples
         return samples.at(k - (k > 0)).stamp, samples.at(k).stamp, samples.at(k).bridged != 0
 
     def parts(self, int64_t start, int64_t end):
         motion, out = _empty(7), _empty(7 * self.dof * self.dof)
-        self.core.track.parts(start, end, self.dof, _row(motion, 7), _row(out, len(out)))
+        self.core.parts(start, end, self.dof, _row(motion, 7), _row(out, len(out)))
         return motion, out.reshape(7, self.dof, self.dof)
 
     def sweep(self, const int64_t[::1] starts, const int64_t[::1] stamps, scales):
@@ -126,16 +104,16 @@ cdef class Odometer:
         for i in range(n):
             if i == 0 or starts[i] != starts[i - 1] or stamps[i] < stamps[i - 1]:
                 carried.set(starts[i], identity, NULL, 0)
-            carried.advance(self.core.track, stamps[i], factors)
+            carried.advance(self.core, stamps[i], factors)
             carried.store(&to_motions[i, 0], &to_covariances[i, 0, 0], self.dof)
         return motions, covariances
 
     def dump(self, int64_t after, int64_t until):
-        cdef deque[Sample]* samples = &self.core.track.samples
+        cdef deque[Sample]* samples = &self.core.samples
         if samples.empty() or after >= samples.back().stamp or until < samples.front().stamp:
             return b''
-        cdef size_t k, begin = self.core.track.find(max(after + 1, samples.front().stamp))
-        cdef size_t end = self.core.track.find(min(until, samples.back().stamp)) + 1
+        cdef size_t k, begin = self.core.find(max(after + 1, samples.front().stamp))
+        cdef size_t end = self.core.find(min(until, samples.back().stamp)) + 1
         out = bytearray(max(end, begin) * sizeof(Sample) - begin * sizeof(Sample))
         cdef char* to = out
         for k in range(begin, end):
@@ -148,19 +126,44 @@ cdef class Odometer:
         cdef const char* source = data
         for k in range(len(data) // sizeof(Sample)):
             memcpy(&sample, source + k * sizeof(Sample), sizeof(Sample))
-            if self.core.track.samples.empty() or sample.stamp > self.core.track.samples.back().stamp:
-                self.core.track.samples.push_back(sample)
+            if self.core.samples.empty() or sample.stamp > self.core.samples.back().stamp:
+                self.core.samples.push_back(sample)
 
     def forget_before(self, int64_t stamp):
-        cdef deque[Sample]* samples = &self.core.track.samples
+        cdef deque[Sample]* samples = &self.core.samples
         while samples.size() > 1 and samples.at(1).stamp <= stamp:
             samples.pop_front()
+
+
+cdef class Odometer:
+    cdef COdometer core
+    cdef readonly Track track
+
+    def __cinit__(self, bint planar):
+        self.core.planar, self.track = planar, Track(planar)
+
+    def configure(self, mount, model, unsigned unused):
+        self.core.mount = Pose3.load(_row(mount, 7))
+        memcpy(self.core.model, _row(model, 6), 6 * sizeof(double))
+        self.core.unused = unused
+
+    def compare(self, pose):
+        cdef double distance = 0, turn = 0
+        self.core.compare(_row(pose, 7), distance, turn)
+        return distance, turn
+
+    def extend(self, int64_t stamp, pose, pose_covariance, twist_covariance, int mode, double steps):
+        return self.core.extend(
+            self.track.core, stamp, _row(pose, 7), _row(pose_covariance, 36), _row(twist_covariance, 36), mode, steps)
+
+    def bridge(self, int64_t stamp, pose, pose_covariance, bint keep, double shift, double turn):
+        self.core.bridge(self.track.core, stamp, _row(pose, 7), _row(pose_covariance, 36), keep, shift, turn)
 
     def last_message(self):
         pose, covariance = _empty(7), _empty(36)
         self.core.reported.store(_row(pose, 7))
         memcpy(_row(covariance, 36), self.core.reported_covariance.a, 36 * sizeof(double))
-        return self.last, pose, covariance
+        return self.track.last, pose, covariance
 
     def set_last_message(self, pose, covariance):
         self.core.reported = Pose3.load(_row(pose, 7))
@@ -178,9 +181,9 @@ cdef class Predictor:
         cdef int dof = 3 if len(covariance) == 3 else 6
         self.core.set(stamp, _row(pose, 7), _row(covariance.ravel(), dof * dof), dof)
 
-    def advance(self, Odometer odometer not None, int64_t stamp, scales, extra):
+    def advance(self, Track track not None, int64_t stamp, scales, extra):
         pose, covariance = _empty(7), _empty(36)
-        self.core.advance(odometer.core.track, stamp, _row(scales, 7))
+        self.core.advance(track.core, stamp, _row(scales, 7))
         self.core.store_ros(_row(pose, 7), _row(covariance, 36), _row(extra, 6))
         return pose, covariance
 

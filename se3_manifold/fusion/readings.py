@@ -14,8 +14,13 @@ NO_COVARIANCE = np.zeros(36)
 PLANAR_AXES = [0, 1, 5]
 # Drivers mark an axis that they do not measure with 9999, 1e6, 1e12 or the largest double.
 UNUSED_VARIANCE = 9999.0
-MAX_COORDINATE = 1e9
-MAX_STAMP = 2**62
+MAX_COORDINATE = 1e9  # Metres: beyond the Moon's orbit, so a larger one is a driver's fault.
+MAX_STAMP = 2**62  # Nanoseconds: the year 2116. Sums and differences of such stamps still fit 64 bits.
+NO_STAMP = -1  # Earlier than every stamp, for "none yet".
+NEVER = 2**63  # Later than every stamp.
+# Stamps that are further apart than this come from different clocks: no transport delays a message so long.
+OTHER_CLOCK = 30 * SECOND
+_SHORTEST_QUATERNION = 1e-6  # A shorter one was never filled in, and has no direction to normalise.
 
 
 class Dropped(Exception):
@@ -38,12 +43,17 @@ class Reading:
     twist_covariance: Array
     twist: Any = None  # The message's own, passed through.
 
+    @property
+    def named_frame(self) -> str:
+        """The frame that the message says it is about, if any. Some drivers repeat `frame_id` there."""
+        return '' if self.child == self.frame_id else self.child
+
     def pose(self) -> Array:
         x, y, z, qx, qy, qz, qw = self.values
         length = math.sqrt(qx * qx + qy * qy + qz * qz + qw * qw)
         if not (abs(x) + abs(y) + abs(z) < MAX_COORDINATE and length < math.inf):
             raise Dropped('not_finite', f'Its pose holds NaN, or a value beyond {MAX_COORDINATE:g}. Check the driver.')
-        if length < 1e-6:
+        if length < _SHORTEST_QUATERNION:
             raise Dropped('zero_quaternion', 'Its orientation is all zeros. The identity has w = 1.')
         return np.array((x, y, z, qx / length, qy / length, qz / length, qw / length))
 
@@ -60,6 +70,11 @@ class Estimate:
     source: str
     reading: Reading
     mount: Array  # base_T_sensor of that source.
+
+
+def rotation_of(pose: Array) -> Array:
+    """The same pose without its translation."""
+    return np.concatenate([IDENTITY[:3], pose[3:]])
 
 
 def format_stamp(stamp: int) -> str:

@@ -1,114 +1,265 @@
-"""The records that the graph is derived from, and the archive that keeps them."""
+"""The records that the graph is derived from, and the archive that keeps them.
+
+They belong to the back end. They are outside it because `io` reads and writes them.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple, Protocol
+from enum import Enum, auto
+from typing import NamedTuple, Protocol
 
+import numpy as np
+
+from se3_manifold.fusion.config import DatumConfig
+from se3_manifold.fusion.exchange import Lead, Measurement, OdometryState, Placement
+from se3_manifold.fusion.keys import MAP, Key, Knot, SensorKey
+from se3_manifold.fusion.roles import Role
 from se3_manifold.geometry.arrays import Array
 
-# A knot's key is its stamp. The others are MAP, 'landmark:NAME', 'mount:FRAME' and 'offset:X Y Z'.
-Key = int | str
-MAP = 'map'
+# An edge's covariance is a sum of parts: one for each of the sensor's axes, and one that is never rescaled.
+COVARIANCE_PARTS = 7
+# Seconds: 30 years. An observation this long after its predecessor is the first of its source.
 FIRST_INTERVAL = 1e9
-
-
-@dataclass(eq=False, slots=True)
-class Vertex:
-    key: Key
-    variable: int
-    factors: dict[int, 'Factor'] = field(default_factory=dict)
-
-
-class Mount(NamedTuple):
-    """A sensor's position on the base, with the base's axes. One with a covariance is estimated."""
-
-    key: str
-    pose: Array
-    covariance: Array | None
+NOT_IN_GRAPH = -1  # A factor's handle before it is added, and after it is removed.
 
 
 @dataclass(eq=False, slots=True, kw_only=True)
 class Factor:
-    """A measurement of (first first_mount)^-1 second second_mount."""
+    """A measurement of (first @ first_mount)^-1 @ second @ second_mount, where a missing mount is the identity."""
 
     measured: Array
-    matrix: Array
     first: Key = MAP
     second: Key = MAP
-    first_mount: str | None = None
-    second_mount: str | None = None
+    first_mount: SensorKey | None = None
+    second_mount: SensorKey | None = None
     source: str = ''
-    serial: int = -1
-    handle: int = field(default=-1, metadata={'stored': False})  # Its id in the solver.
+    serial: int = 0  # Factors are numbered from 1 as they enter the graph.
+    handle: int = NOT_IN_GRAPH  # Its id in the solver.
+
+    @property
+    def keys(self) -> tuple[Key, Key, SensorKey | None, SensorKey | None]:
+        """In the order of the solver's slots."""
+        return self.first, self.second, self.first_mount, self.second_mount
+
+    @property
+    def knots(self) -> list[Knot]:
+        """Those of its two ends that are poses of the robot."""
+        return [key for key in (self.first, self.second) if isinstance(key, Knot)]
+
+    @property
+    def in_graph(self) -> bool:
+        return self.handle != NOT_IN_GRAPH
+
+    @property
+    def is_self_loop(self) -> bool:
+        """Whether both ends are one vertex, so that it says nothing about where that is."""
+        return self.first == self.second
+
+    def other_end(self, key: Key) -> Key:
+        return self.first if self.second == key else self.second
 
 
 @dataclass(eq=False, slots=True, kw_only=True)
 class Edge(Factor):
-    """One odometry between two knots. `matrix` is its covariance, in the track's seven parts."""
+    """One odometry's motion between two knots."""
 
-    slack: float = 0.0  # Variance added where the robot turned out to have been moved, in m^2 and rad^2.
+    first: Knot
+    second: Knot
+    covariance_parts: Array
+    slack: float = 0.0  # Variance added where the robot turned out to have been moved, in m² and in rad².
     turn_slack: float = 0.0
+
+    @property
+    def duration(self) -> int:
+        return self.second.stamp - self.first.stamp
 
 
 @dataclass(eq=False, slots=True, kw_only=True)
 class Observation(Factor):
-    """A fix, closure or sighting. `matrix` whitens its error, one row for each axis that it measures."""
+    """A fix, closure or sighting in the back end, with its verdict. `Measurement` describes the shared fields."""
 
-    role: str
+    role: Role
     stamp: int
-    since: int = -1  # A closure's other stamp.
+    whitener: Array
+    since: int | None = None
     landmark: str = ''
-    count: int = 1  # The messages that it stands for.
+    has_own_covariance: bool = True
+    placements: tuple[Placement, ...] = ()  # Of its mounts. They are needed only until it is in the graph.
+    messages: int = 1  # How many were merged into it.
     interval: float = FIRST_INTERVAL  # Seconds since its source's previous one.
-    claimed: bool = True  # The covariance is the message's own.
-    hung: bool = False  # It hangs on a neighbour of a thinned knot, and its rows are no longer axes.
+    via_alias: bool = False  # Its knot had been thinned away, so it was moved to another. Its rows are no longer axes.
     used: bool = False
-    distance: float = 0.0  # The squared Mahalanobis distance at its latest test.
-    mounts: tuple[Mount, ...] = field(default=(), metadata={'stored': False})
-    earlier_life: bool = field(default=False, metadata={'stored': False})
+    squared_distance: float = 0.0  # Mahalanobis, at its latest test.
+    is_restored: bool = False  # It was received before a restart, so it is not in this run's counts.
+
+    @classmethod
+    def of(cls, measurement: Measurement) -> 'Observation':
+        first, second = measurement.first_placement, measurement.second_placement
+        return cls(
+            source=measurement.source,
+            role=measurement.role,
+            stamp=measurement.stamp,
+            since=measurement.since,
+            landmark=measurement.landmark,
+            measured=measurement.pose,
+            whitener=measurement.whitener,
+            has_own_covariance=measurement.has_own_covariance,
+            first_mount=first.key if first else None,
+            second_mount=second.key if second else None,
+            placements=tuple(placement for placement in (first, second) if placement),
+        )
+
+    @property
+    def is_closure(self) -> bool:
+        return self.since is not None
+
+    @property
+    def is_sighting(self) -> bool:
+        return bool(self.landmark)
+
+    @property
+    def is_first_of_source(self) -> bool:
+        return self.interval >= FIRST_INTERVAL
+
+    @property
+    def stamps(self) -> tuple[int, ...]:
+        """The times that it is about: two for a closure, and otherwise one."""
+        return (self.stamp,) if self.since is None else (self.since, self.stamp)
+
+    @property
+    def rank(self) -> int:
+        """How many axes it measures."""
+        return int(np.count_nonzero(self.whitener.any(axis=1)))
+
+    def reaches_before(self, stamp: int) -> bool:
+        """Whether it ties the robot to something other than its own path from this stamp on."""
+        return self.since is None or self.since < stamp
 
 
 @dataclass(eq=False, slots=True, kw_only=True)
-class Link(Factor):
-    """Information that is no longer revisited. `matrix` is the information matrix."""
+class SettledFactor(Factor):
+    """A factor whose information is neither tested nor learnt again."""
 
-    purpose: str = 'thinned'  # Or 'gauge', 'mount' or 'level'.
+    information: Array
+
+
+@dataclass(eq=False, slots=True, kw_only=True)
+class Condensed(SettledFactor):
+    """What thinning has left of the factors between two vertices."""
+
+
+class PriorKind(Enum):
+    """What a prior holds in place."""
+
+    GAUGE = auto()  # The directions of the map that no fix has measured.
+    MOUNT = auto()  # A sensor, as near to its configured mount as `stddev` says.
+    LEVEL = auto()  # A knot's roll and pitch, by an odometry with `level`.
+
+
+@dataclass(eq=False, slots=True, kw_only=True)
+class Prior(SettledFactor):
+    """A belief about one vertex, which is `second`."""
+
+    kind: PriorKind
 
 
 class Alias(NamedTuple):
-    """Where a thinned knot was: host @ offset, with this covariance."""
+    """Where a knot is: at host @ offset. A knot that has not been thinned away is its own host."""
 
-    stamp: int
+    knot: Knot
     host: Key
     offset: Array
-    covariance: Array
-    uses: int = 0
+    covariance: Array  # Of the offset.
+    uses: int = 0  # Observations that have been attached through it.
+
+    @property
+    def is_thinned(self) -> bool:
+        return self.host != self.knot
+
+
+@dataclass
+class Noise:
+    """How one source's claims are corrected."""
+
+    scales: Array  # Variance factors: one for each axis, and for odometry a seventh that stays 1.
+    correlation_time: float = 0.0  # Seconds. Its fixes are weighed by this.
+    evidence: float = 0.0  # The degrees of freedom behind the scales.
+    # By ROS axis: the variance of an error that persists, which the graph's covariance misses.
+    hidden_variance: Array = field(default_factory=lambda: np.zeros(6))
+    found_correlation_time: float = 0.0  # Seconds. What `auto` found, even if the fixes are not weighed by it.
+
+
+class GaugeState(NamedTuple):
+    """How far fixes have tied the map down. `Gauge` describes the fields."""
+
+    is_free: bool
+    heading_known: bool
+    observed: Array
+    tilt_measured: bool
+
+
+class MapState(NamedTuple):
+    """What belongs to the map as a whole."""
+
+    gauge: GaugeState
+    noise: dict[str, Noise]
+    thinned: bool
+    lead: Lead
+
+
+class References(NamedTuple):
+    """What the front end has measured from, and must go on measuring from after a restart."""
+
+    datum: DatumConfig | None
+    landmarks: dict[str, Array]  # The rotation that levels each one.
+
+
+class TrackState(NamedTuple):
+    """What is saved of an odometry beside its samples."""
+
+    odometry: OdometryState
+    first: int  # The stamp of its first sample.
+    joined_until: int  # The stamp of the knot up to which it has given edges.
 
 
 class Saved(NamedTuple):
-    notes: dict[str, Any]
+    """A map as read from a state file. Old odometry and aliases stay in the archive until they are needed."""
+
+    two_d_mode: bool
+    state: MapState
+    references: References
+    tracks: dict[str, TrackState]
     vertices: list[tuple[Key, Array]]
     factors: list[Factor]
 
 
 class Archive(Protocol):
-    """Holds what memory does not. A durable one also holds all that a restart needs."""
+    """Holds what memory does not. A durable one also holds all that a restart needs.
+
+    Only the back end uses it. Writes gather until `commit`, and writing None deletes a record.
+    """
 
     durable: bool
     error: str  # Why the latest commit failed, or ''.
 
     def load(self) -> Saved | None: ...
-    def put_note(self, name: str, value: Any) -> None: ...
+    def put_map_state(self, state: MapState) -> None: ...
+    def put_references(self, references: References) -> None: ...
+    def put_track_state(self, source: str, state: TrackState) -> None: ...
     def put_vertex(self, key: Key, pose: Array | None) -> None: ...
-    def put_estimates(self, stamps: Array, poses: Array) -> None: ...
+    def put_knot_poses(self, stamps: list[int], poses: Array) -> None: ...
     def put_factor(self, serial: int, factor: Factor | None) -> None: ...
     def put_chunk(self, source: str, first: int, last: int, samples: bytes) -> None: ...
     def put_alias(self, alias: Alias) -> None: ...
     def chunks(self, source: str, start: int, end: int) -> Iterator[bytes]:
-        """In order: those that overlap the span. Each starts with the last sample of the one before."""
+        """Those that overlap the span, in order. Each starts with the last sample of the one before."""
 
     def alias_near(self, stamp: int, later: bool) -> Alias | None:
-        """The nearest at or before the stamp, or at or after it."""
+        """The nearest at or before the stamp, or with `later`, at or after it."""
 
     def commit(self) -> None: ...
-    def start_over(self) -> None: ...
+    def start_over(self) -> str:
+        """Empties it, and returns the name under which the old map is kept, if any. If it raises, the map stays."""
+
+    def stop_saving(self, cause: str) -> None:
+        """Leaves what it holds as it is, and goes on empty and no longer durable, with `cause` as its error."""

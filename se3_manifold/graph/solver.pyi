@@ -4,6 +4,8 @@ from numpy.typing import ArrayLike, NDArray
 _Floats = NDArray[np.float64]
 _Ids = NDArray[np.intc]
 
+NO_VARIABLE: int  # In a factor's slot, it stands for the identity.
+
 class Solver:
     dof: int
     width: int

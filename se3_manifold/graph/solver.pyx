@@ -6,6 +6,8 @@ from libcpp.vector cimport vector
 
 import numpy as np
 
+NO_VARIABLE = -1
+
 
 cdef extern from "native/solver.hpp" namespace "se3m" nogil:
     cdef cppclass BatchResult:

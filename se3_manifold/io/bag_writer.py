@@ -8,8 +8,8 @@ import numpy as np
 from rosbags import rosbag2
 
 from se3_manifold.errors import InputError
-from se3_manifold.fusion.config import NAV_SAT_FIX, ODOMETRY, POSE, TF
 from se3_manifold.fusion.readings import SECOND, Reading
+from se3_manifold.fusion.roles import NAV_SAT_FIX_MSG, ODOMETRY_MSG, POSE_MSG, TF_MSG
 from se3_manifold.io.bags import typestore
 
 
@@ -21,7 +21,7 @@ def message_of(kind: str, reading: Reading) -> Any:
     header = _make(
         'std_msgs/Header', _make('builtin_interfaces/Time', *divmod(reading.stamp, SECOND)), reading.frame_id
     )
-    if kind == NAV_SAT_FIX:
+    if kind == NAV_SAT_FIX_MSG:
         status, covariance = (
             _make('sensor_msgs/NavSatStatus', int(reading.values[3]), 1),
             reading.covariance.reshape(6, 6),
@@ -30,14 +30,14 @@ def message_of(kind: str, reading: Reading) -> Any:
             kind, header, status, *reading.values[:3], covariance[:3, :3].ravel(), 3 if covariance.any() else 0
         )
     rotation = _make('geometry_msgs/Quaternion', *reading.values[3:])
-    if kind == TF:
+    if kind == TF_MSG:
         transform = _make('geometry_msgs/Transform', _make('geometry_msgs/Vector3', *reading.values[:3]), rotation)
         return _make(kind, [_make('geometry_msgs/TransformStamped', header, reading.child, transform)])
     pose = _make('geometry_msgs/Pose', _make('geometry_msgs/Point', *reading.values[:3]), rotation)
-    if kind == POSE:
+    if kind == POSE_MSG:
         return _make(kind, header, pose)
     pose = _make('geometry_msgs/PoseWithCovariance', pose, reading.covariance)
-    if kind != ODOMETRY:
+    if kind != ODOMETRY_MSG:
         return _make(kind, header, pose)
     velocity = np.zeros(6) if reading.twist is None else reading.twist
     twist = _make('geometry_msgs/Twist', *(_make('geometry_msgs/Vector3', *half) for half in np.split(velocity, 2)))

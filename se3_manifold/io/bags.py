@@ -20,8 +20,8 @@ from rosbags.rosbag2.storage_mcap import McapReader
 from rosbags.typesys import Stores, get_types_from_msg, get_typestore
 
 from se3_manifold.errors import InputError
-from se3_manifold.fusion.config import TF
 from se3_manifold.fusion.readings import Dropped, format_stamp
+from se3_manifold.fusion.roles import TF_MSG
 from se3_manifold.io import salvage
 from se3_manifold.io.salvage import Record
 from se3_manifold.io.salvage_db3 import read_db3
@@ -229,4 +229,4 @@ class Bag:
 @cache
 def _kind(name: str) -> str:
     name = name.replace('/msg/', '/')
-    return TF if name == 'tf/tfMessage' else name
+    return TF_MSG if name == 'tf/tfMessage' else name

@@ -11,7 +11,7 @@ from se3_manifold.fusion.readings import SECOND, format_stamp
 from se3_manifold.geometry.arrays import checked
 from se3_manifold.geometry.poses import SE2, SE3
 from se3_manifold.geometry.uncertain import UncertainPose
-from se3_manifold.io.messages import set_pose, set_stamp
+from se3_manifold.io.messages import nanoseconds_of, set_pose, set_stamp
 
 
 def loop_closure_message(
@@ -48,7 +48,7 @@ def loop_closure_message(
 
 
 def _nanoseconds(stamp: Any) -> int:
-    value = stamp.sec * SECOND + stamp.nanosec if hasattr(stamp, 'nanosec') else getattr(stamp, 'nanoseconds', stamp)
+    value = nanoseconds_of(stamp) if hasattr(stamp, 'nanosec') else getattr(stamp, 'nanoseconds', stamp)
     if not isinstance(value, Integral) or not 0 <= int(value) < 2**31 * SECOND:
         raise InputError(f"A stamp is a header's stamp, an rclpy Time or integer nanoseconds, not {stamp!r}.")
     return int(value)

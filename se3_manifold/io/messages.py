@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from se3_manifold.fusion.config import NAV_SAT_FIX, ODOMETRY, POSE, TF
-from se3_manifold.fusion.engine import Engine
-from se3_manifold.fusion.readings import NO_COVARIANCE, SECOND, Estimate, Reading
+from se3_manifold.fusion.config import SourceConfig
+from se3_manifold.fusion.readings import NO_COVARIANCE, SECOND, Reading
+from se3_manifold.fusion.roles import NAV_SAT_FIX_MSG, ODOMETRY_MSG, POSE_MSG, TF_MSG
 from se3_manifold.geometry.arrays import Array
 
 
@@ -16,10 +16,9 @@ def _covariance(values: Any) -> Array:
 
 
 def _reading(header: Any, child: str, position: Any, q: Any, covariance: Array = NO_COVARIANCE) -> Reading:
-    stamp = header.stamp
     values = (position.x, position.y, position.z, q.x, q.y, q.z, q.w)
     return Reading(
-        stamp.sec * SECOND + stamp.nanosec,
+        nanoseconds_of(header.stamp),
         header.frame_id.lstrip('/'),
         child.lstrip('/'),
         values,
@@ -33,38 +32,34 @@ def _from_transform(stamped: Any) -> Reading:
 
 
 def readings_of(kind: str, message: Any) -> list[Reading]:
-    if kind == TF:
+    if kind == TF_MSG:
         return [_from_transform(stamped) for stamped in message.transforms]
-    if kind == POSE:
+    if kind == POSE_MSG:
         return [_reading(message.header, '', message.pose.position, message.pose.orientation)]
-    if kind == NAV_SAT_FIX:
+    if kind == NAV_SAT_FIX_MSG:
         covariance, stamp = np.zeros((6, 6)), message.header.stamp
         if message.position_covariance_type:
             covariance[:3, :3] = np.reshape(message.position_covariance, (3, 3))
         values = (message.latitude, message.longitude, message.altitude, message.status.status)
         frame = message.header.frame_id.lstrip('/')
-        return [Reading(stamp.sec * SECOND + stamp.nanosec, frame, '', values, covariance.ravel(), NO_COVARIANCE)]
-    pose, child = message.pose, message.child_frame_id if kind == ODOMETRY else ''
+        return [Reading(nanoseconds_of(stamp), frame, '', values, covariance.ravel(), NO_COVARIANCE)]
+    pose, child = message.pose, message.child_frame_id if kind == ODOMETRY_MSG else ''
     reading = _reading(message.header, child, pose.pose.position, pose.pose.orientation, _covariance(pose.covariance))
-    if kind == ODOMETRY:
+    if kind == ODOMETRY_MSG:
         reading.twist, reading.twist_covariance = message.twist, _covariance(message.twist.covariance)
     return [reading]
 
 
-def deliver(engine: Engine, name: str, message: Any, now: int) -> list[Estimate]:
-    """Hands one of a source's messages to the engine, as the node and `replay` both do."""
-    source = engine.sources[name]
-    if source.message != TF:
-        return engine.add(name, readings_of(source.message, message)[0], now)
-    pattern, estimates = source.child or source.frame or engine.config.base_frame, []
-    for stamped in message.transforms:
-        if fnmatchcase(stamped.child_frame_id.lstrip('/'), pattern):
-            estimates += engine.add(name, _from_transform(stamped), now)
-    return estimates
+def readings_for(source: SourceConfig, base_frame: str, message: Any) -> list[Reading]:
+    """What one of a source's messages holds for it. A TFMessage may hold any number of transforms that it takes."""
+    if source.message != TF_MSG:
+        return readings_of(source.message, message)
+    pattern = source.child or source.frame or base_frame
+    return [_from_transform(one) for one in message.transforms if fnmatchcase(one.child_frame_id.lstrip('/'), pattern)]
 
 
-def deliver_static(engine: Engine, message: Any) -> list[Estimate]:
-    return engine.add_transforms(readings_of(TF, message))
+def nanoseconds_of(stamp: Any) -> int:
+    return stamp.sec * SECOND + stamp.nanosec
 
 
 def set_stamp(stamp: Any, nanoseconds: int) -> None:

@@ -1,23 +1,21 @@
-"""The archive, in SQLite. docs/state-file.md describes the format."""
+"""The archive, in SQLite. `state_records` encodes what goes into its tables."""
 
 import fcntl
 import itertools
-import json
 import os
 import sqlite3
 import struct
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import closing
-from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from se3_manifold.errors import InputError
-from se3_manifold.fusion.records import Alias, Edge, Factor, Key, Link, Observation, Saved
+from se3_manifold.fusion.keys import MAP, Key, own_knot
+from se3_manifold.fusion.records import Alias, Factor, MapState, References, Saved, TrackState
 from se3_manifold.geometry.arrays import Array
+from se3_manifold.io import state_records as stored
 
 FORMAT_VERSION = 1
 _APPLICATION_ID = 0x5345334D  # 'SE3M'
@@ -29,48 +27,17 @@ CREATE TABLE factors (serial INTEGER PRIMARY KEY, data BLOB NOT NULL);
 CREATE TABLE aliases (stamp INTEGER PRIMARY KEY, data BLOB NOT NULL);
 CREATE TABLE chunks (source TEXT, last INTEGER, first INTEGER, data BLOB NOT NULL, PRIMARY KEY (source, last));
 """
-_KEY_COLUMNS = {'notes': 'name', 'vertices': 'key', 'estimates': 'id', 'factors': 'serial', 'aliases': 'stamp'}
-_KINDS: dict[str, type[Factor]] = {'edge': Edge, 'observation': Observation, 'link': Link}
-_STORED = {
-    kind: [f.name for f in fields(cls) if f.metadata.get('stored', True) and f.name not in ('measured', 'matrix')]
-    for kind, cls in _KINDS.items()
+# Each table but `chunks`: its key column, and what encodes a record when it is committed.
+_TABLES: dict[str, tuple[str, Callable[[Any], bytes]]] = {
+    'notes': ('name', stored.pack),
+    'vertices': ('key', stored.encode_vertex),
+    'estimates': ('id', stored.encode_knot_poses),
+    'factors': ('serial', stored.encode_factor),
+    'aliases': ('stamp', stored.encode_alias),
 }
-_CHECK_WHOLE_BELOW = 128 * 2**20  # A larger file's old odometry is checked when it is read.
-_MOST_PENDING = 10_000  # While the disk is full; beyond it the oldest odometry and aliases are given up.
+_CHECK_WHOLE_BELOW = 128 * 2**20  # Bytes. A larger file's old odometry is checked on use, to keep starting quick.
+_MOST_PENDING = 10_000  # Records. While the disk is full, older odometry and aliases are given up to bound memory.
 _DAMAGE = (sqlite3.Error, ValueError, KeyError, TypeError, struct.error, zlib.error)
-
-
-def _seal(payload: bytes) -> bytes:
-    return struct.pack('<I', zlib.crc32(payload)) + payload
-
-
-def _open(data: bytes) -> memoryview:
-    payload = memoryview(data)[4:]
-    if struct.unpack_from('<I', data)[0] != zlib.crc32(payload):
-        raise ValueError('a record fails its checksum')
-    return payload
-
-
-def _pack(header: Any, *arrays: Array) -> bytes:
-    text = json.dumps(header, separators=(',', ':')).encode()
-    text += b' ' * (-len(text) % 8)
-    return _seal(struct.pack('<I', len(text)) + text + b''.join(np.asarray(one, '<f8').tobytes() for one in arrays))
-
-
-def _unpack(data: bytes) -> tuple[Any, Array]:
-    end = 8 + struct.unpack_from('<I', _open(data))[0]
-    return json.loads(data[8:end].decode()), np.frombuffer(data, '<f8', offset=end)
-
-
-def _encode(table: str, record: Any) -> bytes:
-    if table == 'factors':
-        kind = type(record).__name__.lower()
-        return _pack([kind, {name: getattr(record, name) for name in _STORED[kind]}], record.measured, record.matrix)
-    if table == 'aliases':
-        return _pack([record.host, record.uses], record.offset, record.covariance)
-    if table == 'estimates':
-        return _pack(record[0].tolist(), record[1])
-    return _pack(None, record) if table == 'vertices' else _pack(record)
 
 
 def is_state_file(path: str | Path) -> bool:
@@ -104,14 +71,14 @@ def read_state(path: str | Path, two_d_mode: bool | None = None) -> Saved | None
                 if (verdict := db.execute('PRAGMA quick_check(1)').fetchone()[0]) != 'ok':
                     raise ValueError(verdict.splitlines()[-1])
                 for (data,) in db.execute('SELECT data FROM chunks UNION ALL SELECT data FROM aliases'):
-                    _open(data)
-            notes = {name: _unpack(data)[0] for name, data in db.execute('SELECT name, data FROM notes')}
-            if two_d_mode not in (None, notes['two_d_mode']):
+                    stored.unseal(data)
+            notes = {name: stored.unpack(data)[0] for name, data in db.execute('SELECT name, data FROM notes')}
+            if two_d_mode not in (None, notes[stored.TWO_D_MODE_NOTE]):
                 raise InputError(
-                    f'{path}: it was made with two_d_mode: {str(notes["two_d_mode"]).lower()}. Set that, or choose'
+                    f'{path}: it was made with two_d_mode: {str(not two_d_mode).lower()}. Set that, or choose'
                     ' another path.'
                 )
-            return _read_graph(db, notes) if 'graph' in notes else None
+            return _read_graph(db, notes) if stored.MAP_STATE_NOTE in notes else None
     except InputError:
         raise
     except _DAMAGE as error:
@@ -121,33 +88,44 @@ def read_state(path: str | Path, two_d_mode: bool | None = None) -> Saved | None
 
 
 def _read_graph(db: sqlite3.Connection, notes: dict[str, Any]) -> Saved:
-    poses = {key: _unpack(data)[1] for key, data in db.execute('SELECT key, data FROM vertices')}
+    poses = {
+        stored.decode_key(key): stored.unpack(data)[1] for key, data in db.execute('SELECT key, data FROM vertices')
+    }
     for (data,) in db.execute('SELECT data FROM estimates'):
-        stamps, rows = _unpack(data)
-        poses.update((stamp, row) for stamp, row in zip(stamps, rows.reshape(-1, 7), strict=True) if stamp in poses)
-    dof, factors = 3 if notes['two_d_mode'] else 6, []
-    for (data,) in db.execute('SELECT data FROM factors ORDER BY serial'):
-        (kind, values), numbers = _unpack(data)
-        matrix = numbers[7:].reshape((7, dof, dof) if kind == 'edge' else (dof, dof))
-        factors.append(_KINDS[kind](measured=numbers[:7], matrix=matrix, **values))
-    if not {key for factor in factors for key in (factor.first, factor.second)} <= {'map', *poses}:
+        stamps, rows = stored.unpack(data)
+        newer = zip(map(own_knot, stamps), rows.reshape(-1, 7), strict=True)
+        poses.update((knot, row) for knot, row in newer if knot in poses)
+    two_d_mode, records = notes[stored.TWO_D_MODE_NOTE], db.execute('SELECT data FROM factors ORDER BY serial')
+    factors = [stored.decode_factor(data, 3 if two_d_mode else 6) for (data,) in records]
+    if not {key for factor in factors for key in factor.keys} <= {None, MAP, *poses}:
         raise ValueError('a factor names a missing pose')
-    return Saved(notes, list(poses.items()), factors)
+    tracks = {
+        name.removeprefix(stored.TRACK_NOTE): stored.decode_track_state(note)
+        for name, note in notes.items()
+        if name.startswith(stored.TRACK_NOTE)
+    }
+    state = stored.decode_map_state(notes[stored.MAP_STATE_NOTE])
+    references = stored.decode_references(notes[stored.REFERENCES_NOTE])
+    return Saved(two_d_mode, state, references, tracks, list(poses.items()), factors)
 
 
 class Store:
-    """An Archive. Writes gather in memory, and `commit` makes them one transaction. No path: a temporary file."""
+    """An Archive. Writes gather in memory, and `commit` makes them one transaction.
+
+    Without a path it is a temporary file, which takes only odometry and aliases.
+    """
 
     def __init__(self, two_d_mode: bool, path: str | Path = '') -> None:
         self.path = Path(path).expanduser() if path else None
-        self.durable, self.error, self.backup = bool(path), '', ''
+        self.durable, self.error = bool(path), ''
+        self._lasting_error = ''  # Why it has stopped saving for good.
         self._two_d_mode = two_d_mode
         self._saved: Saved | None = None
         self._owner = -1
         self._connect()
 
     def _connect(self) -> None:
-        self._pending: dict[str, dict[Any, Any]] = {table: {} for table in (*_KEY_COLUMNS, 'chunks')}
+        self._pending: dict[str, dict[Any, Any]] = {table: {} for table in (*_TABLES, 'chunks')}
         try:
             if self.path:
                 self._claim(self.path)
@@ -160,7 +138,9 @@ class Store:
                     f'BEGIN; PRAGMA application_id = {_APPLICATION_ID}; PRAGMA user_version = {FORMAT_VERSION};'
                     f' {_SCHEMA}'
                 )
-                self._db.execute('INSERT INTO notes VALUES (?, ?)', ('two_d_mode', _pack(self._two_d_mode)))
+                self._db.execute(
+                    'INSERT INTO notes VALUES (?, ?)', (stored.TWO_D_MODE_NOTE, stored.pack(self._two_d_mode))
+                )
                 self._db.execute('COMMIT')
         except (OSError, sqlite3.Error, InputError) as error:
             self._release()
@@ -191,31 +171,46 @@ class Store:
         saved, self._saved = self._saved, None
         return saved
 
-    def start_over(self) -> None:
+    def start_over(self) -> str:
         """A state file that holds a map is kept, under the next free name NAME.backup-N."""
-        if self.path and self._db.execute('SELECT 1 FROM factors').fetchone():
-            self.backup = next(
-                name for n in itertools.count(1) if not os.path.exists(name := f'{self.path}.backup-{n}')
-            )
-            try:
+        backup = ''
+        try:
+            if self.path and self._db.execute('SELECT 1 FROM factors').fetchone():
+                backup = next(name for n in itertools.count(1) if not os.path.exists(name := f'{self.path}.backup-{n}'))
                 self._db.execute('PRAGMA wal_checkpoint(TRUNCATE)')
-                os.rename(self.path, self.backup)
-            except (OSError, sqlite3.Error) as error:
-                raise InputError(f'{self.path}: the old map cannot be backed up, so it stays: {error}.') from None
-        elif self.path:
-            self.path.unlink(missing_ok=True)
+                os.rename(self.path, backup)
+            elif self.path:
+                self.path.unlink(missing_ok=True)
+        except (OSError, sqlite3.Error) as error:
+            raise InputError(f'{self.path}: the old map cannot be backed up, so it stays: {error}.') from None
         self.close()
-        for suffix in ('-wal', '-shm') if self.path else ():
-            Path(f'{self.path}{suffix}').unlink(missing_ok=True)
+        try:
+            for suffix in ('-wal', '-shm') if self.path else ():
+                Path(f'{self.path}{suffix}').unlink(missing_ok=True)
+            self._connect()
+        except (OSError, InputError) as error:  # The old map has gone, so the new one starts all the same.
+            self.stop_saving(str(error))
+        return backup
+
+    def stop_saving(self, cause: str) -> None:
+        self.close()
+        self.error = self._lasting_error = f'The new map is not being saved. Mend this, and restart the node: {cause}'
+        self.path, self.durable = None, False
         self._connect()
 
-    def put_note(self, name: str, value: Any) -> None:
-        self._put('notes', name, value)
+    def put_map_state(self, state: MapState) -> None:
+        self._put('notes', stored.MAP_STATE_NOTE, stored.encode_map_state(state))
+
+    def put_references(self, references: References) -> None:
+        self._put('notes', stored.REFERENCES_NOTE, stored.encode_references(references))
+
+    def put_track_state(self, source: str, state: TrackState) -> None:
+        self._put('notes', stored.TRACK_NOTE + source, stored.encode_track_state(state))
 
     def put_vertex(self, key: Key, pose: Array | None) -> None:
-        self._put('vertices', key, pose)
+        self._put('vertices', stored.encode_key(key), pose)
 
-    def put_estimates(self, stamps: Array, poses: Array) -> None:
+    def put_knot_poses(self, stamps: list[int], poses: Array) -> None:
         self._put('estimates', 0, (stamps, poses))
 
     def put_factor(self, serial: int, factor: Factor | None) -> None:
@@ -226,10 +221,10 @@ class Store:
             self._pending[table][key] = record
 
     def put_chunk(self, source: str, first: int, last: int, samples: bytes) -> None:
-        self._pending['chunks'][source, last] = (first, _seal(zlib.compress(samples, 1)))
+        self._pending['chunks'][source, last] = (first, stored.seal(zlib.compress(samples, 1)))
 
     def put_alias(self, alias: Alias) -> None:
-        self._pending['aliases'][alias.stamp] = alias
+        self._pending['aliases'][alias.knot.stamp] = alias
 
     def chunks(self, source: str, start: int, end: int) -> Iterator[bytes]:
         query = 'SELECT last, first, data FROM chunks WHERE source = ? AND last >= ? ORDER BY last'
@@ -243,7 +238,7 @@ class Store:
                     if reached is not None and (first > reached or reached >= end):
                         return
                     reached = last
-                    yield zlib.decompress(_open(data))
+                    yield zlib.decompress(stored.unseal(data))
         except _DAMAGE as error:
             raise IndexError(f'the archive is damaged: {error}') from None
 
@@ -255,21 +250,20 @@ class Store:
         )
         try:
             for at, data in self._db.execute(query, (stamp,)).fetchall():
-                (host, uses), numbers = _unpack(data)
-                found.append(Alias(at, host, numbers[:7], numbers[7:].reshape(3 if self._two_d_mode else 6, -1), uses))
+                found.append(stored.decode_alias(at, data, 3 if self._two_d_mode else 6))
         except _DAMAGE as error:
             raise IndexError(f'the archive is damaged: {error}') from None
-        return min(found, key=lambda alias: abs(alias.stamp - stamp), default=None)
+        return min(found, key=lambda alias: abs(alias.knot.stamp - stamp), default=None)
 
     def commit(self) -> None:
-        """Never raises. If it fails, `error` says why, and the next one tries everything again."""
+        """If the database refuses it, `error` says why, and the next one tries everything again."""
         if not any(self._pending.values()):
             return
         try:
             self._db.execute('BEGIN')
-            for table, column in _KEY_COLUMNS.items():
+            for table, (column, encode) in _TABLES.items():
                 if records := self._pending[table].items():
-                    rows = ((key, _encode(table, record)) for key, record in records if record is not None)
+                    rows = ((key, encode(record)) for key, record in records if record is not None)
                     self._db.executemany(f'INSERT OR REPLACE INTO {table} VALUES (?, ?)', rows)
                     self._db.executemany(
                         f'DELETE FROM {table} WHERE {column} = ?', [(key,) for key, record in records if record is None]
@@ -279,12 +273,13 @@ class Store:
             self._db.execute('COMMIT')
         except sqlite3.Error as error:
             self.error = f'{self.path or "The temporary archive"} cannot be written: {error}. Is the disk full?'
-            if self._db.in_transaction:
-                self._db.rollback()
             for pending in (self._pending['chunks'], self._pending['aliases']):
                 for key in list(itertools.islice(pending, max(len(pending) - _MOST_PENDING, 0))):
                     del pending[key]
             return
-        self.error = ''
+        finally:
+            if self._db.in_transaction:
+                self._db.rollback()
+        self.error = self._lasting_error
         for pending in self._pending.values():
             pending.clear()

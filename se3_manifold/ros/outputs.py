@@ -10,16 +10,18 @@ from nav_msgs.msg import Odometry
 from rclpy.node import Node
 from tf2_msgs.msg import TFMessage
 
-from se3_manifold.fusion.engine import Engine
 from se3_manifold.fusion.frames import carry
+from se3_manifold.fusion.front.frontend import Frontend
 from se3_manifold.fusion.readings import IDENTITY, SECOND, Dropped, Estimate, Reading
 from se3_manifold.fusion.status import WARNING
 from se3_manifold.geometry import pose_ops
 from se3_manifold.geometry.arrays import Array
 from se3_manifold.io.messages import set_pose, set_stamp
-from se3_manifold.ros.links import transform
+from se3_manifold.ros.static_frames import transform_message
 
-_DEPTH = 100
+_DEPTH = 100  # Messages: half a second at 200 Hz, for a subscriber that is held up.
+_SENT_KEPT = 2000  # Transforms: two seconds at 1 kHz, which is longer than /tf is sampled for.
+_LARGEST_COVARIANCE = 1e12  # A driver's mark for an unused axis is cut to this, so that products stay finite.
 _NO_TWIST = TwistWithCovariance()
 
 
@@ -34,7 +36,7 @@ def moved_twist(reading: Reading, target_T_sensor: Array) -> Any:
     )
     linear, angular = moved.twist.linear, moved.twist.angular
     linear.x, linear.y, linear.z, angular.x, angular.y, angular.z = values.tolist()
-    covariance = np.nan_to_num(reading.twist_covariance).clip(-1e12, 1e12).reshape(6, 6)
+    covariance = np.nan_to_num(reading.twist_covariance).clip(-_LARGEST_COVARIANCE, _LARGEST_COVARIANCE).reshape(6, 6)
     moved.covariance = (adjoint @ covariance @ adjoint.T).ravel()
     return moved
 
@@ -48,12 +50,14 @@ def set_pose_with_covariance(message: Any, stamp: int, pose: Array, covariance: 
 
 
 class Outputs:
-    def __init__(self, node: Node, engine: Engine) -> None:
-        self._engine, config = engine, engine.config
+    """The fused pose's topics, and its transforms."""
+
+    def __init__(self, node: Node, front: Frontend) -> None:
+        self._front, config = front, front.config
         self._fused = node.create_publisher(Odometry, 'odometry/fused', _DEPTH)
         self._pose_publisher = node.create_publisher(PoseWithCovarianceStamped, 'pose/fused', _DEPTH)
         self._sensors = {
-            frame: node.create_publisher(PoseWithCovarianceStamped, f'sensors/{_token(frame)}/pose', _DEPTH)
+            frame: node.create_publisher(PoseWithCovarianceStamped, f'sensors/{_topic_token(frame)}/pose', _DEPTH)
             for frame in config.sensors
         }
         self.tf = (
@@ -62,10 +66,11 @@ class Outputs:
         self._odometry, self._pose, self._transforms = Odometry(), PoseWithCovarianceStamped(), TFMessage()
         self._odometry.header.frame_id = self._pose.header.frame_id = config.map_frame
         self._odometry.child_frame_id = config.base_frame
-        self._map_to_odom = transform(config.map_frame, config.odom_frame, 0, IDENTITY)
-        self._odom_to_base = transform(config.odom_frame, config.base_frame, 0, IDENTITY)
-        self._ahead = round(config.transform_tolerance * SECOND)
-        self.sent: deque[tuple[int, float]] = deque(maxlen=2000)  # To tell our own map -> odom from another's.
+        self._map_to_odom = transform_message(config.map_frame, config.odom_frame, 0, IDENTITY)
+        self._odom_to_base = transform_message(config.odom_frame, config.base_frame, 0, IDENTITY)
+        self._dated_ahead = round(config.transform_tolerance * SECOND)
+        # The stamp and x of each map -> odom, to tell our own from another node's.
+        self.sent: deque[tuple[int, float]] = deque(maxlen=_SENT_KEPT)
 
     def publish(self, estimate: Estimate) -> None:
         stamp, pose, covariance = estimate.stamp, estimate.pose, estimate.covariance
@@ -78,18 +83,18 @@ class Outputs:
         for frame, publisher in self._sensors.items():
             if publisher.get_subscription_count():
                 try:
-                    mount = self._engine.frames.find(self._engine.config.base_frame, frame)
+                    mount = self._front.frames.find(self._front.config.base_frame, frame)
                 except Dropped as why:
-                    self._engine.notices.note(f'sensors/{frame}/pose', why.reason, WARNING, why.advice)
+                    self._front.notices.note(f'sensors/{frame}/pose', why.reason, WARNING, why.advice)
                     continue
                 publisher.publish(set_pose_with_covariance(self._pose, stamp, *carry(None, pose, covariance, mount)))
 
     def _send_transforms(self, estimate: Estimate) -> None:
-        config, transforms = self._engine.config, []
+        config, transforms = self._front.config, []
         if config.publish_tf and estimate.localised:
             map_T_odom = pose_ops.compose(estimate.pose, pose_ops.inverse(estimate.odom_pose))
-            transforms.append(_refill(self._map_to_odom, estimate.stamp + self._ahead, map_T_odom))
-            self.sent.append((estimate.stamp + self._ahead, transforms[0].transform.translation.x))
+            transforms.append(_refill(self._map_to_odom, estimate.stamp + self._dated_ahead, map_T_odom))
+            self.sent.append((estimate.stamp + self._dated_ahead, transforms[0].transform.translation.x))
         if config.publish_odom_tf:
             transforms.append(_refill(self._odom_to_base, estimate.stamp, estimate.odom_pose))
         if transforms and self.tf is not None:
@@ -103,5 +108,6 @@ def _refill(message: Any, stamp: int, pose: Array) -> Any:
     return message
 
 
-def _token(frame: str) -> str:
+def _topic_token(frame: str) -> str:
+    """A frame's name, with what a topic's may not hold replaced by underscores."""
     return re.sub(r'[^\w/]|(^|(?<=/))(?=\d)', '_', frame, flags=re.ASCII)

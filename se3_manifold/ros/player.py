@@ -2,7 +2,6 @@
 
 import time
 from collections.abc import Callable
-from importlib import import_module
 from typing import Any
 
 import rclpy
@@ -10,15 +9,20 @@ from rclpy.signals import SignalHandlerOptions
 from rosgraph_msgs.msg import Clock
 
 from se3_manifold.errors import InputError
-from se3_manifold.fusion.config import ROLES
 from se3_manifold.fusion.readings import SECOND, Dropped
 from se3_manifold.io.bags import Bag, typestore
 from se3_manifold.io.messages import set_stamp
-from se3_manifold.ros.links import latched
+from se3_manifold.ros.inputs import latched, message_class
+from se3_manifold.ros.static_frames import STATIC_DEPTH
 
-_CLOCK_PERIOD = 0.02
+_CLOCK_PERIOD = 0.02  # Seconds between messages on /clock: finer than `ros2 bag play --clock`, and cheap.
+# Seconds. Playing starts once the number of subscribers has not changed for the first time, or after the second.
 # If Fast DDS misses a participant's first announcements, the next comes after 3 s.
 _SETTLE, _LONGEST_WAIT = 0.7, 7.0
+_POLL_PERIOD = 0.02  # Seconds between looks at that number.
+_LINGER = 0.5  # Seconds. What is still on its way at the end would be lost with the publishers.
+_DEPTH, _CLOCK_DEPTH = 1000, 10  # Messages. A fast rate must lose no data, while old ticks are worthless.
+_MESSAGES_PER_PROGRESS = 100  # Reporting progress for each would slow the playing down.
 
 
 def play(bag: Bag, rate: float, progress: Callable[[int, int], object]) -> list[str]:
@@ -31,16 +35,16 @@ def play(bag: Bag, rate: float, progress: Callable[[int, int], object]) -> list[
             if topic.messages and name not in ('/clock', '/rosout', '/parameter_events'):
                 if kind := _message_type(topic.kind):
                     publishers[name] = node.create_publisher(
-                        kind, name, latched(100) if name.endswith('/tf_static') else 1000
+                        kind, name, latched(STATIC_DEPTH) if name.endswith('/tf_static') else _DEPTH
                     )
                 else:
                     skipped.append(f'{topic.name} is not played: {topic.kind} is not installed.')
         if not publishers:
             raise InputError(f'{bag.path}: nothing in it can be played. {bag.contents()}')
-        clock = node.create_publisher(Clock, '/clock', 10)
+        clock = node.create_publisher(Clock, '/clock', _CLOCK_DEPTH)
         _await_subscribers(list(publishers.values()))
         skipped += _publish(bag, publishers, clock, rate, progress)
-        time.sleep(0.5)  # What is still on its way would be lost with the publishers.
+        time.sleep(_LINGER)
         return skipped
     finally:
         node.destroy_node()
@@ -48,14 +52,11 @@ def play(bag: Bag, rate: float, progress: Callable[[int, int], object]) -> list[
 
 
 def _message_type(kind: str) -> Any:
-    package, _, name = kind.partition('/')
+    """Its class, or None. A bag names the module to import, so only message packages are considered."""
+    package = kind.partition('/')[0]
     try:
-        # A bag names the module to import, so only message packages are considered.
-        known = package.isidentifier() and (
-            package.endswith(('_msgs', '_interfaces')) or any(kind in role[0] for role in ROLES.values())
-        )
-        return getattr(import_module(f'{package}.msg'), name, None) if known else None
-    except ImportError:
+        return message_class(kind) if package.isidentifier() and package.endswith(('_msgs', '_interfaces')) else None
+    except (ImportError, AttributeError):
         return None
 
 
@@ -66,7 +67,7 @@ def _await_subscribers(publishers: list[Any]) -> None:
     while time.monotonic() - started < _LONGEST_WAIT and (not count or time.monotonic() - changed < _SETTLE):
         if count != (now := sum(publisher.get_subscription_count() for publisher in publishers)):
             count, changed = now, time.monotonic()
-        time.sleep(0.02)
+        time.sleep(_POLL_PERIOD)
 
 
 def _publish(
@@ -95,6 +96,6 @@ def _publish(
             publishers[message.topic].publish(message.cdr())
         except (Dropped, ValueError, AssertionError):
             skipped.add(f'{message.topic}: some messages could not be converted, and were left out.')
-        if done % 100 == 0:
+        if done % _MESSAGES_PER_PROGRESS == 0:
             progress(done, total)
     return sorted(skipped)

@@ -1,138 +1,171 @@
-"""Wires the engine to topics and services."""
+"""Wires the front end to the topics, and the back end to its thread."""
 
 import gc
 import sys
 import time
+from collections.abc import Callable
+from concurrent.futures import Future
 from functools import partial
 from typing import Any
 
-import numpy as np
-from rclpy.callback_groups import ReentrantCallbackGroup
 from rclpy.node import Node
-from rclpy.task import Future
-from std_srvs.srv import Trigger
 
 from se3_manifold.errors import InputError
 from se3_manifold.fusion.config import FusionConfig
-from se3_manifold.fusion.engine import Engine
-from se3_manifold.fusion.readings import Dropped, Estimate
-from se3_manifold.io.export import graph_of
-from se3_manifold.io.messages import deliver, deliver_static
+from se3_manifold.fusion.front.frontend import Frontend
+from se3_manifold.fusion.readings import Dropped, Estimate, Reading
+from se3_manifold.fusion.solver_thread import SolverThread
+from se3_manifold.fusion.status import ERROR
+from se3_manifold.io.messages import readings_for
 from se3_manifold.io.state import Store
-from se3_manifold.io.text import replacing
-from se3_manifold.io.trajectories import write_rows
 from se3_manifold.ros.diagnostics import Diagnostics
-from se3_manifold.ros.links import Input, Log, StaticFrames, every
+from se3_manifold.ros.inputs import Input
+from se3_manifold.ros.log import Log
+from se3_manifold.ros.markers import GraphDrawer
 from se3_manifold.ros.outputs import Outputs
-from se3_manifold.ros.worker import Worker
+from se3_manifold.ros.services import Services
+from se3_manifold.ros.static_frames import StaticFrames
+from se3_manifold.ros.timing import TICK, every
 
-_TICK = 0.2
+_TICKS_PER_SECOND = round(1 / TICK)  # Diagnostics, `path` and `graph` are published once a second.
+_TICKS_PER_SAVE = 2  # A power cut then loses under half a second, and the disk is not synced at every step.
+_SWITCH_INTERVAL = 1e-4  # Seconds within which the front end gets the interpreter back from the solver's thread.
 
 
 class PoseGraphNode:
+    """All of its methods run on the executor's thread, and only `close` waits for the solver."""
+
     def __init__(self, node: Node, config: FusionConfig) -> None:
         self._store = Store(config.two_d_mode, config.state_file)
         try:
-            self._engine = engine = Engine(config, self._store)
+            self._solver = SolverThread(config, self._store)
         except InputError as error:
             raise InputError(f'{config.state_file}: {error}') from None
+        resume = self._solver.resume
+        self._front = front = Frontend(config, resume)
         simulated, clock = node.get_parameter('use_sim_time').value, node.get_clock()
         self._now = (lambda: clock.now().nanoseconds) if simulated else time.time_ns
-        self._outputs, self._worker = Outputs(node, engine), Worker(node, engine)
-        self._log = Log(node.get_logger(), engine.notices)
-        self._static = StaticFrames(node, engine.frames, lambda message: self._publish(deliver_static(engine, message)))
+
+        self._outputs, self._drawer = Outputs(node, front), GraphDrawer(node, config.map_frame)
+        self._log = Log(node.get_logger(), front.notices)
+        self._static_frames = StaticFrames(node, front.frames, self._on_static_transforms)
+        self._inputs = self._subscribe(node)
+        self._diagnostics = Diagnostics(node, front, self._inputs, self._outputs)
+        Services(node, self._solver, self._store.path, self._flush)
+        self._ticks, self._snapshot = 0, self._solver.first_snapshot
+        self._chores: dict[str, Future[Any]] = {}
+        every(node, TICK, self._tick)
+
+        sys.setswitchinterval(_SWITCH_INTERVAL)
+        gc.freeze()  # The collector need not walk through all that was imported.
+        self._solver.start()
+        sources = ', '.join(f'{name} ({one.role}, {self._inputs[name].topic})' for name, one in config.sources.items())
+        node.get_logger().info(f'Fusing {sources}.' + (f' Resumed a map of {resume.knots} poses.' if resume else ''))
+
+    def close(self) -> None:
+        self._flush()
+        last_save = self._solver.save(with_poses=True)
+        self._solver.stop()
+        self._take_corrections()
+        self._note_failure('saving', last_save)
+        self._log.flush()
+        self._store.close()
+
+    def _subscribe(self, node: Node) -> dict[str, Input]:
+        """Sources with one topic and type share a subscription."""
+        sources, inputs = self._front.sources, {}
         sharing: dict[tuple[str, str], list[str]] = {}
-        for name, source in engine.sources.items():
-            sharing.setdefault((source.topic or name, source.message), []).append(name)
-        self._inputs: dict[str, Input] = {}
-        for (topic, kind), names in sharing.items():
-            history = not any(name in engine.feeds for name in names)
-            self._inputs.update(
-                dict.fromkeys(names, Input(node, topic, kind, partial(self._on_message, names), history))
-            )
-        self._diagnostics = Diagnostics(node, engine, self._inputs, self._outputs)
-        node.create_service(Trigger, '~/reset', self._on_reset)
-        node.create_service(Trigger, '~/save', self._on_save, callback_group=ReentrantCallbackGroup())
-        self._ticks = 0
-        every(node, _TICK, self._tick)
-        # The fast path gets the interpreter back from the solver within this time, and the
-        # collector need not walk through all that was imported.
-        sys.setswitchinterval(1e-4)
-        gc.freeze()
-        self._worker.start()
-        resumed = f' Resumed a map of {len(engine.backend.model.stamps)} poses.' if engine.backend.model.stamps else ''
-        sources = ', '.join(
-            f'{name} ({source.role}, {self._inputs[name].topic})' for name, source in config.sources.items()
-        )
-        node.get_logger().info(f'Fusing {sources}.{resumed}')
+        for name, source in sources.items():
+            sharing.setdefault((source.topic, source.message), []).append(name)
+        for (topic, message_type), names in sharing.items():
+            wants_history = not any(sources[name].role.is_motion for name in names)
+            shared = Input(node, topic, message_type, partial(self._on_message, names), wants_history)
+            inputs.update(dict.fromkeys(names, shared))
+        return inputs
+
+    # Messages. A node never dies of one.
 
     def _on_message(self, names: list[str], message: Any) -> None:
-        now = self._now()
+        front, now = self._front, self._now()
+        self._take_corrections()
         for name in names:
             try:
-                self._publish(deliver(self._engine, name, message, now))
-            except Exception as error:  # A node never dies of a message.
-                self._engine.fail(name, Dropped('internal_error', f'Please report this: {error!r}'))
+                readings = readings_for(front.sources[name], front.config.base_frame, message)
+            except Exception as error:
+                front.add_unreadable(name, _internal_error(error))
+                continue
+            for reading in readings:
+                try:
+                    estimates = front.add(name, reading, now)
+                except Exception as error:
+                    front.drop(name, _internal_error(error))
+                else:
+                    self._publish(estimates)
+        self._send_batches()
+
+    def _on_static_transforms(self, transforms: list[Reading]) -> None:
+        self._take_corrections()
+        self._publish(self._front.add_transforms(transforms))
+        self._send_batches()
 
     def _publish(self, estimates: list[Estimate]) -> None:
         for estimate in estimates:
             self._outputs.publish(estimate)
-        if self._engine.due:
-            self._worker.wake.set()
+
+    # The solver's thread.
+
+    def _take_corrections(self) -> None:
+        for correction in self._solver.corrections():
+            self._front.apply(correction)
+
+    def _send_batches(self) -> None:
+        while batch := self._front.take_batch():
+            self._solver.send(batch)
+
+    def _flush(self) -> None:
+        self._send_batches()
+        self._solver.send(self._front.flush())
+
+    # Housekeeping.
 
     def _tick(self) -> None:
         self._ticks += 1
-        slow = self._ticks % round(1 / _TICK) == 0
-        self._static.follow()
-        for wire in set(self._inputs.values()):
-            if slow or not wire.publishers:
-                wire.follow()
-        if slow:
-            self._diagnostics.tick()
+        each_second = self._ticks % _TICKS_PER_SECOND == 0
+        self._take_corrections()
+        if self._ticks % _TICKS_PER_SAVE == 0:
+            self._flush()
+            self._repeat('saving', self._solver.save)
+        if (self._ticks + 1) % _TICKS_PER_SECOND == 0:  # A tick ahead, so that diagnostics find it fresh.
+            self._repeat('reporting', self._solver.snapshot)
+            if self._drawer.has_subscribers:
+                self._repeat('drawing', partial(self._solver.ask, self._drawer.draw))
+        self._static_frames.tick()
+        for subscription in set(self._inputs.values()):
+            if each_second or not subscription.publishers:
+                subscription.follow_publishers()
+        if each_second:
+            self._take_snapshot()
+            self._diagnostics.publish(self._snapshot)
         self._log.flush()
 
-    def _on_reset(self, _: Any, response: Any) -> Any:
-        try:
-            self._engine.reset()
-            kept = f' The old one is {self._store.backup}.' if self._store.backup else ''
-            response.success, response.message = True, f'Started a new map.{kept}'
-        except InputError as error:
-            response.success, response.message = False, str(error)
-        return response
+    def _repeat(self, chore: str, submit: Callable[[], 'Future[Any]']) -> None:
+        """Unless the previous turn is still waiting, so that chores do not pile up behind a slow step."""
+        if previous := self._chores.get(chore):
+            if not previous.done():
+                return
+            self._note_failure(chore, previous)
+        self._chores[chore] = submit()
 
-    async def _on_save(self, _: Any, response: Any) -> Any:
-        done = Future()
+    def _note_failure(self, chore: str, job: 'Future[Any]') -> None:
+        if error := job.exception():
+            self._front.notices.note('solver', chore, ERROR, f'{chore} failed: {error!r}. Please report this.')
 
-        def job() -> None:
-            outcome = False, 'Saving failed: see the log.'
-            try:
-                outcome = True, self._save()
-            except InputError as error:
-                outcome = False, str(error)
-            finally:
-                done.set_result(outcome)
+    def _take_snapshot(self) -> None:
+        job = self._chores.get('reporting')
+        if job and job.done() and not job.exception():
+            self._snapshot = job.result()
+            self._front.apply_snapshot(self._snapshot)
 
-        self._worker.jobs.append(job)
-        self._worker.wake.set()
-        response.success, response.message = await done
-        return response
 
-    def _save(self) -> str:
-        backend, path = self._engine.backend, self._store.path
-        if path is None:
-            raise InputError('There is nowhere to save to: set the parameter state_file.')
-        if not backend.model.stamps:
-            raise InputError('There is no map yet: no odometry has arrived.')
-        backend.saver.save(estimates=True)
-        if self._store.error:
-            raise InputError(self._store.error)
-        stem = path if path.suffix in ('.g2o', '.tum') else path.with_suffix('')
-        graph_of(backend.model, held=not backend.gauge.free).write(f'{stem}.g2o')
-        with replacing(f'{stem}.tum') as tum:
-            write_rows(tum, None, np.array(backend.model.stamps), backend.model.solver.poses(backend.model.variables))
-        return f'Saved {path}, {stem}.g2o and {stem}.tum.'
-
-    def close(self) -> None:
-        self._worker.stop()
-        self._log.flush()
-        self._store.close()
+def _internal_error(error: Exception) -> Dropped:
+    return Dropped('internal_error', f'Please report this: {error!r}')

@@ -14,10 +14,14 @@ from rclpy.signals import SignalHandlerOptions
 
 from se3_manifold.errors import InputError
 from se3_manifold.io.parameters import Parameters
+from se3_manifold.ros.log import REPEAT_AFTER
+
+_SIGNAL_CHECK = 0.25  # Seconds. An idle node notices Ctrl-C within this time.
+_LARGEST_INTEGER = 2**63 - 1  # That a ROS parameter can hold.
 
 
 def run(name: str, config_type: type, wire: Callable[[Node, Any], Any]) -> int:
-    """`wire(node, config)` builds the node's workings, and returns something with `close()`."""
+    """`wire(node, config)` creates the node's topics and timers, and returns an object with `close()`."""
     stopped: list[int] = []
     # Under `ros2 launch`, Ctrl-C arrives twice. A flag cannot be interrupted as an exception can.
     for number in (signal.SIGINT, signal.SIGTERM):
@@ -28,24 +32,26 @@ def run(name: str, config_type: type, wire: Callable[[Node, Any], Any]) -> int:
     except Exception as error:  # rclpy's argument errors have no common base.
         print(f'{name}: the ROS arguments are wrong: {error}', file=sys.stderr)
         return 2
-    node, workings = Node(name, automatically_declare_parameters_from_overrides=True), None
+    node, wiring = Node(name, automatically_declare_parameters_from_overrides=True), None
     try:
-        workings = wire(node, _configure(node, files).build(config_type))
+        wiring = wire(node, _configure(node, files).build(config_type))
         executor = SingleThreadedExecutor()
         executor.add_node(node)
         while not stopped:
             try:
-                executor.spin_once(timeout_sec=0.25)
+                executor.spin_once(timeout_sec=_SIGNAL_CHECK)
             except Exception as error:  # A node never dies of a message, even one that rclpy cannot convert.
-                node.get_logger().error(f'Something could not be handled: {error!r}', throttle_duration_sec=60)
+                node.get_logger().error(
+                    f'Something could not be handled: {error!r}', throttle_duration_sec=REPEAT_AFTER
+                )
     except InputError as error:
         node.get_logger().fatal(str(error))
         return 2
     finally:
         for number in (signal.SIGINT, signal.SIGTERM):
             signal.signal(number, signal.SIG_IGN)
-        if workings is not None:
-            workings.close()
+        if wiring is not None:
+            wiring.close()
         node.destroy_node()
         rclpy.try_shutdown()
     return 0
@@ -77,6 +83,10 @@ def _configure(node: Node, files: list[str]) -> Parameters:
     for name, value in parameters.values.items():  # So that `ros2 param` shows them.
         if isinstance(value, list):
             value = [float(item) for item in value if isinstance(item, (int, float))] or None
-        if not node.has_parameter(name) and value is not None and not (isinstance(value, int) and abs(value) >= 2**63):
+        if (
+            not node.has_parameter(name)
+            and value is not None
+            and not (isinstance(value, int) and abs(value) > _LARGEST_INTEGER)
+        ):
             node.declare_parameter(name, value, ParameterDescriptor(read_only=True))
     return parameters

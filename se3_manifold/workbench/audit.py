@@ -8,9 +8,11 @@ from typing import Any
 import numpy as np
 
 from se3_manifold.errors import InputError
-from se3_manifold.fusion.config import AXES, NAV_SAT_FIX, ODOMETRY, POSE_WITH_COVARIANCE, ROLES, TF
+from se3_manifold.fusion import roles
+from se3_manifold.fusion.config import AXES
 from se3_manifold.fusion.frames import Frames
 from se3_manifold.fusion.readings import SECOND, UNUSED_VARIANCE
+from se3_manifold.fusion.roles import NAV_SAT_FIX_MSG, ODOMETRY_MSG, POSE_WITH_COVARIANCE_MSG, TF_MSG, Role
 from se3_manifold.geometry.poses import SE3
 from se3_manifold.io.bags import Bag
 from se3_manifold.io.config_text import comment, config_text, section
@@ -39,11 +41,13 @@ def _is_closure(stream: Stream) -> bool:
 
 
 class _Plan:
+    """Which of a bag's streams become sources, and in which roles."""
+
     def __init__(self, streams: list[Stream], frames: Frames) -> None:
-        self._frames, self._transforms = frames, [stream for stream in streams if stream.kind == TF]
+        self._frames, self._transforms = frames, [stream for stream in streams if stream.kind == TF_MSG]
         self._left_out: dict[str, str] = {}
         topics = []
-        for stream in (stream for stream in streams if stream.kind != TF):
+        for stream in (stream for stream in streams if stream.kind != TF_MSG):
             if _TRUTH.search(stream.topic):
                 self._left_out[stream.topic] = f'it looks like ground truth. Try: replay --truth {stream.topic}'
             elif _COMMAND.search(stream.topic):
@@ -61,20 +65,20 @@ class _Plan:
 
     def _find_odometries(self, streams: list[Stream]) -> list[Stream]:
         """Odometry messages outside the map, and dense poses in a frame of their own."""
-        dense = [one for one in streams if one.kind != NAV_SAT_FIX and len(one.sample) > 2 and not _is_closure(one)]
-        stated = [one for one in dense if one.kind == ODOMETRY and one.frame_id != 'map']
+        dense = [one for one in streams if one.kind != NAV_SAT_FIX_MSG and len(one.sample) > 2 and not _is_closure(one)]
+        stated = [one for one in dense if one.kind == ODOMETRY_MSG and one.frame_id != 'map']
         robot = {one.child_frame or 'base_link' for one in stated} or {'base_link'}
         found = stated + [
             one
             for one in dense
-            if one.kind != ODOMETRY
+            if one.kind != ODOMETRY_MSG
             and one.period < 0.55
             and not self._on_map(one.frame_id)
             and not re.search('camera|optical|base', one.frame_id)
             and not any(self._frames.connected(frame, one.frame_id) for frame in robot)
         ]
         if not found and not self._odometry_on_tf():
-            found = [one for one in dense if one.kind == ODOMETRY][:1]
+            found = [one for one in dense if one.kind == ODOMETRY_MSG][:1]
         return sorted(
             found, key=lambda one: (one.frame_id != 'odom', not one.child_frame.startswith('base'), one.topic)
         )
@@ -94,20 +98,20 @@ class _Plan:
         lead = self.odometries[0]
         self._base = self._base_frame(lead)
         odom = lead.frame_id if lead.frame_id not in ('', self._base, 'map') else 'odom'
-        roles = [(stream, 'odometry') for stream in self.odometries] + [
+        candidates: list[tuple[Stream, Role | None]] = [(stream, roles.ODOMETRY) for stream in self.odometries] + [
             (stream, self._role(stream, odom)) for stream in self._others
         ]
-        fixed = Counter(stream.frame_id for stream, role in roles if role == 'pose')
+        fixed = Counter(stream.frame_id for stream, role in candidates if role is roles.POSE)
         self._map = 'map' if not fixed or 'map' in fixed else fixed.most_common(1)[0][0]
         sources: dict[str, Any] = {}
         comments: dict[str, list[str]] = {}
-        for stream, role in roles:
-            if not role or (role == 'pose' and not self._frames.connected(self._map, stream.frame_id)):
+        for stream, role in candidates:
+            if not role or (role is roles.POSE and not self._frames.connected(self._map, stream.frame_id)):
                 self._left_out[stream.topic] = (
                     f'its frame {stream.frame_id!r} has no static transform to the map or to the robot.'
                 )
                 continue
-            key = re.sub(r'\W', '_', stream.topic.strip('/') if stream.kind != TF else 'odom')
+            key = re.sub(r'\W', '_', stream.topic.strip('/') if stream.kind != TF_MSG else 'odom')
             while key in sources:
                 key += '_'
             sources[key], comments[f'sources.{key}'] = self._source(stream, role, lead)
@@ -147,14 +151,14 @@ class _Plan:
             return child
         return next((name for name in ('base_link', 'base_footprint') if self._frames.connected(name, child)), child)
 
-    def _role(self, stream: Stream, odom: str) -> str:
-        if stream.kind == NAV_SAT_FIX:
-            return 'gnss'
+    def _role(self, stream: Stream, odom: str) -> Role | None:
+        if stream.kind == NAV_SAT_FIX_MSG:
+            return roles.GNSS
         if _is_closure(stream):
-            return 'loop_closure'
+            return roles.LOOP_CLOSURE
         if self._frames.connected(self._base, stream.frame_id) or re.search('camera|optical', stream.frame_id):
-            return 'landmark'
-        return 'pose' if stream.frame_id not in ('', odom) else ''
+            return roles.LANDMARK
+        return roles.POSE if stream.frame_id not in ('', odom) else None
 
     def _is_planar(self, stream: Stream) -> bool:
         poses = SE3._of(stream.poses())
@@ -165,17 +169,17 @@ class _Plan:
             np.abs(motion[:, 2]).max() < 0.02 + 2e-3 * np.ptp(motion[:, :2]) and np.abs(motion[:, 4:]).max() < 0.03
         )
 
-    def _source(self, stream: Stream, role: str, lead: Stream) -> tuple[dict[str, Any], list[str]]:
-        values: dict[str, Any] = {'topic': stream.topic, 'role': role}
-        if stream.kind != ROLES[role][0][0]:
+    def _source(self, stream: Stream, role: Role, lead: Stream) -> tuple[dict[str, Any], list[str]]:
+        values: dict[str, Any] = {'topic': stream.topic, 'role': role.name}
+        if stream.kind != role.messages[0]:
             values['message'] = stream.kind
-        if stream.kind == TF:
+        if stream.kind == TF_MSG:
             values['child'] = re.sub(r'([*?[])', r'[\1]', stream.child)
         rate = f' at {1 / stream.period:.3g} Hz' if stream.period else ''
         notes = [f'{stream.count} messages{rate}, in {stream.frame_id!r}. {_covariance_note(stream, role)}']
-        frame = stream.child_frame if role in ('odometry', 'pose') else stream.frame_id
+        frame = stream.child_frame if role in (roles.ODOMETRY, roles.POSE) else stream.frame_id
         if frame and not self._frames.connected(self._base, frame):
-            if role == 'loop_closure':
+            if role is roles.LOOP_CLOSURE:
                 return values, [
                     *notes,
                     (
@@ -188,18 +192,18 @@ class _Plan:
                 f'WARNING: no transform from {self._base} to {frame!r}, so it is taken to be at the base. Give its'
                 ' mount under `sensors`.'
             )
-        elif role == 'pose' and not frame and (sensor := self._likely_frame(stream, lead)):
+        elif role is roles.POSE and not frame and (sensor := self._likely_frame(stream, lead)):
             values['frame'] = sensor
             notes.append(
                 f"The messages name no frame, and their motion fits that of {sensor!r} better than the base's."
             )
-        elif role == 'odometry' and not frame and stream.kind != POSE_WITH_COVARIANCE and stream is not lead:
+        elif role.is_motion and not frame and stream.kind != POSE_WITH_COVARIANCE_MSG and stream is not lead:
             notes.append(
                 'WARNING: the messages name no frame, so they are taken to be about the base. Set `frame` if they are'
                 ' not.'
             )
         apart = stream.delay - lead.delay
-        if abs(apart) > _OTHER_CLOCK and stream.sample[0].stamp and role != 'loop_closure':
+        if abs(apart) > _OTHER_CLOCK and stream.sample[0].stamp and role is not roles.LOOP_CLOSURE:
             values['time_offset'] = round(apart, 3)
             notes.append(
                 f'WARNING: its stamps are on another clock than those of {lead.topic}. This offset assumes equal'
@@ -245,14 +249,14 @@ class _Plan:
         }
         lines = []
         for number, (topic, pattern) in enumerate(sorted(patterns)[:10]):
-            offer = {f'tags{number or ""}': {'topic': topic, 'role': 'landmark', 'message': TF, 'child': pattern}}
+            offer = {f'tags{number or ""}': {'topic': topic, 'role': 'landmark', 'message': TF_MSG, 'child': pattern}}
             lines += comment(f'The transforms to {pattern!r} may be tags. If those never move, uncomment this:', 3)
             lines += [f'      # {line}' for line in section(offer, {}, 0)]
         return lines
 
 
-def _covariance_note(stream: Stream, role: str) -> str:
-    if role == 'odometry':
+def _covariance_note(stream: Stream, role: Role) -> str:
+    if role.is_motion:
         return f'`covariance: auto` will choose `{stream.chooser.mode}`, because {stream.chooser.reason}.'
     variances = np.array([reading.covariance[::7] for reading in stream.sample])
     if not variances.any():
@@ -260,11 +264,11 @@ def _covariance_note(stream: Stream, role: str) -> str:
     return f'Its covariance is {"constant" if (variances == variances[0]).all() else "filled in for each message"}.'
 
 
-def _fault_notes(stream: Stream, role: str, lead: Stream) -> list[str]:
+def _fault_notes(stream: Stream, role: Role, lead: Stream) -> list[str]:
     notes = [
         f'WARNING: {count} of its messages {fault}.'
         for fault, count in stream.faults.items()
-        if role == 'odometry' or 'reset' not in fault
+        if role.is_motion or 'reset' not in fault
     ]
     variances = np.array([np.maximum(one.covariance[::7], one.twist_covariance[::7]) for one in stream.sample])
     if marked := [
@@ -273,7 +277,7 @@ def _fault_notes(stream: Stream, role: str, lead: Stream) -> list[str]:
         notes.append(f'A sentinel covariance marks {", ".join(marked)} as unused. Those axes are not believed.')
     if np.isnan(variances).any():
         notes.append('WARNING: some covariances hold NaN. `stddev` stands in for those.')
-    if role in ('odometry', 'gnss'):
+    if role.is_periodic:
         if stream.period and stream.longest_gap > max(5 * stream.period, 0.5):
             notes.append(f'WARNING: it has gaps, the longest of {stream.longest_gap:.1f} s.')
         if abs(stream.delay - lead.delay) < _OTHER_CLOCK and lead.last - stream.last > 5 * SECOND * max(

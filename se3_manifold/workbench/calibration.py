@@ -12,10 +12,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from se3_manifold.errors import InputError
-from se3_manifold.fusion.config import AXES, ROLES, FusionConfig, SensorConfig
+from se3_manifold.fusion.back.queries import OFFSET_STDDEV, ClockOffsets, MountEstimate
+from se3_manifold.fusion.config import AXES, FusionConfig, SensorConfig, SourceConfig
 from se3_manifold.fusion.engine import Engine
-from se3_manifold.fusion.model import Model
 from se3_manifold.fusion.readings import IDENTITY, PLANAR_AXES
+from se3_manifold.fusion.roles import Role
 from se3_manifold.fusion.status import by_axis
 from se3_manifold.geometry import pose_ops
 from se3_manifold.geometry.arrays import Array, sandwich
@@ -24,13 +25,14 @@ from se3_manifold.io.bags import Bag
 from se3_manifold.io.config_text import config_text
 from se3_manifold.io.state import Store
 from se3_manifold.workbench import playback
-from se3_manifold.workbench.clock_offsets import OFFSET_STDDEV, Offsets, estimate_offsets
 
 _PASSES = 8
 _REVEALED = 0.7  # An axis counts as revealed once its standard deviation is below this share of the prior's.
 
 
 class Calibration(NamedTuple):
+    """What was found, for `--json` and as a configuration file."""
+
     summary: dict[str, Any]
     text: str
 
@@ -47,34 +49,32 @@ def calibrate(path: str | Path, config: FusionConfig, namespace: str, progress: 
                 if not sum(1 for _ in playback.run(bag, engine, namespace)):
                     raise InputError(
                         f'{path}: no odometry message could be used. '
-                        + ' '.join(n.text for n in engine.notices.by_key.values())
+                        + ' '.join(n.text for n in engine.front.notices.by_key.values())
                     )
-                found = estimate_offsets(
-                    engine, np.array([offsets[name] - config.sources[name].time_offset for name in config.sources])
-                )
+                engine.snapshot()
+                applied = {name: offsets[name] - source.time_offset for name, source in config.sources.items()}
+                found = engine.queries.clock_offsets(engine.front.first_choice, applied)
             stddevs = np.sqrt(found.covariance.diagonal())
-            for name, change in zip(found.names, found.change, strict=True):
+            for name, change in zip(found.sources, found.change, strict=True):
                 offsets[name] += float(change)
             if (np.abs(found.change) < 0.3 * stddevs + 2e-4).all():
                 break
     return _describe(config, engine, offsets, found, bag.warnings)
 
 
-def _mount(engine: Engine, frame: str, sensor: SensorConfig, found: Offsets) -> tuple[SensorConfig, list[str]]:
+def _mount(engine: Engine, frame: str, sensor: SensorConfig, found: ClockOffsets) -> tuple[SensorConfig, list[str]]:
     """The sensor's entry as corrected, and the axes that stay as they were."""
-    model, frames, base = engine.backend.model, engine.frames, engine.config.base_frame
+    frames, base = engine.front.frames, engine.config.base_frame
     parent = frames.parent(frame)
     if not parent or not frames.connected(base, frame):
         return sensor, list(AXES)
     told, prior = SE3._of(frames.find(parent, frame).pose), np.array(sensor.stddev)
-    keys = [key for key in found.mount_shifts if frames.find(base, key.partition(':')[2]).uncertain == frame]
+    mounts = [mount for mount in found.mounts if frames.find(base, mount.frame).uncertain_frame == frame]
     change, stddev = np.zeros(6), prior
-    if keys:
-        change, covariance = _correction(
-            model, engine, max(keys, key=lambda key: len(model.vertices[key].factors)), frame, found
-        )
+    if mounts:
+        change, covariance = _correction(engine, max(mounts, key=lambda mount: mount.factors), frame)
         # In the plane, nothing is learnt about the base's z, roll and pitch.
-        unseen = np.eye(6)[[] if model.dof == 6 else [2, 3, 4]] @ pose_ops.to_fixed_axes(
+        unseen = np.eye(6)[[2, 3, 4] if engine.config.two_d_mode else []] @ pose_ops.to_fixed_axes(
             frames.find(base, parent).pose, 6
         )
         stddev = np.sqrt((covariance + sandwich(unseen.T @ unseen, np.diag(prior**2))).diagonal())
@@ -89,22 +89,18 @@ def _mount(engine: Engine, frame: str, sensor: SensorConfig, found: Offsets) -> 
     return SensorConfig(parent, _rounded(pose[:3]), rpy, stddevs), hidden
 
 
-def _correction(model: Model, engine: Engine, key: str, frame: str, found: Offsets) -> tuple[Array, Array]:
+def _correction(engine: Engine, mount: MountEstimate, frame: str) -> tuple[Array, Array]:
     """The change to the mount of `frame`, along and about its parent's axes, and its covariance."""
-    base, frames = engine.config.base_frame, engine.frames
-    shifts, axes = found.mount_shifts[key], np.eye(6)[:, PLANAR_AXES if model.dof == 3 else slice(None)]
-    estimate = pose_ops.compose(model.pose(key), pose_ops.exp(shifts @ found.change))
-    nominal = next(
-        link.measured for link in model.vertices[key].factors.values() if getattr(link, 'purpose', '') == 'mount'
-    )
+    base, frames = engine.config.base_frame, engine.front.frames
+    axes = np.eye(6)[:, PLANAR_AXES if engine.config.two_d_mode else slice(None)]
     base_T_parent, base_T_frame = (frames.find(base, name).pose for name in (frames.parent(frame), frame))
-    lever = pose_ops.between(nominal, base_T_frame)
+    lever = pose_ops.between(mount.configured, base_T_frame)
     old, new = (
-        SE3._of(pose_ops.between(base_T_parent, pose)) for pose in (base_T_frame, pose_ops.compose(estimate, lever))
+        SE3._of(pose_ops.between(base_T_parent, pose)) for pose in (base_T_frame, pose_ops.compose(mount.pose, lever))
     )
     jacobian = pose_ops.to_fixed_axes(new._values, 6) @ pose_ops.adjoint(pose_ops.between(lever, IDENTITY), 6) @ axes
     change = np.append(new.translation - old.translation, (new.rotation @ old.rotation.inverse()).log())
-    return change, sandwich(jacobian, model.covariance(key) + shifts @ found.covariance @ shifts.T)
+    return change, sandwich(jacobian, mount.covariance)
 
 
 def _rounded(values: Array) -> tuple[float, ...]:
@@ -112,16 +108,16 @@ def _rounded(values: Array) -> tuple[float, ...]:
 
 
 def _describe(
-    config: FusionConfig, engine: Engine, offsets: dict[str, float], found: Offsets, warnings: list[str]
+    config: FusionConfig, engine: Engine, offsets: dict[str, float], found: ClockOffsets, warnings: list[str]
 ) -> Calibration:
     summary: dict[str, Any] = {'sources': {}, 'sensors': {}, 'warnings': warnings}
     comments: dict[str, list[str]] = {}
     sources, sensors = dict(config.sources), dict(config.sensors)
-    stddevs = dict(zip(found.names, np.sqrt(found.covariance.diagonal()).tolist(), strict=True))
+    stddevs = dict(zip(found.sources, np.sqrt(found.covariance.diagonal()).tolist(), strict=True))
     for name, source in config.sources.items():
         counts, noise, stddev = (
-            engine.statuses[name].summary(),
-            engine.backend.model.noise[name],
+            engine.front.statuses[name].summary(),
+            engine.queries.noise(name),
             stddevs.get(name, 0.0),
         )
         known = stddev < 0.3 * OFFSET_STDDEV
@@ -156,8 +152,8 @@ def _describe(
                 notes.append('That is far from its claim, so `covariance` is now auto.')
         if noise.correlation_time and not source.correlation_time:
             sources[name] = replace(sources[name], correlation_time=round(noise.correlation_time, 1))
-        elif noise.persists:
-            notes.append(f'Its error persists for about {noise.persists:.0f} s, which `auto` allows for.')
+        elif noise.found_correlation_time:
+            notes.append(f'Its error persists for about {noise.found_correlation_time:.0f} s, which `auto` allows for.')
         comments[f'sources.{name}'] = notes
         summary['sources'][name] = {
             'time_offset': sources[name].time_offset,
@@ -189,14 +185,13 @@ def _describe(
 
 def _not_default(config: Any) -> dict[str, Any]:
     values = {}
-    implied = (
-        dict(zip(('message', 'stddev'), (ROLES[config.role][0][0], ROLES[config.role][1]), strict=True))
-        if hasattr(config, 'role')
-        else {}
-    )
+    is_source = isinstance(config, SourceConfig)
+    implied = {'message': config.role.messages[0], 'stddev': config.role.stddev} if is_source else {}
     for item in fields(config):
         value = getattr(config, item.name)
-        if isinstance(value, dict):
+        if isinstance(value, Role):
+            value = value.name
+        elif isinstance(value, dict):
             value = {name: _not_default(entry) or {'parent': ''} for name, entry in value.items()} or item.default
         if value is not MISSING and value != item.default and value != implied.get(item.name):
             values[item.name] = _not_default(value) if is_dataclass(value) else value

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from se3_manifold.errors import InputError
-from se3_manifold.fusion.config import ODOMETRY, POSE, POSE_WITH_COVARIANCE
 from se3_manifold.fusion.readings import PLANAR_AXES, SECOND, Dropped, format_stamp
+from se3_manifold.fusion.roles import ODOMETRY_MSG, POSE_MSG, POSE_WITH_COVARIANCE_MSG
 from se3_manifold.geometry.arrays import Array, apply, join
 from se3_manifold.geometry.poses import SE3
 from se3_manifold.geometry.rotations import SO3
@@ -30,7 +30,7 @@ class Truth:
         topic = bag.topics.get(ros2_topic(name, namespace))
         if os.path.isfile(name) or (topic is None and os.path.exists(name)):
             self._file = read_trajectory(name)
-        elif topic is None or topic.kind not in (ODOMETRY, POSE, POSE_WITH_COVARIANCE):
+        elif topic is None or topic.kind not in (ODOMETRY_MSG, POSE_MSG, POSE_WITH_COVARIANCE_MSG):
             raise InputError(f'{name}: the truth is neither a file nor a pose topic of {bag.path}. {bag.contents()}')
         else:
             self.topic = ros2_topic(name, namespace)

@@ -3,12 +3,13 @@
 from collections.abc import Callable, Iterator
 
 from se3_manifold.errors import InputError
-from se3_manifold.fusion.config import TF, FusionConfig
+from se3_manifold.fusion.config import DEFAULT_CLOSURE_SOURCE, FusionConfig
 from se3_manifold.fusion.engine import Engine
 from se3_manifold.fusion.readings import Dropped, Estimate
+from se3_manifold.fusion.roles import TF_MSG
 from se3_manifold.fusion.status import WARNING
 from se3_manifold.io.bags import Bag, Message, ros2_topic
-from se3_manifold.io.messages import deliver, deliver_static
+from se3_manifold.io.messages import readings_for, readings_of
 
 Progress = Callable[[int, int], object]  # Messages done, and in all.
 
@@ -20,7 +21,7 @@ def topic_in(bag: Bag, topic: str, namespace: str) -> str:
 
 
 def check_sources(bag: Bag, config: FusionConfig, namespace: str) -> None:
-    wanted = [topic_in(bag, source.topic, namespace) for source in config.sources.values() if source.role == 'odometry']
+    wanted = [topic_in(bag, config.sources[name].topic, namespace) for name in config.odometries]
     if not any(topic in bag.topics and bag.topics[topic].messages for topic in wanted):
         raise InputError(
             f'{bag.path}: no odometry on {" or ".join(wanted)}. {bag.contents()} `se3-manifold init` writes a'
@@ -36,38 +37,37 @@ def run(
     progress: Progress | None = None,
 ) -> Iterator[Estimate]:
     """`also` is a further topic, and what to do with its messages."""
+    config, front = engine.config, engine.front
     routes: dict[str, list[str]] = {}
-    for name, source in engine.sources.items():
-        routes.setdefault(topic := topic_in(bag, source.topic or name, namespace), []).append(name)
-        if (
-            name in engine.config.sources
-            and topic not in bag.topics
-            and (source.role, source.topic) != ('loop_closure', 'loop_closure')
-        ):
-            engine.notices.note(name, 'silent', WARNING, f'the bag has no topic {topic}.')
+    for name, source in front.sources.items():
+        routes.setdefault(topic := topic_in(bag, source.topic, namespace), []).append(name)
+        may_be_absent = name not in config.sources or (
+            source.role.is_relative and source.topic == DEFAULT_CLOSURE_SOURCE
+        )
+        if topic not in bag.topics and not may_be_absent:
+            front.notices.note(name, 'silent', WARNING, f'the bag has no topic {topic}.')
     static = topic_in(bag, '/tf_static', namespace)
     topics = {*routes, static, *(also[:1] if also else ())}
     total = sum(bag.topics[topic].messages for topic in topics if topic in bag.topics)
     for done, message in enumerate(bag.messages(topics)):
         if also and message.topic == also[0]:
             also[1](message)
-        if message.topic == static and message.kind == TF:
+        if message.topic == static and message.kind == TF_MSG:
             try:
-                yield from deliver_static(engine, message.decoded())
+                yield from engine.add_transforms(readings_of(TF_MSG, message.decoded()))
             except Dropped as why:
-                engine.notices.note(static, why.reason, WARNING, why.advice)
+                front.notices.note(static, why.reason, WARNING, why.advice)
         for name in routes.get(message.topic, ()):
             try:
-                if message.kind != (expected := engine.sources[name].message):
+                if message.kind != (expected := front.sources[name].message):
                     raise Dropped(
                         'wrong_type', f'{message.topic} carries {message.kind}, not {expected}. Set `message`.'
                     )
-                yield from deliver(engine, name, message.decoded(), message.time)
+                for reading in readings_for(front.sources[name], config.base_frame, message.decoded()):
+                    yield from engine.add(name, reading, message.time)
             except Dropped as why:
-                engine.refuse(name, why)
-        while engine.due:
-            engine.solve()
+                front.add_unreadable(name, why)
+        engine.catch_up()
         if progress and done % 500 == 0:
             progress(done, total)
-    engine.solve(finish=True)
-    engine.backend.describe()
+    engine.step(finish=True)

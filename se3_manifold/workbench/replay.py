@@ -12,17 +12,15 @@ from typing import IO, Any
 import numpy as np
 
 from se3_manifold.errors import InputError
+from se3_manifold.fusion.back.queries import GateTest, View
 from se3_manifold.fusion.config import FusionConfig
 from se3_manifold.fusion.engine import Engine
 from se3_manifold.fusion.readings import Estimate
-from se3_manifold.fusion.records import Observation
-from se3_manifold.fusion.smoothing import Smoother
-from se3_manifold.fusion.views import View, view_of
 from se3_manifold.geometry import pose_ops
 from se3_manifold.geometry.arrays import Array
 from se3_manifold.geometry.poses import SE3
 from se3_manifold.io.bags import Bag
-from se3_manifold.io.export import graph_of
+from se3_manifold.io.export import graph_file_of
 from se3_manifold.io.state import Store
 from se3_manifold.io.text import replacing
 from se3_manifold.io.trajectories import CSV_HEADER, write_rows
@@ -41,6 +39,7 @@ _ROW = np.dtype(
     ]
 )
 _MOST_PLOTTED = 3000
+_MOST_TESTS = 5000
 
 
 class Rows:
@@ -73,12 +72,14 @@ class Rows:
 
 @dataclass
 class Outcome:
+    """What the replay report shows."""
+
     summary: dict[str, Any]
     config: FusionConfig
     live: Array  # A selection of the rows of the latest map.
     smoothed: Array
     view: View
-    tests: list[tuple[str, int, float, bool]]  # Source, stamp, chi-square per degree of freedom, and verdict.
+    tests: list[GateTest]
     comparison: Comparison | None = None
     findings: list[tuple[str, str]] = field(default_factory=list)
 
@@ -88,31 +89,30 @@ class Outcome:
 
 
 class _Recorder:
+    """Writes the live rows as they come, and the smoothed ones when their map ends."""
+
     def __init__(self, engine: Engine, stack: ExitStack, out: Path) -> None:
-        self._engine, self._names = engine, list(engine.feeds)
+        self._engine, self._names = engine, engine.config.odometries
         self.live, self.smoothed = Rows(stack, out, 'live'), Rows(stack, out, 'smoothed')
         self.map_start = 0
-        self.tests: deque[Observation] = deque(maxlen=5000)
-        self.agreements: deque[tuple[str, int, float, bool]] = deque(maxlen=5000)
+        self.agreements: deque[GateTest] = deque(maxlen=_MOST_TESTS)  # The odometries' consistency over time.
         self._pending: list[tuple] = []
         self._odometry: tuple[int, Array] | None = None
-        engine.before_reset, engine.backend.on_test = self._end_map, self.tests.append
+        engine.on_map_end = self.smooth
         self._consistency: dict[str, float | None] = {}
 
     def add(self, estimate: Estimate) -> None:
         # Odometry alone: each leader's own motion, carried on from wherever the previous one left off.
-        track = self._engine.feeds[estimate.source].odometer
+        front = self._engine.front
         stamp, pose = self._odometry or (estimate.stamp, estimate.odom_pose)
-        pose = pose_ops.compose(
-            pose, pose_ops.between(track.pose_at(max(stamp, track.first)), track.pose_at(estimate.stamp))
-        )
+        pose = pose_ops.compose(pose, front.motion(estimate.source, stamp, estimate.stamp))
         self._odometry = estimate.stamp, pose
         source = self._names.index(estimate.source)
         self._pending.append((estimate.stamp, estimate.pose, estimate.covariance, pose, source, estimate.localised))
         for name in self._names:
-            if (ratio := self._engine.statuses[name].consistency) != self._consistency.get(name):
+            if (ratio := front.statuses[name].tally.consistency) != self._consistency.get(name):
                 self._consistency[name] = ratio
-                self.agreements.append((name, estimate.stamp, ratio or 0.0, True))
+                self.agreements.append(GateTest(name, estimate.stamp, ratio or 0.0, True))
         if len(self._pending) >= _BLOCK:
             self._flush()
 
@@ -120,16 +120,12 @@ class _Recorder:
         self.live.append(np.array(self._pending, _ROW))
         self._pending.clear()
 
-    def _end_map(self) -> None:
-        self._engine.solve(finish=True)
-        self.smooth()
-
     def smooth(self) -> None:
         self._flush()
         self._odometry = None
         if self.smoothed.count == self.live.count:
             return
-        smoother, self.map_start = Smoother(self._engine.backend), self.smoothed.count
+        smoother, self.map_start = self._engine.queries.smoother(), self.smoothed.count
         for start in range(self.smoothed.count, self.live.count, _BLOCK):
             rows = self.live.block(start)
             for source in np.unique(rows['source']):
@@ -155,43 +151,41 @@ def replay(
         reference = Truth(truth, bag, namespace) if truth else None
         try:
             out.mkdir(parents=True, exist_ok=True)
-            engine = Engine(config, stack.enter_context(closing(Store(config.two_d_mode))))
+            engine = Engine(config, stack.enter_context(closing(Store(config.two_d_mode))), tests_kept=_MOST_TESTS)
             recorder = _Recorder(engine, stack, out)
         except OSError as error:
             raise InputError(f'{out}: cannot be written: {error.strerror}.') from None
         also = (reference.topic, reference.add) if reference and reference.topic else None
         for estimate in playback.run(bag, engine, namespace, also, progress):
             recorder.add(estimate)
+        snapshot, queries = engine.snapshot(), engine.queries
         recorder.smooth()
         findings = [('warning', text) for text in bag.warnings]
         findings += [
-            (n.level, n.text + (f' ({n.count} times)' if n.count > 1 else '')) for n in engine.notices.by_key.values()
+            (n.level, n.text + (f' ({n.times} times)' if n.times > 1 else ''))
+            for n in engine.front.notices.by_key.values()
         ]
         if not recorder.live.count:
             raise InputError(f'{path}: no odometry message could be used. ' + ' '.join(text for _, text in findings))
-        model = engine.backend.model
-        graph_of(model, held=not engine.backend.gauge.free).write(out / 'graph.g2o')
+        graph_file_of(queries.plain_graph()).write(out / 'graph.g2o')
         first, last = recorder.map_start, recorder.live.count - 1
         shown = np.unique(np.linspace(first, last, _MOST_PLOTTED).astype(int))
         live = recorder.live.take(shown)
         summary = {
             'sources': {
                 name: status.summary()
-                for name, status in engine.statuses.items()
+                for name, status in engine.front.statuses.items()
                 if name in config.sources or status.received
             },
-            'poses': len(model.stamps),
+            'poses': snapshot.knots,
             'rows': recorder.live.count,
             'duration': int(live['stamp'][-1] - live['stamp'][0]) / 1e9,
-            'unobserved': engine.backend.unobserved,
+            'unobserved': list(snapshot.unobserved),
             'findings': [text for _, text in findings],
         }
-        tests = [
-            (one.source, one.stamp, one.distance / one.matrix.any(axis=1).sum(), one.used) for one in recorder.tests
-        ]
-        tests += recorder.agreements
+        tests = [*queries.tests(), *recorder.agreements]
         outcome = Outcome(
-            summary, config, live, recorder.smoothed.take(shown), view_of(model), tests, findings=findings
+            summary, config, live, recorder.smoothed.take(shown), queries.view(), tests, findings=findings
         )
         problem = None
         if reference:

@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from se3_manifold.fusion.config import ODOMETRY, POSE, POSE_WITH_COVARIANCE
 from se3_manifold.fusion.readings import NO_COVARIANCE, PLANAR_AXES, SECOND, Reading, format_stamp
+from se3_manifold.fusion.roles import ODOMETRY_MSG, POSE_MSG, POSE_WITH_COVARIANCE_MSG
 from se3_manifold.geometry import pose_ops
 from se3_manifold.geometry.arrays import Array
 from se3_manifold.geometry.poses import SE3
@@ -79,10 +79,10 @@ class Scenario:
                 yield Event(stamp, 'ground_truth', Reading(stamp, 'map', '', tuple(pose), NO_COVARIANCE, NO_COVARIANCE))
 
         kinds = {
-            'odom': ODOMETRY,
-            'loop_closure': POSE_WITH_COVARIANCE,
-            'pose': POSE_WITH_COVARIANCE,
-            'ground_truth': POSE,
+            'odom': ODOMETRY_MSG,
+            'loop_closure': POSE_WITH_COVARIANCE_MSG,
+            'pose': POSE_WITH_COVARIANCE_MSG,
+            'ground_truth': POSE_MSG,
         }
         write_bag(path, kinds, heapq.merge(self.events(), truth(), key=lambda event: event.arrival))
 

@@ -6,10 +6,10 @@ from itertools import islice
 
 import numpy as np
 
-from se3_manifold.fusion.config import NAV_SAT_FIX, ODOMETRY, POSE, POSE_WITH_COVARIANCE, TF
 from se3_manifold.fusion.frames import Frames
-from se3_manifold.fusion.modes import ModeChooser
+from se3_manifold.fusion.front.modes import ModeChooser
 from se3_manifold.fusion.readings import SECOND, Dropped, Reading
+from se3_manifold.fusion.roles import NAV_SAT_FIX_MSG, ODOMETRY_MSG, POSE_MSG, POSE_WITH_COVARIANCE_MSG, TF_MSG
 from se3_manifold.fusion.status import Notices
 from se3_manifold.geometry.arrays import Array
 from se3_manifold.io.bags import Bag
@@ -40,7 +40,7 @@ class Stream:
 
     def take(self, reading: Reading, arrival: int) -> None:
         self.count += 1
-        if self.kind == NAV_SAT_FIX:
+        if self.kind == NAV_SAT_FIX_MSG:
             if reading.values[3] == -1:
                 self.faults['have no fix'] += 1
                 return
@@ -92,7 +92,7 @@ class Stream:
 
 
 def survey(bag: Bag, progress: Progress) -> tuple[list[Stream], Frames]:
-    kinds = (ODOMETRY, POSE, POSE_WITH_COVARIANCE, NAV_SAT_FIX, TF)
+    kinds = (ODOMETRY_MSG, POSE_MSG, POSE_WITH_COVARIANCE_MSG, NAV_SAT_FIX_MSG, TF_MSG)
     topics = [name for name, topic in bag.topics.items() if topic.kind in kinds]
     total = sum(bag.topics[name].messages for name in topics)
     streams: dict[tuple[str, str], Stream] = {}
@@ -106,7 +106,7 @@ def survey(bag: Bag, progress: Progress) -> tuple[list[Stream], Frames]:
             frames.add_all(readings, Notices())
             continue
         for reading in readings:
-            key = (message.topic, reading.child if message.kind == TF else '')
+            key = (message.topic, reading.child if message.kind == TF_MSG else '')
             if key in streams or len(streams) < _MOST_STREAMS:
                 (streams.get(key) or streams.setdefault(key, Stream(message.topic, message.kind, key[1]))).take(
                     reading, message.time

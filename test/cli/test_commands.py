@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from se3_manifold import read_graph
-from se3_manifold.fusion.config import ODOMETRY
+from se3_manifold.fusion.roles import ODOMETRY_MSG
 from se3_manifold.io.bag_writer import write_bag
 from se3_manifold.workbench.simulation import Scenario
 from support import Track, changed, event, shared
@@ -60,7 +60,7 @@ def test_truth_as_a_topic_or_a_tum_kitti_or_euroc_file_gives_the_same_error(cli,
 def test_replay_takes_a_namespace_and_counts_bad_messages(cli, tmp_path):
     events = [event('odom', k / 10, (k / 10,))._replace(source='r1/odom') for k in range(20)]
     events[5], events[9] = changed(events[5], values=(np.nan,) * 7), changed(events[9], values=(0.0,) * 7)
-    write_bag(tmp_path / 'bag', {'r1/odom': ODOMETRY}, events)
+    write_bag(tmp_path / 'bag', {'r1/odom': ODOMETRY_MSG}, events)
     command = ('replay', tmp_path / 'bag', '--out', tmp_path, '--no-report')
     assert 'It holds /r1/odom' in cli(*command, status=2)
     odom = cli(*command, '--namespace', 'r1', '--json')['sources']['odom']

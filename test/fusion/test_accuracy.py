@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 
 from corruption import NearMisses
 from se3_manifold import SE3, SO3
+from se3_manifold.fusion.keys import MAP, Mount
 from se3_manifold.fusion.readings import NO_COVARIANCE, SECOND, Reading
 from se3_manifold.workbench.simulation import Event, Scenario
 from support import (
@@ -132,7 +133,7 @@ def test_motion_capture_at_100_hz_does_not_swamp_the_graph(planar, use):
         [static('base_link', 'marker', mount)],
     )
     assert 0.5 < nees(result.live.after(3), scenario).mean() < 1.5
-    assert len(result.finish().model.stamps) < 12 * 20
+    assert len(result.finish().graph.stamps) < 12 * 20
     assert result.counts('pose')['used'] > 0.99 * result.counts('pose')['received']
 
 
@@ -153,7 +154,7 @@ def test_a_mount_is_one_shared_error_and_is_found(planar):
     result = run(scenario, {'odom': ODOM, 'pose': {**FIXES, 'frame': 'camera'}}, sensors=sensors)
     assert nees(result.live.after(1), scenario).mean() < 2
     np.testing.assert_allclose(
-        SE3.from_quat_xyzw(result.model.pose('mount:camera')).as_ypr()[[0, 1, 3]], [0.68, 0.1, 0.05], atol=0.03
+        SE3.from_quat_xyzw(result.graph.pose(Mount('camera'))).as_ypr()[[0, 1, 3]], [0.68, 0.1, 0.05], atol=0.03
     )
 
 
@@ -243,7 +244,7 @@ def test_coordinates_in_the_millions_lose_no_precision():
 def test_thinning_holds_the_limit_and_is_never_overconfident(planar):
     scenario = Scenario(0, 600, planar, rate=5, closure_every=3)
     thinned, whole = run(scenario, max_poses=200), run(scenario)
-    assert len(thinned.model.stamps) <= 200 < 0.2 * len(whole.model.stamps)
+    assert len(thinned.graph.stamps) <= 200 < 0.2 * len(whole.graph.stamps)
     assert thinned.counts('loop_closure')['dropped'] == {}
     sigmas, lowest, highest = against(thinned.live.after(1), whole.live)
     assert sigmas < 1
@@ -256,8 +257,8 @@ def test_thinning_holds_the_limit_and_is_never_overconfident(planar):
 def test_laps_of_a_small_area_are_thinned_long_before_the_default_limit():
     scenario = Scenario(0, 900, rate=5, lap=30, closure_every=1)
     default, whole = run(scenario), run(scenario, max_poses=10_000_000)
-    assert len(default.model.stamps) < 0.5 * len(whole.model.stamps)
-    assert default.model.solver.size()[1] < 0.2 * whole.model.solver.size()[1]
+    assert len(default.graph.stamps) < 0.5 * len(whole.graph.stamps)
+    assert default.graph.factorisation_flops() < 0.2 * whole.graph.factorisation_flops()
     assert default.counts('loop_closure')['dropped'] == {}
     sigmas, lowest, highest = against(default.live.after(1), whole.live)
     assert sigmas < 0.3
@@ -282,9 +283,7 @@ def test_a_standing_robot_adds_no_poses(fixes):
         seconds = np.arange(60 * minute, 60 * minute + 60, 0.2)
         standing = [event('odom', k, twist=1e-6) for k in seconds]
         result.feed(merged(standing, [event('pose', k, random.normal(0, 0.1, 6), 0.01) for k in seconds[::5] if fixes]))
-        sizes.append(
-            (len(result.model.stamps), len(result.model.observations), len(result.model.vertices['map'].factors))
-        )
+        sizes.append((len(result.graph.stamps), len(result.graph.observations), len(result.graph.factors_at(MAP))))
     assert sizes[0] == sizes[-1]
     assert sizes[-1][0] < 10
     if fixes:
@@ -345,7 +344,7 @@ def test_arbitrary_messages_never_raise_outputs_stay_finite_and_counts_add_up(pl
         scenario, sources, events, sensors={'camera': {'xyz': [1, 0, 1], 'stddev': [0.1] * 6}}, max_poses=20
     ).finish()
     assert all(np.isfinite(one.pose).all() and np.isfinite(one.covariance).all() for one in result.estimates)
-    for name, status in result.engine.statuses.items():
+    for name, status in result.front.statuses.items():
         counts = status.summary()
         assert (
             counts['used'] + sum(counts['dropped'].values())

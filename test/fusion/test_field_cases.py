@@ -44,7 +44,7 @@ def test_all_zero_covariance_means_the_model(planar):
     )
     assert (run.live.poses[-1, 0], run.live.covariances[-1, 0, 0]) == pytest.approx((10, 0.1), abs=1e-5)
     assert end(run.feed([event('pose', 10, (10.5,), 0.01)])) == pytest.approx((10.4545, 0.00909), abs=1e-4)
-    assert run.engine.notices.by_key['odom', 'model'].count == 1
+    assert run.front.notices.by_key['odom', 'model'].times == 1
 
 
 def test_lost_odometry_is_skipped_and_its_recovery_is_no_reset():
@@ -89,7 +89,7 @@ def test_altitude_that_is_never_given_stays_unknown_and_harms_nothing():
     ).finish()
     assert run.live.covariances[-1, 2, 2] >= 1e6
     assert 0.01 < run.live.covariances[-1, 0, 0] < 0.03
-    assert run.engine.backend.unobserved == ['z', 'roll', 'pitch']
+    assert run.engine.snapshot().unobserved == ('z', 'roll', 'pitch')
 
 
 @both
@@ -207,7 +207,7 @@ def test_a_looping_bag_gives_one_reset_and_the_same_second_pass(clock_loops):
     run = Run(configure(), once + again, [static('base_link', 'wheel', [1, 0, 0, 0, 0, 0])])
     for column in run.live:
         np.testing.assert_allclose(column[:411], column[411:], atol=1e-9)
-    assert run.engine.notices.by_key['time', 'rewound'].count == 1
+    assert run.front.notices.by_key['time', 'rewound'].times == 1
 
 
 @pytest.mark.parametrize(
@@ -300,6 +300,6 @@ def test_a_flood_is_bounded_and_starves_no_other_source():
         (closure(10, 10 + k * 1e-9, 1.0) for k in range(3000)), [event('pose', 10, (50,), 1e-4)]
     ):
         run.engine.add(source, reading, at(10))
-    run.engine.solve()
+    run.engine.step()
     assert run.counts('pose')['used'] == 1
     assert run.counts('loop_closure')['dropped']['overflow'] == 1000

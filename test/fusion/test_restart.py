@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 from se3_manifold import SE3, InputError
+from se3_manifold.fusion.keys import Landmark, Mount
 from se3_manifold.io.state import FORMAT_VERSION
 from se3_manifold.workbench.simulation import Scenario
 from support import AUTO, FIXES, ODOM, ROOT, Run, against, at, changed, configure, event, merged, nees
@@ -14,7 +15,7 @@ from support import AUTO, FIXES, ODOM, ROOT, Run, against, at, changed, configur
 
 def life(config, events, path):
     run = Run(config, events, path=path).save()
-    run.engine.archive.close()
+    run.store.close()
     return run
 
 
@@ -60,9 +61,9 @@ def test_learnt_noise_and_verdicts_are_kept(tmp_path):
     config = configure(AUTO)
     first = life(config, Scenario(rate=10, claim=0.01, false_share=0.3).events(), tmp_path / 'map.db')
     second = Run(config, path=tmp_path / 'map.db')
-    assert first.model.noise['odom'].scales[0] > 20
-    np.testing.assert_array_equal(second.model.noise['odom'].scales, first.model.noise['odom'].scales)
-    verdicts = [[one.used for one in run.model.observations.values()] for run in (first, second)]
+    assert first.graph.noise['odom'].scales[0] > 20
+    np.testing.assert_array_equal(second.graph.noise['odom'].scales, first.graph.noise['odom'].scales)
+    verdicts = [[one.used for one in run.graph.observations.values()] for run in (first, second)]
     assert verdicts[0] == verdicts[1]
     assert not all(verdicts[0])
 
@@ -98,7 +99,7 @@ def test_a_clock_that_starts_again_does_not_cost_the_map(tmp_path):
     run = Run(configure(), [event('odom', k / 10, (k / 10,), twist=0.01) for k in range(51)], path=tmp_path / 'map.db')
     assert len(run.estimates) == 51
     assert 'went backwards' in run.notices()
-    assert Run(configure(), path=tmp_path / 'map.db.backup-1').engine.horizon == at(100)
+    assert Run(configure(), path=tmp_path / 'map.db.backup-1').front.horizon == at(100)
 
 
 def all_kinds_of_record(planar):
@@ -120,9 +121,9 @@ def test_a_file_of_each_version_opens_whole(tmp_path, version, planar):
     scenario, events, config = all_kinds_of_record(planar)
     path = shutil.copy(ROOT / f'test/data/state_v{version}_{"se2" if planar else "se3"}.db', tmp_path)
     run = Run(config, path=path)
-    assert {'landmark:tag', 'mount:camera'} < run.model.vertices.keys()
-    assert len(run.model.stamps) >= 40
-    assert {one.used for one in run.model.observations.values()} == {True, False}
+    assert {Landmark('tag'), Mount('camera')} < set(run.graph.vertices())
+    assert len(run.graph.stamps) >= 40
+    assert {one.used for one in run.graph.observations.values()} == {True, False}
     live = run.feed(between(events, 50, 71)).live
     assert run.counts('loop_closure')['used'] >= 9  # To stamps that only the file's aliases and odometry know.
     assert 0.3 < nees(live, scenario).mean() < 2

@@ -6,7 +6,7 @@ import pytest
 from rosbags import rosbag1, rosbag2
 
 from se3_manifold import InputError
-from se3_manifold.fusion.config import ODOMETRY, POSE_WITH_COVARIANCE, TF
+from se3_manifold.fusion.roles import ODOMETRY_MSG, POSE_WITH_COVARIANCE_MSG, TF_MSG
 from se3_manifold.io.bag_writer import message_of, write_bag
 from se3_manifold.io.bags import Bag, typestore
 from se3_manifold.io.messages import readings_of
@@ -20,7 +20,7 @@ STAMPS = [one.arrival for one in EVENTS]
 
 
 def serialized(one):
-    return typestore(False).serialize_cdr(message_of(ODOMETRY, one.reading), TYPE)
+    return typestore(False).serialize_cdr(message_of(ODOMETRY_MSG, one.reading), TYPE)
 
 
 def write_ros2(folder, storage='MCAP', mode='NONE', events=EVENTS):
@@ -47,7 +47,7 @@ def write_ros1(path, compression=None):
 
 def stamps_in(path):
     with Bag(path) as bag:
-        return [readings_of(ODOMETRY, one.decoded())[0].stamp for one in bag.messages(['/odom'])], bag.warnings
+        return [readings_of(ODOMETRY_MSG, one.decoded())[0].stamp for one in bag.messages(['/odom'])], bag.warnings
 
 
 FORMATS = {
@@ -94,7 +94,7 @@ def test_compressed_splits_without_metadata_or_definitions_go_in_numeric_order(t
 
 
 def test_static_transforms_in_the_first_split_serve_the_later_ones(cli, tmp_path):
-    kinds = {'odom': ODOMETRY, 'pose': POSE_WITH_COVARIANCE, 'tf_static': TF}
+    kinds = {'odom': ODOMETRY_MSG, 'pose': POSE_WITH_COVARIANCE_MSG, 'tf_static': TF_MSG}
     mounts = [Event(at(0), 'tf_static', static('base_link', name, [1, 0, 0, 0, 0, 0])) for name in ('lidar', 'camera')]
     write_bag(tmp_path / 'run_0', kinds, mounts + EVENTS[:600])
     write_bag(tmp_path / 'run_1', kinds, merged(EVENTS[600:700], [event('pose', 65, (66,), 0.01)]))

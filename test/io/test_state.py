@@ -10,8 +10,10 @@ import numpy as np
 import pytest
 
 from se3_manifold import InputError
+from se3_manifold.fusion.exchange import Lead
+from se3_manifold.fusion.keys import own_knot
 from se3_manifold.fusion.readings import IDENTITY
-from se3_manifold.fusion.records import Link
+from se3_manifold.fusion.records import Condensed, GaugeState, MapState, References
 from se3_manifold.io.state import FORMAT_VERSION, Store, read_state
 from se3_manifold.workbench.simulation import Scenario
 from support import Run, configure
@@ -19,18 +21,21 @@ from support import Run, configure
 
 @pytest.fixture
 def path(tmp_path):
-    Run(configure(), Scenario(seconds=40, rate=10).events(), path=tmp_path / 'map.db').save().engine.archive.close()
+    Run(configure(), Scenario(seconds=40, rate=10).events(), path=tmp_path / 'map.db').save().store.close()
     return tmp_path / 'map.db'
 
 
 def commit_for_ever(path, pipe):
     store = Store(False, path)
     saved = store.load()
-    for number in range(saved.notes['graph'] + 1 if saved else 0, 10**9):
-        store.put_vertex(number, IDENTITY + number)
-        store.put_factor(number, Link(second=number, measured=IDENTITY, matrix=np.eye(6), serial=number))
+    for number in range(saved.state.lead.stamp + 1 if saved else 0, 10**9):
+        store.put_vertex(own_knot(number), IDENTITY + number)
+        store.put_factor(
+            number, Condensed(second=own_knot(number), measured=IDENTITY, information=np.eye(6), serial=number)
+        )
         store.put_chunk('odom', number, number + 1, bytes([number % 256]) * 1000)
-        store.put_note('graph', number)
+        store.put_map_state(MapState(GaugeState(False, True, np.zeros((3, 3)), False), {}, False, Lead('odom', number)))
+        store.put_references(References(None, {}))
         store.commit()
         os.write(pipe, b'%d\n' % number)
 
@@ -56,12 +61,14 @@ def test_killed_at_200_random_moments_it_opens_with_all_that_it_had_committed(tm
             committed = max([committed, *map(int, (first + reports.read()).split())])
         with closing(Store(False, path)) as store:
             saved = store.load()
-            count = saved.notes['graph'] + 1 if saved else 0
+            count = saved.state.lead.stamp + 1 if saved else 0
             assert count > committed
             if saved:
                 lives += 1
                 assert (
-                    [pose[0] for _, pose in saved.vertices] == [one.second for one in saved.factors] == [*range(count)]
+                    [pose[0] for _, pose in saved.vertices]
+                    == [one.second.stamp for one in saved.factors]
+                    == [*range(count)]
                 )
                 assert [chunk[0] for chunk in store.chunks('odom', 0, count)] == [k % 256 for k in range(count)]
     assert lives >= 100
@@ -118,7 +125,7 @@ def test_a_file_in_use_is_refused_to_a_node_but_can_be_solved(cli, path):
 def test_each_reset_keeps_its_own_backup(path):
     run, sizes = Run(configure(), path=path), []
     for seconds in (5, 10):
-        sizes.append(len(run.model.stamps))
-        run.engine.reset()
+        sizes.append(len(run.graph.stamps))
+        run.engine.start_new_map()
         run.feed(Scenario(seconds=seconds, rate=10).events())
     assert [len(read_state(f'{path}.backup-{number}').vertices) for number in (1, 2)] == sizes

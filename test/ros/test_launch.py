@@ -13,7 +13,7 @@ from nav_msgs.msg import Odometry
 from tf2_msgs.msg import TFMessage
 
 from dds import until
-from se3_manifold.fusion.config import ODOMETRY, POSE_WITH_COVARIANCE
+from se3_manifold.fusion.roles import ODOMETRY_MSG, POSE_WITH_COVARIANCE_MSG
 from support import event, parameter_file
 
 pytestmark = pytest.mark.skipif('se3_manifold' not in get_packages_with_prefixes(), reason='not built with colcon')
@@ -35,7 +35,7 @@ def test_the_node_runs_in_a_namespace_with_its_own_tf(network):
     config = parameter_file(network.folder / 'a b.yaml', map_frame='site')
     program = launch(network, 'pose_graph.launch.py', 'namespace:=r1', f'config:={config}')
     fused, transforms = network.listen(Odometry, '/r1/odometry/fused'), network.listen(TFMessage, '/r1/tf')
-    network.send({'odom': network.publisher(ODOMETRY, '/r1/odom')}, [event('odom', k / 10) for k in range(5)])
+    network.send({'odom': network.publisher(ODOMETRY_MSG, '/r1/odom')}, [event('odom', k / 10) for k in range(5)])
     until(lambda: len(fused) == len(transforms) == 5)
     assert fused[0].header.frame_id == transforms[0].transforms[0].header.frame_id == 'site'
     stop(program)
@@ -51,6 +51,6 @@ def test_the_transformer_runs_with_its_example(network):
     program = launch(network, 'pose_transformer.launch.py', 'input:=camera_pose')
     heard = network.listen(PoseWithCovarianceStamped, 'out')
     camera = event('pose', 0, (1.2, 0, 0.5, 0, 0.3))
-    network.send({'pose': network.publisher(POSE_WITH_COVARIANCE, 'camera_pose')}, [camera])
+    network.send({'pose': network.publisher(POSE_WITH_COVARIANCE_MSG, 'camera_pose')}, [camera])
     assert until(lambda: heard)[0].pose.pose.position.x == pytest.approx(1)
     stop(program)

@@ -19,10 +19,11 @@ from visualization_msgs.msg import MarkerArray
 
 from dds import BEST_EFFORT, serialized, stamp_of, until
 from se3_manifold import SE3, UncertainPose, read_graph
-from se3_manifold.fusion.config import ODOMETRY, POSE_WITH_COVARIANCE, TF
+from se3_manifold.fusion.roles import ODOMETRY_MSG, POSE_WITH_COVARIANCE_MSG, TF_MSG
 from se3_manifold.fusion.status import ERROR, INFO, WARNING, Notices
 from se3_manifold.io.messages import readings_of, set_stamp
-from se3_manifold.ros.links import Log, latched
+from se3_manifold.ros.inputs import latched
+from se3_manifold.ros.log import Log
 from se3_manifold.workbench.simulation import Scenario
 from support import CLOSURES, FIXES, ODOM, Run, Track, against, at, changed, configure, event, static
 
@@ -30,14 +31,14 @@ SOURCES = {'odom': ODOM, 'loop_closure': CLOSURES}
 
 
 def track_of(messages):
-    readings = [readings_of(ODOMETRY, message)[0] for message in messages]
+    readings = [readings_of(ODOMETRY_MSG, message)[0] for message in messages]
     columns = (np.array([getattr(one, name) for one in readings]) for name in ('stamp', 'values', 'covariance'))
     track = Track(*columns)
     return track._replace(covariances=track.covariances.reshape(-1, 6, 6))
 
 
 def inputs(network, prefix='', names=('odom', 'loop_closure')):
-    kinds = {name: ODOMETRY if name == 'odom' else POSE_WITH_COVARIANCE for name in names}
+    kinds = {name: ODOMETRY_MSG if name == 'odom' else POSE_WITH_COVARIANCE_MSG for name in names}
     return {name: network.publisher(kind, prefix + name) for name, kind in kinds.items()}
 
 
@@ -59,7 +60,10 @@ def test_at_200_hz_from_a_best_effort_publisher_it_answers_agrees_with_replay_an
     node = network.start({'sources': SOURCES})
     fused = network.listen(Odometry, 'odometry/fused')
     paths, graphs = network.listen(Path, 'path'), network.listen(MarkerArray, 'graph')
-    publishers = {'odom': network.publisher(ODOMETRY, 'odom', BEST_EFFORT), **inputs(network, names=['loop_closure'])}
+    publishers = {
+        'odom': network.publisher(ODOMETRY_MSG, 'odom', BEST_EFFORT),
+        **inputs(network, names=['loop_closure']),
+    }
     network.send(publishers, scenario.events(), per_second=200)
     time.sleep(1.5)
 
@@ -84,8 +88,8 @@ def test_at_200_hz_from_a_best_effort_publisher_it_answers_agrees_with_replay_an
 
 def test_in_a_namespace_it_waits_for_a_latched_fix_then_sends_map_to_odom_ahead(network):
     sensors = {'camera': {'xyz': [1.0, 0, 0], 'stddev': [0.1, 0, 0, 0, 0, 0]}, 'lidar': {'xyz': [0.0, 0.0, 2.0]}}
-    urdf = network.publisher(TF, '/tf_static', latched(1), wait=False)
-    urdf.publish(serialized(TF, static('base_link', 'lidar', [0, 0, 1, 0, 0, 0])))
+    urdf = network.publisher(TF_MSG, '/tf_static', latched(1), wait=False)
+    urdf.publish(serialized(TF_MSG, static('base_link', 'lidar', [0, 0, 1, 0, 0, 0])))
     network.start(
         {'sources': {'odom': ODOM, 'pose': FIXES}, 'sensors': sensors, 'publish_odom_tf': True}, '-r', '__ns:=/robot'
     )
@@ -101,15 +105,15 @@ def test_in_a_namespace_it_waits_for_a_latched_fix_then_sends_map_to_odom_ahead(
     assert {one.child_frame_id for message in transforms for one in message.transforms} == {'base_link'}
 
     fix = event('pose', 0.2, (2, 1, 0, np.pi / 2), variances=1e-4).reading
-    network.publisher(POSE_WITH_COVARIANCE, '/robot/pose', latched(1), wait=False).publish(
-        serialized(POSE_WITH_COVARIANCE, fix)
+    network.publisher(POSE_WITH_COVARIANCE_MSG, '/robot/pose', latched(1), wait=False).publish(
+        serialized(POSE_WITH_COVARIANCE_MSG, fix)
     )
     network.send(publishers, standing[10:], 20)
     until(lambda: len(fused) == 80 and stamp_of(cameras[-1]) == stamp_of(poses[-1]) == at(79 / 20))
-    map_to_odom = readings_of(TF, transforms[-1])[0]
+    map_to_odom = readings_of(TF_MSG, transforms[-1])[0]
     assert (map_to_odom.frame_id, map_to_odom.child, map_to_odom.stamp) == ('map', 'odom', at(79 / 20 + 0.1))
     np.testing.assert_allclose(SE3.from_quat_xyzw(map_to_odom.values).as_ypr(), [2, 0, 0, np.pi / 2, 0, 0], atol=1e-6)
-    camera = readings_of(POSE_WITH_COVARIANCE, cameras[-1])[0]
+    camera = readings_of(POSE_WITH_COVARIANCE_MSG, cameras[-1])[0]
     np.testing.assert_allclose(camera.values[:3], [2, 2, 0], atol=1e-6)
     assert camera.covariance[7] == pytest.approx(poses[-1].pose.covariance[7] + 0.01)
     until(lambda: len(statics) > 1)
@@ -184,17 +188,19 @@ def test_it_says_why_things_are_wrong_and_survives_bad_messages(network):
     fused, diagnostics = network.listen(Odometry, 'odometry/fused'), network.listen(DiagnosticArray, '/diagnostics')
     publishers = inputs(network, names=['odom', 'pose'])
     network.publisher(PoseStamped, 'typed', wait=False)
-    amcl = network.publisher(TF, '/tf', wait=False)
+    amcl = network.publisher(TF_MSG, '/tf', wait=False)
     bad = [
         changed(event('odom', 0), values=(np.nan,) * 7),
         changed(event('odom', 0), values=(0.0,) * 7),
         event('pose', 0, frame_id='mars'),
     ]
-    publishers['pose'].publish(serialized(POSE_WITH_COVARIANCE, bad[-1].reading).replace(b'mars', b'\xff\xfe\xfd\xfc'))
+    publishers['pose'].publish(
+        serialized(POSE_WITH_COVARIANCE_MSG, bad[-1].reading).replace(b'mars', b'\xff\xfe\xfd\xfc')
+    )
     network.send(publishers, bad)
     for one in line(0, 7):
         network.send(publishers, [one])
-        amcl.publish(serialized(TF, replace(static('map', 'odom', [1, 0, 0, 0, 0, 0]), stamp=one.arrival)))
+        amcl.publish(serialized(TF_MSG, replace(static('map', 'odom', [1, 0, 0, 0, 0, 0]), stamp=one.arrival)))
         time.sleep(0.1)
     until(lambda: status_of(diagnostics, 'odom').get('received') == '73')
 
@@ -228,7 +234,7 @@ def test_a_full_disk_is_a_diagnostic_error_and_fusion_goes_on(network):
     resource.prlimit(node.process.pid, resource.RLIMIT_FSIZE, (resource.RLIM_INFINITY,) * 2)
     assert network.call('pose_graph/save').success
     node.kill()
-    assert Run(configure(SOURCES), path=network.folder / 'map.db').engine.horizon == at(20)
+    assert Run(configure(SOURCES), path=network.folder / 'map.db').front.horizon == at(20)
 
 
 @pytest.mark.parametrize(
@@ -272,17 +278,22 @@ def test_the_transformer_matches_monte_carlo_over_both_chains(network):
         'site': {'stddev': stddev[::-1]},
     }
     site = [5, -3, 1, 1.2, 0.1, 0.0]
-    network.publisher(TF, '/tf_static', latched(1), wait=False).publish(serialized(TF, static('map', 'site', site)))
+    network.publisher(TF_MSG, '/tf_static', latched(1), wait=False).publish(
+        serialized(TF_MSG, static('map', 'site', site))
+    )
     network.start(
         {'frame': 'camera', 'target_frame': 'map', 'target_child_frame': 'base_link', 'sensors': sensors},
         program='pose_transformer_node',
     )
-    heard, publisher = network.listen(PoseWithCovarianceStamped, 'out'), network.publisher(POSE_WITH_COVARIANCE, 'in')
+    heard, publisher = (
+        network.listen(PoseWithCovarianceStamped, 'out'),
+        network.publisher(POSE_WITH_COVARIANCE_MSG, 'in'),
+    )
     given = event(
         'pose', 1, (2, 1, 0.5, 2.0, -0.4, 0.3), np.square([0.03, 0.01, 0.02, 0.004, 0.01, 0.02]), frame_id='site'
     )
     network.send({'pose': publisher}, [changed(given, frame_id='nowhere'), changed(given, values=(np.nan,) * 7), given])
-    result = readings_of(POSE_WITH_COVARIANCE, until(lambda: heard)[0])[0]
+    result = readings_of(POSE_WITH_COVARIANCE_MSG, until(lambda: heard)[0])[0]
 
     random = np.random.default_rng(0)
 
@@ -304,28 +315,31 @@ def test_the_transformer_matches_monte_carlo_over_both_chains(network):
 
 def test_the_transformer_answers_a_pose_that_came_before_its_static_transform(network):
     node = network.start({'target_frame': 'map'}, program='pose_transformer_node')
-    heard, publisher = network.listen(PoseWithCovarianceStamped, 'out'), network.publisher(POSE_WITH_COVARIANCE, 'in')
+    heard, publisher = (
+        network.listen(PoseWithCovarianceStamped, 'out'),
+        network.publisher(POSE_WITH_COVARIANCE_MSG, 'in'),
+    )
     network.send({'pose': publisher}, [event('pose', 1, (2, 1), 0.01, frame_id='site')])
     until(lambda: 'unknown_frame' in node.log)
-    statics = network.publisher(TF, '/tf_static', latched(1))
+    statics = network.publisher(TF_MSG, '/tf_static', latched(1))
     for _ in range(2):
-        statics.publish(serialized(TF, static('map', 'site', [5, -3, 0, 0, 0, 0])))
+        statics.publish(serialized(TF_MSG, static('map', 'site', [5, -3, 0, 0, 0, 0])))
     until(lambda: heard)
     time.sleep(0.3)
-    assert [readings_of(POSE_WITH_COVARIANCE, one)[0].values[:2] for one in heard] == [pytest.approx((7, -2))]
+    assert [readings_of(POSE_WITH_COVARIANCE_MSG, one)[0].values[:2] for one in heard] == [pytest.approx((7, -2))]
 
 
 def test_while_a_solve_hangs_the_outputs_keep_coming(network):
     program = """
 import os, time
-from se3_manifold.fusion.backend import Backend
+from se3_manifold.fusion.back.backend import Backend
 from se3_manifold.ros.main import pose_graph_node
-solve = Backend.solve
-def held_up(*arguments):
+step = Backend.step
+def held_up(*arguments, **options):
     while os.path.exists('hold'):
         time.sleep(0.01)
-    solve(*arguments)
-Backend.solve = held_up
+    return step(*arguments, **options)
+Backend.step = held_up
 pose_graph_node()
 """
     network.run(sys.executable, '-c', program)

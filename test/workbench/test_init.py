@@ -3,7 +3,7 @@
 import pytest
 import yaml
 
-from se3_manifold.fusion.config import NAV_SAT_FIX, ODOMETRY, POSE_WITH_COVARIANCE, TF
+from se3_manifold.fusion.roles import NAV_SAT_FIX_MSG, ODOMETRY_MSG, POSE_WITH_COVARIANCE_MSG, TF_MSG
 from se3_manifold.io.bag_writer import write_bag
 from support import at, changed, event, merged, shared
 
@@ -72,8 +72,8 @@ def test_it_names_what_is_wrong_with_the_data(cli, tmp_path):
     ]
     copies = [[one._replace(source=topic) for one in odometry] for topic in ('odometry/filtered', 'ground_truth')]
     rival = [event('tf', t, child='odom') for t in range(30)]
-    kinds = dict.fromkeys(['odom', 'odometry/filtered', 'ground_truth'], ODOMETRY)
-    kinds.update(amcl=POSE_WITH_COVARIANCE, gps=NAV_SAT_FIX, tf=TF)
+    kinds = dict.fromkeys(['odom', 'odometry/filtered', 'ground_truth'], ODOMETRY_MSG)
+    kinds.update(amcl=POSE_WITH_COVARIANCE_MSG, gps=NAV_SAT_FIX_MSG, tf=TF_MSG)
     write_bag(tmp_path / 'bag', kinds, merged(odometry, late, gps, rival, *copies))
     text = cli('init', tmp_path / 'bag')
 
@@ -97,7 +97,7 @@ def test_it_names_what_is_wrong_with_the_data(cli, tmp_path):
 @pytest.mark.parametrize('frame', ['yes', '1e3', 'a: b\n  publish_tf: false #', '"quoted" \\ é'])
 def test_frame_names_stay_text(cli, tmp_path, frame):
     odometry = [event('odom', k / 10, (k / 10,), frame_id=frame, child='base_link') for k in range(20)]
-    write_bag(tmp_path / 'bag', {'odom': ODOMETRY}, odometry)
+    write_bag(tmp_path / 'bag', {'odom': ODOMETRY_MSG}, odometry)
     replay_unedited(cli, tmp_path / 'bag', tmp_path)
     parameters = yaml.safe_load((tmp_path / 'found.yaml').read_text())['/**']['ros__parameters']
     assert parameters['odom_frame'] == frame

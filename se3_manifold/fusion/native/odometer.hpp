@@ -9,9 +9,19 @@ enum Mode { kModel, kTwist, kAccumulated, kStep };
 // Drivers mark an axis that they do not measure with 9999, 1e6, 1e12 or the largest double.
 constexpr double kUnusedVariance = 9999;
 
+// A covariance may be indefinite by this share of its diagonal, as one printed with few digits is.
+constexpr double kIndefiniteSlack = 1e-4;
+// Variances gained in a second, in m^2 and rad^2, on an axis that the odometry does not measure. They
+// are wide enough to yield to any source that does, and no wider: 1e12 would swamp the others' digits.
+constexpr double kUnmeasuredShift = 1.0, kUnmeasuredTurn = 0.01;
+constexpr double kLargestSquaredNorm = 1e40;  // Of a covariance. A larger one would overflow a Sample's floats.
+constexpr double kRelativeRounding = 1e-13;   // What a few products of doubles leave of their largest entry.
+constexpr double kMostPieces = 32;  // A gap's noise is summed over this many pieces at most, to bound the time.
+constexpr unsigned kAllAxes = 63;
+
+// Holds what is known of an odometry beside its track: its mount, its noise model and its last message.
 class Odometer {
  public:
-  Track track;
   bool planar = false;
   Pose3 mount;         // base_T_sensor
   double model[6];     // Variance for each metre driven or radian turned.
@@ -25,13 +35,13 @@ class Odometer {
   }
 
   // Appends a measured step that stands for `steps` usual ones. False if the model had to stand in.
-  bool extend(int64_t stamp, const double* row, const double* pose_covariance, const double* twist_covariance, int mode, double steps) {
-    const double seconds = seconds_until(stamp);
+  bool extend(Track& track, int64_t stamp, const double* row, const double* pose_covariance, const double* twist_covariance, int mode, double steps) {
+    const double seconds = seconds_until(track, stamp);
     Pose3 step = reported.between(Pose3::load(row)).normalized();
     unsigned ignored = unused;
     Mat<6> noise = {}, root;
     bool given = mode != kModel && claim(step, Pose3::load(row), pose_covariance, twist_covariance, mode, seconds / steps, noise, ignored);
-    given = given && semidefinite_root(noise, 1e-4, root);
+    given = given && semidefinite_root(noise, kIndefiniteSlack, root);
     if (given && mode == kAccumulated) steps = 1;
     if (!given) {
       const double travel = (std::sqrt(squared_norm(step.t, 3)) + step.angle()) / steps;
@@ -45,29 +55,27 @@ class Odometer {
       for (int a = 0; a < 6; ++a) xi[a] *= !(unused >> a & 1);
       step = Pose3::exp(xi);
     }
-    // Wide enough to yield to any source that measures the axis, and no wider: a variance of 1e12
-    // would swamp the others' digits.
     for (int a = 0; a < 6; ++a)
       if (ignored >> a & 1) {
         for (int i = 0; i < 6; ++i) root[i][a] = 0;
-        root[a][a] = std::sqrt((a < 3 ? 1.0 : 0.01) * seconds);
+        root[a][a] = std::sqrt((a < 3 ? kUnmeasuredShift : kUnmeasuredTurn) * seconds);
       }
-    append(stamp, step, root, ignored, false);
+    append(track, stamp, step, root, ignored, false);
     remember(row, pose_covariance);
     return given || mode == kModel;
   }
 
   // Appends a step that was not measured. With `keep`, its mean is still the reported motion.
-  void bridge(int64_t stamp, const double* row, const double* pose_covariance, bool keep, double shift, double turn) {
+  void bridge(Track& track, int64_t stamp, const double* row, const double* pose_covariance, bool keep, double shift, double turn) {
     Mat<6> root = {};
     for (int a = 0; a < 6; ++a) root[a][a] = a < 3 ? shift : turn;
     if (track.samples.empty()) track.samples.emplace_back(), track.samples.back().stamp = stamp;
-    else seconds_until(stamp), append(stamp, keep ? reported.between(Pose3::load(row)) : Pose3{}, root, 63, true);
+    else seconds_until(track, stamp), append(track, stamp, keep ? reported.between(Pose3::load(row)) : Pose3{}, root, kAllAxes, true);
     remember(row, pose_covariance);
   }
 
  private:
-  double seconds_until(int64_t stamp) const {
+  static double seconds_until(const Track& track, int64_t stamp) {
     if (track.samples.empty() || stamp <= track.samples.back().stamp) throw std::invalid_argument("stamps must increase");
     return 1e-9 * double(stamp - track.samples.back().stamp);
   }
@@ -89,11 +97,11 @@ class Odometer {
       const bool growing = mode == kAccumulated && noise[a][a] != reported_covariance[a][a];
       if (noise[a][a] >= kUnusedVariance && !growing) marked |= 1u << a;
     }
-    if (marked == 63) return false;
+    if (marked == kAllAxes) return false;
     ignored |= marked;
     clear_axes(noise, mode == kAccumulated ? marked : ignored);
     const double size = squared_norm(&noise.a[0][0], 36);
-    if (!(size > 0 && size < 1e40)) return false;
+    if (!(size > 0 && size < kLargestSquaredNorm)) return false;
     if (mode == kTwist) noise = seconds * seconds * noise;
     if (mode != kAccumulated) return true;
     Mat<6> before = reported_covariance;
@@ -105,7 +113,7 @@ class Odometer {
     // The difference of two totals keeps their rounding error, which is no fault.
     double largest = 0;
     for (int a = 0; a < 6; ++a) largest = std::max(largest, total[a][a]);
-    const double rounding = 1e-13 * largest;
+    const double rounding = kRelativeRounding * largest;
     if (!(squared_norm(&noise.a[0][0], 36) > rounding * rounding)) return false;
     for (int a = 0; a < 6; ++a)
       if (!(ignored >> a & 1)) noise[a][a] += rounding;
@@ -114,7 +122,7 @@ class Odometer {
 
   // The noise of `steps` equal steps along the screw xi, with each one's lever arm.
   static Mat<6> repeated(const Mat<6>& noise, const double* xi, double steps) {
-    const int pieces = int(std::min(32.0, std::ceil(steps)));
+    const int pieces = int(std::min(kMostPieces, std::ceil(steps)));
     Mat<6> sum = {};
     for (int piece = 0; piece < pieces; ++piece) {
       double back[6];
@@ -124,7 +132,7 @@ class Odometer {
     return sum;
   }
 
-  void append(int64_t stamp, const Pose3& step, Mat<6> root, unsigned unscaled, bool bridged) {
+  void append(Track& track, int64_t stamp, const Pose3& step, Mat<6> root, unsigned unscaled, bool bridged) const {
     Pose3 motion = (mount * step * mount.inverse()).normalized(), lever;
     std::copy_n(mount.t, planar ? 2 : 3, lever.t);
     root = mount.to_fixed_axes() * root;

@@ -10,7 +10,8 @@
 
 namespace se3m {
 
-// Stored as it is in state files: see docs/state-file.md before changing it.
+// The base's pose at one message, and the noise of the step that ends there. State files store it as
+// it is: see docs/state-file.md before changing it.
 struct Sample {
   int64_t stamp = 0;
   Pose3 pose;
@@ -25,6 +26,7 @@ static_assert(sizeof(Sample) == 216, "the stored layout");
 // Parts 0..5 belong to the sensor's axes, and part 6 is what is never rescaled.
 constexpr int kParts = 7;
 
+// Samples in time order, and what follows from them for any span of time.
 class Track {
  public:
   std::deque<Sample> samples;

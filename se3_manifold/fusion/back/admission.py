@@ -1,0 +1,154 @@
+"""Decides on each new observation, and from time to time reviews the verdicts and the noise."""
+
+import numpy as np
+
+from se3_manifold.fusion.back.attachment import Attacher
+from se3_manifold.fusion.back.factor_graph import FactorGraph
+from se3_manifold.fusion.back.gauge import Gauge
+from se3_manifold.fusion.back.learning import Learner
+from se3_manifold.fusion.back.outliers import Judge
+from se3_manifold.fusion.back.recovery import Recovery
+from se3_manifold.fusion.back.rigid_fit import rigid_fit
+from se3_manifold.fusion.back.tallies import Tallies
+from se3_manifold.fusion.back.trajectory import Trajectory
+from se3_manifold.fusion.keys import MAP, Knot
+from se3_manifold.fusion.readings import Dropped, format_stamp
+from se3_manifold.fusion.records import Observation
+from se3_manifold.fusion.status import ERROR, INFO, WARNING
+
+# A review reads the whole graph. It is due when this share of the observations is new, or with several
+# odometries this share of the knots, so that its cost for each message stays constant.
+_NEW_OBSERVATIONS, _NEW_KNOTS = 0.2, 0.25
+_FEWEST_NEW_KNOTS = 20  # Fewer say too little about an odometry's noise.
+_REVIEW_ROUNDS = 2  # New verdicts change the noise that is learnt, and that changes the verdicts.
+_RELOCATION_MARGIN = 3  # Metres that are added to the jump of an `initialpose`, which may mostly be a turn.
+
+
+class Admission:
+    """Takes observations into the graph, through the gate, appeals and readmission."""
+
+    def __init__(self, graph: FactorGraph, trajectory: Trajectory, gauge: Gauge, tallies: Tallies) -> None:
+        self._graph, self._trajectory, self._gauge, self._tallies = graph, trajectory, gauge, tallies
+        self._attacher, self._judge, self._recovery = Attacher(graph, trajectory), Judge(graph), Recovery(graph)
+        self._learner = Learner(graph, self._judge)
+        self._rejects_outliers = graph.config.reject_outliers
+        self._map_is_restored = False
+        self.large_moves = 0  # How often the map, or a part of it, has been moved as a whole.
+        self._tests_since_review = self._knots_at_review = 0
+
+    @property
+    def undecided_from(self) -> int:
+        """The stamp from which a readmission may yet move the knots."""
+        return self._recovery.undecided_from
+
+    @property
+    def has_unreviewed(self) -> bool:
+        return self._tests_since_review > 0
+
+    @property
+    def review_is_due(self) -> bool:
+        if self._tests_since_review >= max(1, _NEW_OBSERVATIONS * len(self._graph.observations)):
+            return True
+        new_knots = self._trajectory.knots_made - self._knots_at_review
+        enough = max(_FEWEST_NEW_KNOTS, _NEW_KNOTS * len(self._graph.knots))
+        return self._trajectory.has_several_odometries and new_knots >= enough
+
+    def note_restart(self) -> None:
+        self._map_is_restored, self._knots_at_review = True, self._trajectory.knots_made
+
+    def admit(self, observation: Observation) -> bool:
+        """Adds it to the graph and gives a verdict. False if it had to be dropped. Either way it is counted."""
+        try:
+            if observation.role.ties_to_map and not self._gauge.is_free:
+                self._attacher.carry_to_start(observation)
+            self._attacher.attach(observation)
+        except Dropped as why:
+            self._tallies.drop(observation, why)
+            return False
+        except Exception:
+            self._tallies.count(observation, 'internal_error')
+            raise
+        self._tallies.count(observation, 'outlier')  # Until it is switched on.
+        self._tests_since_review += 1
+        try:
+            self._decide(observation)
+        except np.linalg.LinAlgError as error:
+            self._graph.set_used(observation, False)
+            self._tallies.notices.note('solver', 'failed', ERROR, f'an update failed and was rolled back: {error}.')
+        return True
+
+    def review(self) -> None:
+        self._tests_since_review, self._knots_at_review = 0, self._trajectory.knots_made
+        self._graph.converge()
+        if self._rejects_outliers and self._learner.find_scale():
+            self._solve_after_new_verdicts()
+        for _ in range(_REVIEW_ROUNDS):
+            self._learner.learn()
+            if not self._rejects_outliers or not self._judge.review():
+                break
+        for source, consistency in self._learner.odometry_consistency().items():
+            self._tallies.set_consistency(source, consistency)
+
+    def _decide(self, observation: Observation) -> None:
+        graph, gauge = self._graph, self._gauge
+        if not observation.role.is_gated:
+            self._relocate(observation)
+        elif self._can_be_tested(observation):
+            graph.update()
+            passes = self._judge.test(observation)
+            if not passes and self._rejects_outliers and not gauge.measures_open_direction(observation):
+                self._reject(observation)
+                return
+            self._tallies.add_to_consistency(observation)
+        graph.set_used(observation, True)
+        self._recovery.note_accepted(observation)
+        # A saved map that no fix has tied down stays where it is. `initialpose` has moved the robot within it.
+        map_stays = not observation.role.is_gated and self._map_is_restored and not gauge.is_free
+        if observation.role.ties_to_map and not map_stays and gauge.take_fix(observation):
+            self.large_moves += 1
+        graph.converge()
+
+    def _can_be_tested(self, observation: Observation) -> bool:
+        """Nothing predicts the map's first fix, or a landmark's first sighting."""
+        if observation.is_sighting:
+            return any(map(self._graph.noise.weight, self._graph.factors_at(observation.second)))
+        return self._gauge.is_free or not observation.role.ties_to_map
+
+    def _relocate(self, fix: Observation) -> None:
+        """`initialpose` is believed. It moves a new map as a whole, and the robot within an older one."""
+        graph, knot = self._graph, fix.second
+        if not (self._gauge.is_free or self._map_is_restored) or not isinstance(knot, Knot):
+            return
+        if knot == graph.knots[0]:  # There is no odometry to loosen, so the earlier fixes give way.
+            for other in list(graph.factors_at(knot)):
+                if isinstance(other, Observation) and other.first == MAP:
+                    graph.set_used(other, False)
+        motion = rigid_fit(graph, [fix], knot.stamp)
+        claimed, estimated = graph.ends(fix)
+        self._recovery.relocate(knot, motion, _RELOCATION_MARGIN + float(np.linalg.norm(claimed[:3] - estimated[:3])))
+
+    def _reject(self, observation: Observation) -> None:
+        """It failed the gate, but it may win an appeal, or complete a run that is readmitted."""
+        notices = self._tallies.notices
+        if self._judge.appeal(observation):
+            self._solve_after_new_verdicts()
+        elif run := self._recovery.note_rejected(observation):
+            # Odometry that claims too much is commoner than a robot that was carried off.
+            if observation.is_closure and self._learner.find_scale(vouched=run.observations):
+                self._solve_after_new_verdicts()
+            else:
+                notices.note(observation.source, 'readmitted', WARNING, self._recovery.readmit(run))
+            self._judge.review()
+            self.large_moves += 1
+        if observation.used:
+            self._recovery.note_accepted(observation)
+        else:
+            stamp, squared_distance = format_stamp(observation.stamp), observation.squared_distance
+            text = f'rejected an outlier at {stamp}, with d² = {squared_distance:.0f}.'
+            notices.note(observation.source, 'outlier', INFO, text)
+
+    def _solve_after_new_verdicts(self) -> None:
+        """The estimate may now be far from where it belongs."""
+        self._gauge.align_if_young()
+        self._graph.optimize()
+        self.large_moves += 1

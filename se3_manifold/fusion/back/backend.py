@@ -1,0 +1,118 @@
+"""The back end's one entrance: batches go in, and corrections come out."""
+
+from collections import deque
+from collections.abc import Callable
+
+from se3_manifold.fusion.back.factor_graph import FactorGraph
+from se3_manifold.fusion.back.noise import NoiseModels
+from se3_manifold.fusion.back.pipeline import Pipeline
+from se3_manifold.fusion.back.queries import Queries
+from se3_manifold.fusion.back.tallies import Tallies
+from se3_manifold.fusion.config import FusionConfig
+from se3_manifold.fusion.exchange import Batch, Correction, Resume, Snapshot
+from se3_manifold.fusion.records import Archive, Observation
+from se3_manifold.fusion.status import ERROR
+
+
+class Backend:
+    """The half that the solver's thread owns, with its archive. It holds one map at a time."""
+
+    def __init__(self, config: FusionConfig, archive: Archive, learn_all: bool = False, tests_kept: int = 0) -> None:
+        """With `learn_all`, noise is learnt even for sources that are otherwise taken at their word.
+
+        `tests_kept` is how many of the latest tests `Queries.tests` can give.
+        """
+        self._config, self._archive, self._learn_all = config, archive, learn_all
+        self._tallies = Tallies(config.all_sources)
+        self._tested: deque[Observation] = deque(maxlen=tests_kept)
+        self._epoch, self._map = 0, self._new_map()
+
+    @property
+    def has_backlog(self) -> bool:
+        """Whether another step would have work without another batch."""
+        return self._map.has_backlog
+
+    @property
+    def queries(self) -> Queries:
+        """About the present map."""
+        return Queries(self._map.graph, self._map.trajectory, self._map.gauge, self._tested)
+
+    def resume(self) -> Resume | None:
+        """Restores the archive's map, if it holds one. Call it once, before the first step."""
+        saved = self._archive.load()
+        return self._map.restore(saved) if saved else None
+
+    def step(
+        self, *batches: Batch, finish: bool = False, before_review: Callable[[Correction], object] | None = None
+    ) -> Correction:
+        """Takes in the batches, in order, and does a bounded amount of work. With `finish`, it does all of it.
+
+        A review can be slow, so `before_review` is given a correction that does not wait for it.
+        """
+        for batch in batches:
+            self._receive(batch)
+        self._map.step(finish, lambda: before_review and before_review(self.take_correction()))
+        return self.take_correction()
+
+    def take_correction(self) -> Correction:
+        """With the estimate and the notices that are new since the previous one."""
+        pipeline = self._map
+        return Correction(
+            self._epoch,
+            pipeline.take_estimate(),
+            len(pipeline.graph.knots),
+            pipeline.trajectory.horizon,
+            pipeline.next_batch_at,
+            self._tallies.report(pipeline.pending.counts()),
+            self._tallies.notices.take_all(),
+        )
+
+    def correction_after(self, error: Exception) -> Correction:
+        """In place of the one that a failed step did not return."""
+        self._tallies.notices.note('solver', 'failed', ERROR, f'an update failed: {error!r}. Please report this.')
+        return self.take_correction()
+
+    def snapshot(self) -> Snapshot:
+        graph, gauge = self._map.graph, self._map.gauge
+        sizes = len(graph.knots), len(graph.edges), len(graph.observations)
+        return Snapshot(*sizes, gauge.localised, gauge.unobserved(), graph.noise.estimates(), self._archive.error)
+
+    def save(self, with_poses: bool = False) -> str:
+        """Commits the map to a durable archive. Returns why that failed, or ''.
+
+        The poses are only the guess from which a restart solves. Without `with_poses`, they may be a minute old.
+        """
+        self._map.save(with_poses)
+        return self._archive.error
+
+    def start_new_map(self) -> str:
+        """Returns the name under which the old map is kept, or ''. If it raises, the old map stays."""
+        backup = self._set_map_aside()
+        self._start_epoch(self._epoch + 1)
+        return backup
+
+    def _receive(self, batch: Batch) -> None:
+        if batch.epoch > self._epoch:  # The front end is on a new map already, so there is no way back.
+            try:
+                self._set_map_aside()
+            except Exception as error:
+                self._archive.stop_saving(str(error))
+            self._start_epoch(batch.epoch)
+        if batch.epoch == self._epoch:
+            self._map.receive(batch)
+        else:
+            for measurement in batch.measurements:
+                self._tallies.count(self._tallies.take(measurement), 'reset')
+
+    def _set_map_aside(self) -> str:
+        self.save(with_poses=True)
+        return self._archive.start_over()
+
+    def _start_epoch(self, epoch: int) -> None:
+        for observation in self._map.pending.held():
+            self._tallies.count(observation, 'reset')
+        self._epoch, self._map = epoch, self._new_map()
+
+    def _new_map(self) -> Pipeline:
+        graph = FactorGraph(self._config, NoiseModels(self._config, self._learn_all), self._archive, self._tallies)
+        return Pipeline(graph, self._tallies, self._tested)

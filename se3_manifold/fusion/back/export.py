@@ -1,0 +1,41 @@
+"""The graph as a plain pose graph, for other solvers."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from se3_manifold.fusion.back.factor_graph import FactorGraph
+from se3_manifold.fusion.back.relations import between_bases
+from se3_manifold.fusion.keys import MAP, Key
+from se3_manifold.geometry import pose_ops
+from se3_manifold.geometry.arrays import Array, symmetric
+
+_MAP_INDEX = -1
+
+
+class PlainGraph(NamedTuple):
+    """Knots in time order and then landmarks, with edges between them. Mounts and outliers are gone."""
+
+    planar: bool
+    poses: Array
+    first_is_held: bool  # No fix ties the map down, so its first pose does.
+    ends: Array  # (n, 2) indices into `poses`. A first end of -1 is the map, so that edge is a prior.
+    measured: Array
+    information: Array
+
+
+def plain_graph(graph: FactorGraph, first_is_held: bool) -> PlainGraph:
+    keys: list[Key] = [*graph.knots, *graph.landmarks()]
+    index: dict[Key, int] = {MAP: _MAP_INDEX, **{key: at for at, key in enumerate(keys)}}
+    poses = graph.poses([*keys, MAP])
+    every = {factor.serial: factor for key in keys for factor in graph.factors_at(key)}
+    factors = [one for _, one in sorted(every.items()) if not one.is_self_loop and graph.noise.weight(one) > 0]
+    measured, information = graph.as_solved(factors)
+    ends = np.array([(index[factor.first], index[factor.second]) for factor in factors], int).reshape(-1, 2)
+    for row, factor in enumerate(factors):
+        if factor.first_mount or factor.second_mount or factor.second == MAP:
+            relation = between_bases(graph, factor, information[row], pose_ops.between(*poses[ends[row]]), {})
+            if factor.second == MAP:
+                relation, ends[row] = relation.reversed(), ends[row, ::-1].copy()
+            measured[row], information[row] = relation.as_factor(pose_ops.between(*poses[ends[row]]))
+    return PlainGraph(graph.planar, poses[:-1], first_is_held and bool(keys), ends, measured, symmetric(information))

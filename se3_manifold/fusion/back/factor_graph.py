@@ -1,0 +1,287 @@
+"""The graph's vertices and factors, kept in step with the solver and the archive. Nothing else calls the solver."""
+
+import bisect
+from collections.abc import Iterable, Iterator, Sequence, ValuesView
+from itertools import islice
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+
+from se3_manifold.fusion.back.noise import NoiseModels
+from se3_manifold.fusion.back.tallies import Tallies
+from se3_manifold.fusion.config import FusionConfig
+from se3_manifold.fusion.exchange import Placement
+from se3_manifold.fusion.keys import MAP, Key, Knot, Landmark, Offset
+from se3_manifold.fusion.readings import IDENTITY, PLANAR_AXES
+from se3_manifold.fusion.records import NOT_IN_GRAPH, Archive, Edge, Factor, Observation, Prior, PriorKind, Saved
+from se3_manifold.geometry import pose_ops
+from se3_manifold.geometry.arrays import Array
+from se3_manifold.geometry.poses import SE3
+from se3_manifold.graph.solver import NO_VARIABLE, Solver
+
+# A vertex is linearised again once it has moved this far, in metres and radians. What the linear model
+# leaves out, their product, is then a quarter of a millimetre.
+_MAX_SHIFT, _MAX_TURN = 0.05, 0.005
+_ROUNDS = 4  # Of linearising again. An update that has not settled by then needs the damping of a batch solve.
+_BATCH_ITERATIONS = 50  # A solve from a fair guess takes under ten, so this only bounds the time of a bad one.
+_BATCH_TOLERANCE = 1e-7  # A batch solve ends when a step promises less than this share of the cost.
+_BLOCK = 256  # Factors. Work on the whole graph goes in such pieces, so that the front end gets the interpreter.
+T = TypeVar('T')
+
+
+def in_blocks(items: list[T]) -> Iterator[list[T]]:
+    return (items[start : start + _BLOCK] for start in range(0, len(items), _BLOCK))
+
+
+def _handles(factors: Iterable[Factor]) -> list[int]:
+    return [factor.handle for factor in factors]
+
+
+class _Vertex(NamedTuple):
+    """A vertex's id in the solver, and its factors by serial, oldest first."""
+
+    variable: int
+    factors: dict[int, Factor]
+
+
+class Marginals:
+    """Covariances from one pass over the whole graph. They hold until the graph is next changed."""
+
+    def __init__(self, solver: Solver, vertices: dict[Key, _Vertex]) -> None:
+        self._vertices = vertices
+        self._of_variables, self._of_errors, self._between_ends = solver.all_covariances(True)
+
+    def of_vertex(self, key: Key) -> Array:
+        return self._of_variables[self._vertices[key].variable]
+
+    def of_errors(self, factors: Sequence[Factor]) -> Array:
+        """Each one's covariance of the predicted error. It is zero for one that is switched off."""
+        return self._of_errors[_handles(factors)]
+
+    def between_ends(self, edge: Edge) -> Array:
+        return self._between_ends[edge.handle]
+
+
+class FactorGraph:
+    """One map. Poses are rows of x, y, z, qx, qy, qz, qw, and covariances are of right perturbations."""
+
+    def __init__(self, config: FusionConfig, noise: NoiseModels, archive: Archive, tallies: Tallies) -> None:
+        self.config, self.noise, self.archive, self._tallies = config, noise, archive, tallies
+        self.planar = config.two_d_mode
+        self.dof, self.space = (3, 2) if self.planar else (6, 3)  # Axes of a pose, and of its position.
+        self.ros_axes = PLANAR_AXES if self.planar else list(range(6))  # Which of ROS's six those are.
+        self.eye = np.eye(self.dof)
+        self.knots: list[Knot] = []  # In time order.
+        self.stamps: list[int] = []  # Theirs.
+        self.edges: dict[int, Edge] = {}  # By serial, oldest first.
+        self.observations: dict[int, Observation] = {}
+        self.thinned = False  # Some knot has been thinned away.
+        self._solver = Solver(self.dof, len(IDENTITY), anchor=False)
+        self._vertices: dict[Key, _Vertex] = {MAP: _Vertex(int(self._solver.add_variables(IDENTITY, True)[0]), {})}
+        self._last_serial = 0
+
+    # Structure.
+
+    def __contains__(self, key: Key) -> bool:
+        return key in self._vertices
+
+    def vertices(self) -> list[Key]:
+        return list(self._vertices)
+
+    def landmarks(self) -> list[Landmark]:
+        return [key for key in self._vertices if isinstance(key, Landmark)]
+
+    def factors_at(self, key: Key) -> ValuesView[Factor]:
+        """Oldest first."""
+        return self._vertices[key].factors.values()
+
+    def newest_factors_at(self, key: Key, count: int) -> Iterator[Factor]:
+        """Newest first."""
+        return islice(reversed(self._vertices[key].factors.values()), count)
+
+    def by_axis(self, position: float, rotation: float) -> Array:
+        """A value for each axis of a pose: one for those of its position, and one for those of its rotation."""
+        return np.repeat([position, rotation], [self.space, self.dof - self.space])
+
+    def factorisation_flops(self) -> float:
+        return self._solver.size()[1]
+
+    # Editing.
+
+    def add_vertex(self, key: Key, pose: Array, fixed: bool = False) -> None:
+        self._vertices[key] = _Vertex(int(self._solver.add_variables(pose, fixed)[0]), {})
+        if isinstance(key, Knot):
+            at = bisect.bisect(self.stamps, key.stamp)
+            self.knots.insert(at, key)
+            self.stamps.insert(at, key.stamp)
+        self.archive.put_vertex(key, pose)
+
+    def add_sensor(self, placement: Placement) -> None:
+        """Unless it is there already."""
+        key, pose, covariance = placement
+        if key not in self._vertices:
+            self.add_vertex(key, pose, fixed=covariance is None)
+            if covariance is not None:
+                self.add(Prior(second=key, measured=pose, information=np.linalg.inv(covariance), kind=PriorKind.MOUNT))
+
+    def remove_knot(self, knot: Knot) -> None:
+        self._solver.remove_variable(self._vertices.pop(knot).variable)
+        at = bisect.bisect_left(self.stamps, knot.stamp)
+        del self.knots[at], self.stamps[at]
+        self.archive.put_vertex(knot, None)
+
+    def set_fixed(self, key: Key, fixed: bool) -> None:
+        self._solver.set_fixed(self._vertices[key].variable, fixed)
+
+    def set_poses(self, keys: Sequence[Key], poses: Array) -> None:
+        self._solver.set_poses(self._variables(keys), poses)
+
+    def move(self, keys: Sequence[Key], motion: Array) -> None:
+        """Moves these vertices rigidly, in the map's frame."""
+        self.set_poses(keys, (SE3._of(motion) @ SE3._of(self.poses(keys)))._values)
+
+    def add(self, factor: Factor) -> None:
+        information, weight = self.noise.information(factor), self.noise.weight(factor)
+        factor.handle = int(self._solver.add_factors(self._slots(factor), factor.measured, information, weight)[0])
+        factor.serial = self._last_serial = self._last_serial + 1
+        self._register(factor)
+        self.archive.put_factor(factor.serial, factor)
+
+    def remove(self, factor: Factor) -> None:
+        self._solver.remove_factor(factor.handle)
+        factor.handle = NOT_IN_GRAPH
+        for key in factor.keys:
+            if key is not None:
+                self._vertices[key].factors.pop(factor.serial, None)
+        self.edges.pop(factor.serial, None)
+        self.observations.pop(factor.serial, None)
+        self.archive.put_factor(factor.serial, None)
+
+    def refresh(self, factor: Factor) -> None:
+        """Call it after changing a factor's fields."""
+        noise = self.noise
+        self._solver.set_factors(factor.handle, factor.measured, noise.information(factor), noise.weight(factor))
+        self.archive.put_factor(factor.serial, factor)
+
+    def set_used(self, observation: Observation, used: bool) -> None:
+        if observation.used != used:
+            observation.used = used
+            verdict, former = ('used', 'outlier') if used else ('outlier', 'used')
+            self._tallies.count(observation, verdict, instead_of=former)
+            self.refresh(observation)
+
+    def reweigh(self, sources: set[str]) -> None:
+        """Derives these sources' factors again, after their noise has changed."""
+        noise = self.noise
+        for edges in in_blocks([edge for edge in self.edges.values() if edge.source in sources]):
+            self._solver.set_factors(_handles(edges), information=noise.edge_informations(edges))
+        for block in in_blocks([one for one in self.observations.values() if one.source in sources]):
+            information, weights = [noise.information(one) for one in block], [noise.weight(one) for one in block]
+            self._solver.set_factors(_handles(block), information=information, weights=weights)
+
+    # Solving.
+
+    def update(self) -> None:
+        """Takes in the edits with one linear step."""
+        self._solver.update()
+
+    def converge(self) -> None:
+        """Takes in the edits incrementally, or in batch if that does not settle."""
+        if not self._solver.update(_ROUNDS, _MAX_SHIFT, _MAX_TURN):
+            self.optimize()
+
+    def optimize(self, initialize: bool = False) -> None:
+        """Solves in batch. With `initialize`, it also tries a start that ignores the present estimate."""
+        self._solver.optimize(initialize, _BATCH_ITERATIONS, _BATCH_TOLERANCE)
+
+    def try_measured(self, factors: Sequence[Factor], measured: Array) -> None:
+        """One linear step with other measurements, in the solver alone. Trying the true ones again undoes it."""
+        self._solver.set_factors(_handles(factors), measured)
+        self._solver.update()
+
+    # The estimate.
+
+    def pose(self, key: Key | None) -> Array:
+        """A missing mount, like the map, is the identity."""
+        return IDENTITY if key is None or key == MAP else self._solver.poses(self._vertices[key].variable)[0]
+
+    def poses(self, keys: Sequence[Key]) -> Array:
+        return self._solver.poses(self._variables(keys))
+
+    def ends(self, factor: Factor) -> tuple[Array, Array]:
+        """Where the factor says that its second sensor is, and where the estimate has it."""
+        first = pose_ops.compose(self.pose(factor.first), self.pose(factor.first_mount))
+        second = pose_ops.compose(self.pose(factor.second), self.pose(factor.second_mount))
+        return pose_ops.compose(first, factor.measured), second
+
+    def errors(self, factors: Sequence[Factor]) -> Array:
+        return self._solver.errors(_handles(factors))[0]
+
+    def costs(self, factors: Sequence[Factor]) -> Array:
+        """Each one's chi-square, before its weight."""
+        return self._solver.errors(_handles(factors))[1]
+
+    def as_solved(self, factors: Sequence[Factor]) -> tuple[Array, Array]:
+        """Their measurements, and their information times their weight, as the solver holds them."""
+        _, measured, information, weights = self._solver.get_factors(_handles(factors))
+        return measured, information * weights[:, None, None]
+
+    def covariance(self, key: Key) -> Array:
+        return self._solver.joint_covariance(self._vertices[key].variable)
+
+    def relative_covariance(self, first: Key, second: Key) -> Array:
+        """Of first^-1 @ second."""
+        slots = [*self._variables([first, second]), NO_VARIABLE, NO_VARIABLE]
+        probe = self._solver.add_factors(slots, pose_ops.between(self.pose(first), self.pose(second)), self.eye, 0.0)
+        covariance = self._solver.error_covariance(probe)
+        self._solver.remove_factor(probe[0])
+        return covariance
+
+    def error_covariance(self, factors: Sequence[Factor]) -> Array:
+        """The joint covariance that the estimate gives their errors, whether they are in use or not."""
+        return self._solver.error_covariance(_handles(factors))
+
+    def marginals(self) -> Marginals:
+        return Marginals(self._solver, self._vertices)
+
+    # Restarting.
+
+    def restore(self, saved: Saved) -> None:
+        noise = self.noise
+        noise.restore(saved.state.noise)
+        self.thinned = saved.state.thinned
+        variables = self._solver.add_variables(np.array([pose for _, pose in saved.vertices])).tolist()
+        for (key, _), variable in zip(saved.vertices, variables, strict=True):
+            self._vertices[key] = _Vertex(variable, {})
+            if isinstance(key, Offset):
+                self._solver.set_fixed(variable, True)
+        self.knots = sorted(key for key in self._vertices if isinstance(key, Knot))
+        self.stamps = [knot.stamp for knot in self.knots]
+        for block in in_blocks(saved.factors):
+            edges = [factor for factor in block if isinstance(factor, Edge)]
+            of_edges = iter(noise.edge_informations(edges) if edges else ())
+            information = [next(of_edges) if isinstance(one, Edge) else noise.information(one) for one in block]
+            slots, measured = [self._slots(factor) for factor in block], [factor.measured for factor in block]
+            handles = self._solver.add_factors(slots, measured, information, 0.0)
+            self._solver.set_factors(handles, weights=[noise.weight(factor) for factor in block])
+            for factor, handle in zip(block, handles.tolist(), strict=True):
+                factor.handle = handle
+                self._register(factor)
+        self._last_serial = max((factor.serial for factor in saved.factors), default=0)
+        for observation in self.observations.values():
+            observation.is_restored = True
+
+    def _variables(self, keys: Iterable[Key]) -> list[int]:
+        return [self._vertices[key].variable for key in keys]
+
+    def _slots(self, factor: Factor) -> list[int]:
+        return [NO_VARIABLE if key is None else self._vertices[key].variable for key in factor.keys]
+
+    def _register(self, factor: Factor) -> None:
+        for key in factor.keys:
+            if key is not None:
+                self._vertices[key].factors[factor.serial] = factor
+        if isinstance(factor, Edge):
+            self.edges[factor.serial] = factor
+        elif isinstance(factor, Observation):
+            self.observations[factor.serial] = factor

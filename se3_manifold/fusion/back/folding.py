@@ -1,0 +1,156 @@
+"""Removes a knot from the graph, and keeps what its factors said.
+
+The factors move to the knot's host, which is the neighbour that it is most tightly tied to. Each is
+weakened by the uncertainty of the hop between the two. They all cross that one hop, so its information
+is divided among them, which is never overconfident. The tighter ones get more of it.
+"""
+
+from collections import Counter
+
+import numpy as np
+
+from se3_manifold.fusion.back.factor_graph import FactorGraph
+from se3_manifold.fusion.back.relations import Relation, between_bases, fuse
+from se3_manifold.fusion.keys import MAP, Key, Knot, Mount, Offset, SensorKey
+from se3_manifold.fusion.records import Alias, Condensed, Edge, Factor, Observation, Prior, PriorKind
+from se3_manifold.geometry import pose_ops
+from se3_manifold.geometry.arrays import Array
+
+_ALIAS_CANDIDATES = 3  # So many of the nearest lasting knots are tried as an alias's host. Each costs a covariance.
+_MOST_TIES = 4  # A knot that is tied to more vertices has collected closures, which must not be passed on again.
+_RIDGE = 1e-9  # Information, or a ratio of two, that stands for none where one must be inverted.
+_ROUNDED_SHARE = 1e-14  # An eigenvalue below this share of the largest is rounding error.
+_SMALLEST = 1e-30  # It stands for zero in a logarithm.
+_LEAST_NEED = 0.1  # Each tie gets this share of the largest need on top of its own, so that none is wiped out.
+
+Poses = dict[Key, Array]  # Estimates that were read before an edit, since a read after it would factor the graph again.
+
+
+class Folder:
+    """Folds knots into their neighbours, and leaves an alias for each in the archive."""
+
+    def __init__(self, graph: FactorGraph) -> None:
+        self._graph = graph
+        self._lasting: list[Knot] = []
+        self._lasting_positions = np.zeros((0, 3))
+        self._mount_uses: Counter[Mount] = Counter()  # Factors that have taken each mount's estimate for good.
+
+    def set_lasting_knots(self, knots: list[Knot], positions: Array) -> None:
+        """Old knots that are meant to stay, and so make good hosts for aliases."""
+        self._lasting, self._lasting_positions = knots, positions
+
+    def fold(self, knot: Knot) -> None:
+        graph = self._graph
+        graph.update()
+        factors = list(graph.factors_at(knot))
+        keys = list(dict.fromkeys(key for factor in factors for key in (factor.first, factor.second)))
+        poses = dict(zip(keys, graph.poses(keys), strict=True))
+        kept = [factor for factor in factors if not factor.is_self_loop and self._is_worth_keeping(factor)]
+        ties = self._ties(knot, kept, poses)
+        antenna = next((factor.second_mount for factor in reversed(kept) if factor.first == MAP), None)
+        host = _choose_host(knot, ties)
+        graph.archive.put_alias(self._alias(knot, host, MAP in ties, poses))
+        for factor in factors:
+            graph.remove(factor)
+        hop = ties.pop(host)
+        hop_covariance = np.linalg.inv(hop.information + _RIDGE * graph.eye)
+        needs = _needs(hop_covariance, list(ties.values()))
+        for (other, tie), need in zip(ties.items(), needs, strict=True):
+            moved = tie.with_second_moved(pose_ops.inverse(hop.pose), needs.sum() / need * hop_covariance)
+            self._add_condensed(other, host, moved, antenna, poses)
+        graph.remove_knot(knot)
+        graph.thinned = True
+
+    def condense(self, observation: Observation) -> None:
+        """Makes its verdict final: it is removed, and what it said is kept if it is in use."""
+        if observation.used and not observation.is_self_loop:
+            relation = self._relation(observation, observation.second, {})
+            self._add_condensed(observation.first, observation.second, relation, observation.second_mount, {})
+        self._graph.remove(observation)
+
+    def _is_worth_keeping(self, factor: Factor) -> bool:
+        """The host has a tilt prior of its own."""
+        is_tilt = isinstance(factor, Prior) and factor.kind is PriorKind.LEVEL
+        return self._graph.noise.weight(factor) > 0 and not is_tilt
+
+    def _ties(self, knot: Knot, factors: list[Factor], poses: Poses) -> dict[Key, Relation]:
+        """One relation to the knot from each of its neighbours."""
+        groups: dict[Key, list[Relation]] = {}
+        for factor in factors:
+            groups.setdefault(factor.other_end(knot), []).append(self._relation(factor, knot, poses))
+        return {
+            other: fuse(group, self._between(other, knot, poses)) if len(group) > 1 else group[0]
+            for other, group in groups.items()
+        }
+
+    def _alias(self, knot: Knot, host: Key, has_fixes: bool, poses: Poses) -> Alias:
+        """Where the knot is, as seen from whichever vertex knows that best, of those that will stay."""
+        graph = self._graph
+        host_goes_next = isinstance(host, Knot) and host.stamp > knot.stamp
+        options = [MAP if has_fixes and host_goes_next else host]
+        by_distance = np.argsort(np.sum((self._lasting_positions - poses[knot][:3]) ** 2, axis=1))
+        nearest = [self._lasting[index] for index in by_distance[:_ALIAS_CANDIDATES]]
+        options += [key for key in nearest if key not in (host, knot) and key in graph]
+        aliases = [
+            Alias(knot, key, self._between(key, knot, poses), graph.relative_covariance(key, knot)) for key in options
+        ]
+        return min(aliases, key=lambda alias: np.log(alias.covariance.diagonal().clip(_SMALLEST)).sum())
+
+    def _between(self, first: Key, second: Key, poses: Poses) -> Array:
+        return pose_ops.between(*(poses[key] if key in poses else self._graph.pose(key) for key in (first, second)))
+
+    def _relation(self, factor: Factor, towards: Key, poses: Poses) -> Relation:
+        """The factor, without its mounts, as a relation that ends at `towards`."""
+        graph = self._graph
+        information = graph.noise.weight(factor) * graph.noise.information(factor)
+        if isinstance(factor, Edge) and not factor.first_mount:
+            relation = Relation(factor.measured, information)
+        else:
+            # A mount's error is shared by all factors that take its estimate, so each later one counts for less.
+            mounts = [key for key in (factor.first_mount, factor.second_mount) if isinstance(key, Mount)]
+            self._mount_uses.update(mounts)
+            covariances: dict[SensorKey, Array] = {key: self._mount_uses[key] * graph.covariance(key) for key in mounts}
+            first_T_second = self._between(factor.first, factor.second, poses)
+            relation = between_bases(graph, factor, information, first_T_second, covariances)
+        return relation if factor.second == towards else relation.reversed()
+
+    def _add_condensed(
+        self, first: Key, second: Key, relation: Relation, sensor: SensorKey | None, poses: Poses
+    ) -> None:
+        """Adds the relation to the graph, fused with any condensed factor between the same two vertices."""
+        graph, estimate = self._graph, self._between(first, second, poses)
+        less_busy = min(first, second, key=lambda key: len(graph.factors_at(key)))
+        for factor in list(graph.factors_at(less_busy)):
+            if isinstance(factor, Condensed) and {factor.first, factor.second} == {first, second}:
+                relation = fuse([relation, self._relation(factor, second, poses)], estimate)
+                graph.remove(factor)
+        # Position fixes stay at their antenna, where they hold whatever the heading turns out to be.
+        antenna = sensor if first == MAP and isinstance(sensor, Offset) else None
+        if antenna:
+            relation = relation.with_second_moved(graph.pose(antenna))
+            estimate = pose_ops.compose(estimate, graph.pose(antenna))
+        measured, information = relation.as_factor(estimate)
+        graph.add(
+            Condensed(first=first, second=second, second_mount=antenna, measured=measured, information=information)
+        )
+
+
+def _choose_host(knot: Knot, ties: dict[Key, Relation]) -> Key:
+    older = [key for key in ties if isinstance(key, Knot) and key.stamp < knot.stamp]
+    if len(ties) == 2 and len(older) == 1 and all(isinstance(key, Knot) for key in ties):
+        return older[0]  # In a chain either neighbour is exact, and the older one stays.
+    spectra = np.linalg.eigvalsh(np.array([relation.information for relation in ties.values()]))
+    tightness = dict(zip(ties, np.log(np.maximum(spectra, _SMALLEST)).sum(1), strict=True))
+    full_rank = [
+        key for key, values in zip(ties, spectra, strict=True) if values[0] > _RIDGE + _ROUNDED_SHARE * values[-1]
+    ]
+    # Closures that were passed on to the next knot, and the next, would pile up on one.
+    if len(older) > 1 or len(ties) > _MOST_TIES:
+        full_rank = [key for key in full_rank if key in older or not isinstance(key, Knot)] or full_rank
+    return max(full_rank or ties, key=tightness.__getitem__)
+
+
+def _needs(hop_covariance: Array, ties: list[Relation]) -> Array:
+    """Each tie's claim on the hop's information: the hop's error, in that tie's standard deviations, up to 1."""
+    needs = np.sqrt([np.sum(hop_covariance * tie.information).clip(0) + _RIDGE for tie in ties])
+    return np.minimum(needs, 1.0) + _LEAST_NEED * needs.max(initial=0.0).clip(0, 1)

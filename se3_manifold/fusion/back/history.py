@@ -1,0 +1,91 @@
+"""One odometry's whole track: the recent part in memory, and the rest in the archive."""
+
+from se3_manifold.fusion.exchange import OdometryState, Placement, Tilt, TrackUpdate, silence_limit
+from se3_manifold.fusion.kernel import Track
+from se3_manifold.fusion.readings import MAX_STAMP, NO_STAMP, SECOND
+from se3_manifold.fusion.records import Archive, TrackState
+from se3_manifold.geometry.arrays import Array
+
+_IN_MEMORY = 60 * SECOND  # Fixes and sightings are never later than this, so only closures read the archive.
+_CHUNK = 10 * SECOND  # A temporary archive is written in pieces this long, which compress well and load quickly.
+# Nanoseconds: 10 Hz with some jitter. Between stamps this close, interpolating is as good as measuring.
+_FAST_PERIOD = 110_000_000
+
+
+class TrackHistory:
+    """The back end's copy of a track, with what the front end last said of its odometry."""
+
+    def __init__(self, source: str, archive: Archive, planar: bool) -> None:
+        self.source, self._archive, self._planar = source, archive, planar
+        self.recent = Track(planar)
+        self.first = NO_STAMP  # Of the whole track.
+        self.joined_until = NO_STAMP  # The stamp of the knot up to which it has given edges.
+        self.state: OdometryState | None = None
+        self.measured_since = 0  # These three are as in TrackUpdate.
+        self.placement: Placement | None = None
+        self.tilt: Tilt | None = None
+        self._saved_until = NO_STAMP
+        self._loaded = Track(planar)  # The stretch that was last read from the archive.
+
+    @property
+    def last(self) -> int:
+        return self.recent.last
+
+    @property
+    def is_empty(self) -> bool:
+        return not NO_STAMP < self.first <= self.last
+
+    @property
+    def period(self) -> int:
+        return self.state.period if self.state else 0
+
+    @property
+    def is_fast(self) -> bool:
+        return self.period <= _FAST_PERIOD
+
+    def is_silent_at(self, stamp: int) -> bool:
+        return stamp - self.last >= silence_limit(self.period)
+
+    def covers(self, start: int, end: int) -> bool:
+        return NO_STAMP < self.first <= start and end <= self.last
+
+    def update(self, update: TrackUpdate) -> None:
+        self.recent.load(update.samples)
+        if self.first == NO_STAMP:
+            self.first = self.recent.first
+        self.state, self.measured_since = update.state, update.measured_since
+        self.placement, self.tilt = update.placement, update.tilt
+
+    def track_over(self, start: int, end: int) -> Track:
+        """A track that spans these stamps. It raises IndexError on use if the archive has lost them."""
+        if self.recent.first <= start:
+            return self.recent
+        if not NO_STAMP < self._loaded.first <= start <= end <= self._loaded.last:
+            self._loaded = Track(self._planar)
+            for chunk in self._archive.chunks(self.source, start, end):
+                self._loaded.load(chunk)
+            if end > self._loaded.last >= self.recent.first:
+                self._loaded.load(self.recent.dump(self._loaded.last, end))
+        return self._loaded
+
+    def parts(self, start: int, end: int) -> tuple[Array, Array]:
+        """The motion, and the parts of its covariance. Stamps are clipped, since a knot may lie just off the track."""
+        start, end = (min(max(stamp, self.first), self.last) for stamp in (start, end))
+        return self.track_over(start, end).parts(start, end)
+
+    def save(self, needed_from: int, whole_chunks_only: bool) -> None:
+        """Archives what is new, and forgets what is archived and long before `needed_from`."""
+        start, end = max(self._saved_until, self.first), self.last
+        if self.state is None or self.is_empty or end == self._saved_until:
+            return
+        if not whole_chunks_only or end - start > _CHUNK:
+            self._archive.put_chunk(self.source, start, end, self.recent.dump(start - 1, end))
+            self._archive.put_track_state(self.source, TrackState(self.state, self.first, self.joined_until))
+            self._saved_until = end
+            self.recent.forget_before(min(needed_from, end) - _IN_MEMORY)
+
+    def restore(self, saved: TrackState) -> None:
+        self.state, self.first, self.joined_until = saved
+        self._saved_until = saved.odometry.stamp
+        for chunk in self._archive.chunks(self.source, self._saved_until - _IN_MEMORY, MAX_STAMP):
+            self.recent.load(chunk)

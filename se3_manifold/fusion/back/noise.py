@@ -1,0 +1,113 @@
+"""How much each factor counts, given what is known of its source's noise."""
+
+import math
+
+import numpy as np
+
+from se3_manifold.fusion.config import FusionConfig
+from se3_manifold.fusion.exchange import NoiseEstimate
+from se3_manifold.fusion.records import COVARIANCE_PARTS, Edge, Factor, Noise, Observation, SettledFactor
+from se3_manifold.geometry.arrays import Array
+
+# Added to every edge's variances, in m² or rad² and as a share of each. Information beyond the inverse of
+# this would drown the digits of weak directions.
+_EDGE_FLOOR, _RELATIVE_EDGE_FLOOR = 1e-10, 1e-12
+# The weight of the first fix whose error persists. In full it would overlap with its successors, and leave
+# the start overconfident.
+_FIRST_WEIGHT = 0.75
+_LEAST_WEIGHT = 1e-6  # A weight of zero would switch a factor off, as if it had been rejected.
+
+
+class NoiseModels:
+    """Each source's noise on one map, and the information and weight that follow for its factors."""
+
+    def __init__(self, config: FusionConfig, learn_all: bool = False) -> None:
+        """With `learn_all`, noise is learnt even for sources that are otherwise taken at their word."""
+        self._config, sources = config, config.sources
+        self._dof, space = (3, 2) if config.two_d_mode else (6, 3)
+        self._eye, self._turn_axes = np.eye(self._dof), np.diag(np.arange(self._dof) >= space).astype(float)
+        self.by_source = {
+            name: Noise(self._unit_scales(source.role.is_motion), source.correlation_time)
+            for name, source in sources.items()
+        }
+        self.learning = [name for name, source in sources.items() if learn_all or source.covariance == 'auto']
+        self.learning_odometries = [name for name in self.learning if sources[name].role.is_motion]
+        # By odometry: whether its noise now comes from `stddev`, and not from its messages.
+        self.is_modelled = {name: sources[name].has_modelled_noise for name in config.odometries}
+
+    def __getitem__(self, source: str) -> Noise:
+        return self.by_source[source]
+
+    def of(self, factor: Factor) -> Noise:
+        """Its source may be `initialpose`, or one that a saved map names and the configuration no longer does."""
+        if factor.source not in self.by_source:
+            self.by_source[factor.source] = Noise(self._unit_scales(isinstance(factor, Edge)))
+        return self.by_source[factor.source]
+
+    def guessed_odometries(self) -> list[str]:
+        """Those under `auto` that make no claim about their noise, or whose claim has been corrected."""
+        return [name for name in self.learning_odometries if self.is_modelled[name] or (self[name].scales != 1).any()]
+
+    def whitener(self, observation: Observation) -> Array:
+        """The observation's own, corrected by what has been learnt and for the messages that were averaged."""
+        if observation.via_alias:
+            return observation.whitener
+        noise = self.of(observation)
+        averaged = 1 if noise.correlation_time else observation.messages
+        return observation.whitener * np.sqrt(averaged / noise.scales)[:, None]
+
+    def weight_if_used(self, observation: Observation) -> float:
+        """The weight of a fix whose error is first-order Gauss-Markov, and 1 for any other.
+
+        With rho = exp(-interval / correlation time), each such fix adds (1 - rho) / (1 + rho) of an independent one.
+        """
+        correlation_time = self.of(observation).correlation_time
+        if not correlation_time:
+            return 1.0
+        if observation.is_first_of_source:
+            return _FIRST_WEIGHT
+        return max(math.tanh(observation.interval / (2 * correlation_time)), _LEAST_WEIGHT)
+
+    def weight(self, factor: Factor) -> float:
+        """What its information is multiplied by in the solver. It is zero for a rejected observation."""
+        return self.weight_if_used(factor) * factor.used if isinstance(factor, Observation) else 1.0
+
+    def information(self, factor: Factor) -> Array:
+        if isinstance(factor, Edge):
+            return self.edge_informations([factor])[0]
+        if isinstance(factor, Observation):
+            whitener = self.whitener(factor)
+            return whitener.T @ whitener
+        assert isinstance(factor, SettledFactor)
+        return factor.information
+
+    def edge_informations(self, edges: list[Edge]) -> Array:
+        parts = np.array([edge.covariance_parts for edge in edges]).reshape(len(edges), COVARIANCE_PARTS, -1)
+        scales = np.array([self.of(edge).scales for edge in edges])
+        slack = np.array([(edge.slack + _EDGE_FLOOR, edge.turn_slack - edge.slack) for edge in edges])[:, :, None, None]
+        covariances = (scales[:, None, :] @ parts).reshape(-1, self._dof, self._dof)
+        covariances = covariances * (1 + _RELATIVE_EDGE_FLOOR * self._eye)
+        return np.linalg.inv(covariances + slack[:, 0] * self._eye + slack[:, 1] * self._turn_axes)
+
+    def estimates(self) -> dict[str, NoiseEstimate]:
+        return {
+            name: NoiseEstimate(
+                noise.scales,
+                noise.found_correlation_time or noise.correlation_time,
+                name in self.learning,
+            )
+            for name, noise in self.by_source.items()
+        }
+
+    def restore(self, saved: dict[str, Noise]) -> None:
+        """What was learnt holds, unless the configuration now gives the noise or the source has another role."""
+        for name, noise in saved.items():
+            source = self._config.sources.get(name)
+            if source is None:
+                self.by_source[name] = noise
+            elif name in self.learning and len(noise.scales) == len(self[name].scales):
+                noise.correlation_time = source.correlation_time or noise.correlation_time
+                self.by_source[name] = noise
+
+    def _unit_scales(self, for_odometry: bool) -> Array:
+        return np.ones(COVARIANCE_PARTS if for_odometry else self._dof)

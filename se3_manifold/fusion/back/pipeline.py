@@ -1,0 +1,152 @@
+"""One map in the back end: its parts, and the order in which a step runs them."""
+
+from collections import deque
+from collections.abc import Callable
+
+import numpy as np
+
+from se3_manifold.errors import InputError
+from se3_manifold.fusion.back.admission import Admission
+from se3_manifold.fusion.back.checkpoint import Checkpoint
+from se3_manifold.fusion.back.factor_graph import FactorGraph
+from se3_manifold.fusion.back.gauge import Gauge
+from se3_manifold.fusion.back.merging import WINDOW, Merger
+from se3_manifold.fusion.back.pending import Pending
+from se3_manifold.fusion.back.tallies import Tallies
+from se3_manifold.fusion.back.thinning import Thinner
+from se3_manifold.fusion.back.trajectory import Trajectory
+from se3_manifold.fusion.exchange import Batch, KnotEstimate, Lead, Origin, Resume
+from se3_manifold.fusion.keys import own_knot
+from se3_manifold.fusion.readings import NEVER
+from se3_manifold.fusion.records import Observation, Saved
+from se3_manifold.fusion.status import ERROR
+
+_LARGEST_SUM = 1e30  # An estimate whose entries add up to more has diverged, even if they are finite.
+
+
+class Pipeline:
+    """All that the back end knows of one epoch. A reset replaces it as a whole."""
+
+    def __init__(self, graph: FactorGraph, tallies: Tallies, tested: deque[Observation]) -> None:
+        """Each observation that gets a verdict is appended to `tested`."""
+        self.graph, self._tallies, self._tested = graph, tallies, tested
+        self.trajectory, self.gauge = Trajectory(graph), Gauge(graph)
+        sources = [name for name, source in graph.config.all_sources.items() if not source.role.is_motion]
+        self.pending = Pending(sources, Merger(graph, self.trajectory, tallies), tallies)
+        self._admission = Admission(graph, self.trajectory, self.gauge, tallies)
+        self._thinner = Thinner(graph, self.trajectory)
+        self._checkpoint = Checkpoint(graph, self.trajectory, self.gauge)
+
+        # From the latest batches.
+        self._origin: Origin | None = None
+        self._handovers: deque[Lead] = deque()
+        self._lead: Lead | None = None
+
+        # For the next correction.
+        self._estimate: KnotEstimate | None = None
+        self.next_batch_at = 0
+
+        self._large_moves_saved = 0
+
+    @property
+    def has_backlog(self) -> bool:
+        """Whether another step would have work without another batch."""
+        return self._lead is not None and self.next_batch_at <= self._lead.stamp
+
+    def receive(self, batch: Batch) -> None:
+        """Only takes note. `step` does the work."""
+        for update in batch.tracks:
+            self.trajectory.histories[update.source].update(update)
+            self.graph.noise.is_modelled[update.source] = update.noise_is_modelled
+        for measurement in batch.measurements:
+            self.pending.add(self._tallies.take(measurement))
+        self._checkpoint.take_references(batch)
+        self._origin, self._lead = batch.origin, batch.lead
+        self._handovers += batch.handovers
+
+    def step(self, finish: bool, before_review: Callable[[], object]) -> None:
+        """With `finish`, nothing is held back for later, and the result is the batch optimum."""
+        if (lead := self._lead) is None:
+            return
+        self.next_batch_at = NEVER  # If this step fails, the next waits for news instead of failing at once.
+        self._follow_odometry(lead, finish)
+        self._admit_ready_observations(finish)
+        self.trajectory.advance(lead)  # Other odometries' edges to the knots that the observations made.
+        if finish or self._has_redundant_odometry():
+            self.graph.converge()
+        self._estimate_newest_knot()
+        review_is_due = self._admission.review_is_due
+        if review_is_due or (finish and self._admission.has_unreviewed):
+            before_review()
+            self._admission.review()
+        self._thinner.thin(self._admission.undecided_from)
+        if finish:
+            self.graph.optimize()
+        if review_is_due or finish:
+            self._estimate_newest_knot()
+        self._checkpoint.archive_old_samples()
+        self.next_batch_at = self._next_work_at()
+
+    def take_estimate(self) -> KnotEstimate | None:
+        """The newest, unless it has been taken already."""
+        estimate, self._estimate = self._estimate, None
+        return estimate
+
+    def save(self, with_poses: bool) -> None:
+        large_moves = self._admission.large_moves
+        self._checkpoint.save(with_poses or large_moves != self._large_moves_saved)
+        self._large_moves_saved = large_moves
+
+    def restore(self, saved: Saved) -> Resume:
+        self._checkpoint.restore(saved)
+        self.graph.optimize()
+        self._estimate_newest_knot()
+        if saved.state.lead.source in self.trajectory.histories:
+            self.trajectory.advance(saved.state.lead)
+            self.trajectory.knot_at(saved.state.lead.stamp)
+            self._estimate_newest_knot()
+        self._admission.note_restart()
+        if (estimate := self.take_estimate()) is None:
+            raise InputError('its map cannot be solved. Restore a backup, or move it away to start a new map.')
+        return self._checkpoint.resume(estimate)
+
+    def _follow_odometry(self, lead: Lead, finish: bool) -> None:
+        trajectory = self.trajectory
+        if self._origin and not self.graph.knots:
+            self.graph.add_vertex(own_knot(self._origin.stamp), self._origin.pose, fixed=True)
+        while self._handovers and self._handovers[0].stamp < lead.stamp:
+            trajectory.advance(self._handovers.popleft())
+            trajectory.knot_at(trajectory.horizon)
+        trajectory.advance(lead)
+        if finish:
+            trajectory.knot_at(lead.stamp)
+
+    def _admit_ready_observations(self, finish: bool) -> None:
+        for observation in self.pending.take_ready(self.trajectory.horizon, everything=finish):
+            if self._admission.admit(observation):
+                self._tested.append(observation)
+                self._estimate_newest_knot()
+
+    def _has_redundant_odometry(self) -> bool:
+        """One odometry alone only extends the chain, which leaves nothing to solve."""
+        return self.trajectory.has_several_odometries or self.graph.config.sources[self.trajectory.leader.source].level
+
+    def _estimate_newest_knot(self) -> None:
+        graph, gauge, knot = self.graph, self.gauge, self.graph.knots[-1]
+        covariance, pose = graph.covariance(knot), graph.pose(knot)
+        if not np.abs(covariance).sum() + np.abs(pose).sum() < _LARGEST_SUM:
+            text = 'an update was not finite. The last good estimate is served.'
+            self._tallies.notices.note('solver', 'failed', ERROR, text)
+            return
+        gauge.take_covariance(covariance)
+        scales = {name: graph.noise[name].scales for name in self.trajectory.histories}
+        self._estimate = KnotEstimate(knot.stamp, pose, covariance, scales, gauge.extra_variance(), gauge.localised)
+
+    def _next_work_at(self) -> int:
+        """The leader's stamp at which a knot, an edge, a waiting observation or an open window is next due."""
+        trajectory, horizon = self.trajectory, self.trajectory.horizon
+        next_knot = self.graph.stamps[-1] + trajectory.spacing
+        next_look = horizon + (WINDOW // 2 if self.pending.is_merging else trajectory.spacing)
+        # If the time for a knot has passed without one, the robot is standing.
+        due = [next_look, self.pending.next_ready_at, trajectory.next_edge_at()]
+        return min(*due, next_knot if next_knot > horizon else NEVER)

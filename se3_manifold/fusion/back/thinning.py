@@ -1,0 +1,92 @@
+"""Keeps the graph bounded: chooses the knots to thin away. `folding` removes them."""
+
+import bisect
+from collections import deque
+
+import numpy as np
+
+from se3_manifold.fusion.back.budget import KnotBudget, first_in_each_cell
+from se3_manifold.fusion.back.factor_graph import FactorGraph
+from se3_manifold.fusion.back.folding import Folder
+from se3_manifold.fusion.back.trajectory import Trajectory, squared_separation
+from se3_manifold.fusion.keys import Knot
+from se3_manifold.fusion.readings import NO_STAMP, SECOND
+from se3_manifold.fusion.records import Edge, Observation
+from se3_manifold.geometry.arrays import Array
+
+_OBSERVATIONS_PER_POSE = 5  # For each of `max_poses`, so many stay open to revision. Older ones are condensed.
+# The newest knots get two fifths of the budget, and the old ones that stay as many. The last fifth is room to
+# grow, so that choosing is rare.
+_KEPT_FIFTHS = 2
+_FIRST_CELL, _CELL_GROWTH = 0.125, 1.5  # Metres, and a factor. The grid coarsens in steps until its knots fit.
+_STILL_SHIFT, _STILL_TURN = 0.1, 0.05  # Metres and radians. Within these of a kept knot, another adds nothing.
+# A standing robot's knot stays for this long, and with observations for this many knots, so that late messages
+# and appeals still find it.
+_STILL_FOR, _STILL_KNOTS = 2 * SECOND, 5
+
+
+class Thinner:
+    """Thins the knots of a standing robot at once, and others when the graph is over its budget."""
+
+    def __init__(self, graph: FactorGraph, trajectory: Trajectory) -> None:
+        self._graph, self._trajectory = graph, trajectory
+        self._budget, self._folder = KnotBudget(graph), Folder(graph)
+        self._chosen: deque[Knot] = deque()  # To be thinned, oldest first.
+        self._cell = _FIRST_CELL
+        self._examined_until = NO_STAMP  # The latest knot that was tested for standing.
+        self._rest: tuple[str, Array] | None = None  # The leader, and its pose, at the latest of those that stayed.
+
+    def thin(self, undecided_from: int) -> None:
+        """Knots from the stamp `undecided_from` on hold observations that are still being judged."""
+        graph = self._graph
+        for knot in self._find_standing(undecided_from):
+            self._folder.fold(knot)
+        self._budget.update(self._trajectory.knots_made)
+        while len(graph.knots) > self._budget.allowed:
+            if not self._chosen:
+                self._choose()
+            if (knot := self._chosen.popleft()) in graph:
+                self._folder.fold(knot)
+        while len(graph.observations) > _OBSERVATIONS_PER_POSE * graph.config.max_poses:
+            self._folder.condense(next(iter(graph.observations.values())))
+
+    def _find_standing(self, undecided_from: int) -> list[Knot]:
+        """Of the knots not examined yet, those between which and now the robot has stood."""
+        graph, leader = self._graph, self._trajectory.leader
+        track, newest, standing = leader.recent, graph.stamps[-1], []
+        start = bisect.bisect(graph.stamps, max(self._examined_until, track.first - 1))
+        for at in range(start, len(graph.knots) - 1):
+            knot, factors = graph.knots[at], graph.factors_at(graph.knots[at])
+            observed = any(isinstance(factor, Observation) for factor in factors)
+            too_soon = newest - knot.stamp < _STILL_FOR or (observed and len(graph.knots) - at <= _STILL_KNOTS)
+            if too_soon or knot.stamp >= undecided_from or newest > track.last:
+                break
+            self._examined_until, pose = knot.stamp, track.pose_at(knot.stamp)
+            was_carried = any(isinstance(factor, Edge) and factor.slack for factor in factors)
+            measured = knot.stamp > leader.measured_since and not was_carried
+            if at > 0 and measured and self._is_at_rest(pose) and _is_near(pose, track.pose_at(newest)):
+                standing.append(knot)
+            else:
+                self._rest = (leader.source, pose)
+        return standing
+
+    def _is_at_rest(self, pose: Array) -> bool:
+        if self._rest is None:
+            return False
+        source, rest_pose = self._rest
+        return source == self._trajectory.leader.source and _is_near(rest_pose, pose)
+
+    def _choose(self) -> None:
+        """Keeps the newest knots, and the oldest in each cell of a grid."""
+        graph, kept = self._graph, self._budget.target * _KEPT_FIFTHS // 5
+        old = graph.knots[: len(graph.knots) - kept]
+        positions = graph.poses(old)[:, :3]
+        while len(lasting := first_in_each_cell(positions, self._cell)) > kept:
+            self._cell *= _CELL_GROWTH
+        self._folder.set_lasting_knots([old[index] for index in lasting], positions[lasting])
+        self._chosen = deque(old[index] for index in np.delete(np.arange(len(old)), lasting))
+
+
+def _is_near(first: Array, second: Array) -> bool:
+    shift, turn = squared_separation(first, second)
+    return shift < _STILL_SHIFT**2 and turn < _STILL_TURN**2

@@ -1,0 +1,182 @@
+"""This robot's knots: where in time they are placed, and the edges by which each odometry joins them."""
+
+import bisect
+
+from se3_manifold.fusion.back.factor_graph import FactorGraph
+from se3_manifold.fusion.back.history import TrackHistory
+from se3_manifold.fusion.back.levelling import Leveller
+from se3_manifold.fusion.exchange import Lead
+from se3_manifold.fusion.keys import Knot, own_knot
+from se3_manifold.fusion.readings import NEVER, NO_STAMP, SECOND
+from se3_manifold.fusion.records import Edge
+from se3_manifold.geometry import pose_ops
+from se3_manifold.geometry.arrays import Array, sandwich
+
+SAME_TIME = 1_000_000  # Nanoseconds. Stamps this close share a knot, since a robot moves a millimetre or so.
+# The time between knots. With several odometries it is shorter, since they are only fused at knots.
+_SPACING_FOR_ONE, _SPACING_FOR_SEVERAL = SECOND // 2, SECOND // 5
+_STANDING_SPACING = 10 * SECOND  # A standing robot needs knots only so that no edge grows long.
+_MOVED, _TURNED = 0.02, 0.01  # Metres and radians. Less than this since the newest knot is standing.
+# With several odometries, a slow one's edge passes over others' knots. So many are searched for its end.
+LONGEST_EDGE_IN_KNOTS = 12
+
+
+def squared_separation(first: Array, second: Array) -> tuple[float, float]:
+    """The distance between two poses and the small angle between them, in m² and rad²."""
+    motion = pose_ops.between(first, second)
+    return float(motion[:3] @ motion[:3]), float(4 * motion[3:6] @ motion[3:6])
+
+
+class Trajectory:
+    """Grows the chain of knots as the leader advances, and splits it where an observation needs a knot."""
+
+    def __init__(self, graph: FactorGraph) -> None:
+        self._graph = graph
+        self.histories = {name: TrackHistory(name, graph.archive, graph.planar) for name in graph.config.odometries}
+        self.leader = next(iter(self.histories.values()))
+        self.horizon = NO_STAMP  # The stamp that the leader's track has reached.
+        self.has_several_odometries = len(self.histories) > 1
+        self.spacing = _SPACING_FOR_SEVERAL if self.has_several_odometries else _SPACING_FOR_ONE
+        self.knots_made = 0
+        self._levellers = {name: Leveller(graph, history) for name, history in self.histories.items()}
+        self._wanted: dict[str, int] = {}  # By slow odometry: a stamp of its own that waits for a knot.
+        self._bridge_ends: dict[str, int] = {}  # By odometry: the end of its latest bridged step that has a knot.
+
+    def advance(self, lead: Lead) -> None:
+        """Adds the knots and edges that are due, now that the leader's track reaches further."""
+        self.leader, self.horizon = self.histories[lead.source], lead.stamp
+        horizon, stamps = self.horizon, self._graph.stamps
+        newest = stamps[-1]
+        for name, history in self.histories.items():
+            # The front end cannot predict from a knot before a step that was not measured.
+            if self._bridge_ends.get(name, stamps[0]) < history.measured_since <= horizon:
+                self._bridge_ends[name] = history.measured_since
+                self.knot_at(history.measured_since)
+        if horizon - newest >= self.spacing and (horizon - newest >= _STANDING_SPACING or self._moved_since(newest)):
+            self.knot_at(horizon)
+        for name, history in self.histories.items():
+            self._catch_up(history)
+            self._levellers[name].advance(horizon)
+
+    def knot_at(self, stamp: int) -> Knot | None:
+        """The knot for a stamp up to the horizon, made if need be. None where the graph has been thinned."""
+        knots = self._graph.knots
+        at = bisect.bisect(self._graph.stamps, stamp)
+        nearest = min(knots[max(at - 1, 0) : at + 1], key=lambda knot: abs(knot.stamp - stamp))
+        if abs(nearest.stamp - stamp) <= SAME_TIME:
+            return nearest
+        return self._split(own_knot(stamp), at) if at < len(knots) else self._extend(own_knot(stamp))
+
+    def next_edge_at(self) -> int:
+        """The stamp by which an odometry that lags will probably have reached the newest knot."""
+        return min(
+            (
+                max(self.horizon + 1, history.last + history.period)
+                for history in self.histories.values()
+                if history.joined_until < self._graph.stamps[-1] and not history.is_silent_at(self.horizon)
+            ),
+            default=NEVER,
+        )
+
+    def _moved_since(self, start: int) -> bool:
+        track = self.leader.track_over(start, self.horizon)
+        shift, turn = squared_separation(track.pose_at(max(start, track.first)), track.pose_at(self.horizon))
+        return shift > _MOVED**2 or turn > _TURNED**2
+
+    def _extend(self, knot: Knot) -> Knot:
+        self._catch_up(self.leader)
+        newest = self._graph.knots[-1]
+        edge = self._edge(self.leader, newest, knot)
+        self._add_knot_at_end_of(edge)
+        self._graph.add(edge)
+        if self.leader.joined_until < newest.stamp:
+            self._join(self.leader, newest)
+        self.leader.joined_until = knot.stamp
+        return knot
+
+    def _split(self, knot: Knot, at: int) -> Knot | None:
+        """Cuts the edges that pass over a new knot, which goes to place `at`. So no noise is counted twice."""
+        graph = self._graph
+        spanning = [
+            factor
+            for later in graph.knots[at : at + (LONGEST_EDGE_IN_KNOTS if self.has_several_odometries else 1)]
+            for factor in graph.factors_at(later)
+            if isinstance(factor, Edge) and factor.source in self.histories
+            if factor.second == later and factor.first.stamp < knot.stamp
+        ]
+        if not spanning:
+            return None
+        # A slow source says nothing of how the robot moved between its stamps, so it is cut only if it must be.
+        spanning.sort(key=lambda edge: edge.duration)
+        cut = [edge for edge in spanning if self.histories[edge.source].is_fast] or spanning[:1]
+        pieces = []
+        for edge in cut:
+            for start, end in ((edge.first, knot), (knot, edge.second)):
+                piece = self._edge(self.histories[edge.source], start, end)
+                share = piece.duration / edge.duration
+                piece.slack, piece.turn_slack = share * edge.slack, share * edge.turn_slack
+                pieces.append(piece)
+        self._add_knot_at_end_of(pieces[0])
+        for edge in cut:
+            graph.remove(edge)
+        for piece in pieces:
+            graph.add(piece)
+        return knot
+
+    def _add_knot_at_end_of(self, edge: Edge) -> None:
+        graph, motion = self._graph, edge.measured
+        if edge.first_mount:
+            mount = graph.pose(edge.first_mount)
+            motion = pose_ops.compose(pose_ops.compose(mount, motion), pose_ops.inverse(mount))
+        graph.add_vertex(edge.second, pose_ops.compose(graph.pose(edge.first), motion))
+        self.knots_made += 1
+
+    def _edge(self, history: TrackHistory, start: Knot, end: Knot) -> Edge:
+        """If the odometry's mount is uncertain, the edge is the sensor's own motion."""
+        motion, parts = history.parts(start.stamp, end.stamp)
+        mount = None
+        if placement := history.placement:
+            self._graph.add_sensor(placement)
+            mount, motion = placement.key, pose_ops.between(placement.pose, pose_ops.compose(motion, placement.pose))
+            parts = sandwich(pose_ops.adjoint(pose_ops.inverse(placement.pose), self._graph.dof), parts)
+        return Edge(
+            source=history.source,
+            first=start,
+            second=end,
+            first_mount=mount,
+            second_mount=mount,
+            measured=motion,
+            covariance_parts=parts,
+        )
+
+    def _catch_up(self, history: TrackHistory) -> None:
+        """Adds a track's edges for the knots that it has reached since it last did."""
+        if history.is_empty:
+            return
+        if history.is_fast or (history is self.leader and history.joined_until == NO_STAMP):
+            stamps = self._graph.stamps
+            start = bisect.bisect(stamps, max(history.joined_until, history.first - SAME_TIME))
+            for knot in self._graph.knots[start : bisect.bisect(stamps, history.last)]:
+                self._join(history, knot)
+        elif history is not self.leader:
+            self._catch_up_at_own_stamps(history)
+
+    def _catch_up_at_own_stamps(self, history: TrackHistory) -> None:
+        """A slow odometry is not interpolated. It gets knots of its own, once the leader has reached them."""
+        wanted = self._wanted.setdefault(history.source, history.last)
+        if wanted > self.horizon:
+            return
+        del self._wanted[history.source]
+        is_due = wanted - history.joined_until >= self.spacing and wanted >= self._graph.stamps[0]
+        if is_due and (knot := self.knot_at(wanted)):
+            self._join(history, knot)
+
+    def _join(self, history: TrackHistory, knot: Knot) -> None:
+        start, history.joined_until = own_knot(history.joined_until), knot.stamp
+        if start not in self._graph or start.stamp >= knot.stamp:
+            return
+        # The leader's edge is there already, so one inside a step that was not measured would add nothing.
+        end = min(knot.stamp, history.last)
+        _, step_end, bridged = history.track_over(end, end).step_at(end)
+        if not bridged or step_end < end:
+            self._graph.add(self._edge(history, start, knot))

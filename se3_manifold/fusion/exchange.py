@@ -1,0 +1,185 @@
+"""The records that cross between the front end and the back end.
+
+They are frozen, and neither half changes an array or a dict once it has put it into one. So the two
+threads need no lock. Stamps are integer nanoseconds, and poses are x, y, z, qx, qy, qz, qw.
+"""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+from se3_manifold.fusion.config import DatumConfig
+from se3_manifold.fusion.keys import SensorKey
+from se3_manifold.fusion.readings import SECOND
+from se3_manifold.fusion.roles import Role
+from se3_manifold.fusion.status import Notice, Tally
+from se3_manifold.geometry.arrays import Array
+
+# Measurements of one source that may wait in each half. It bounds memory when a source floods.
+QUEUE_LIMIT = 2000
+# Measurements that are remembered, to recognise a repeat. It is far more than a latched publisher keeps.
+FINGERPRINTS_KEPT = 2000
+# An odometry is silent after missing this many periods: one or two lost messages are ordinary.
+_SILENT_PERIODS = 3
+_SHORTEST_SILENCE = SECOND // 4  # A fast source may be held up this long by a busy computer.
+
+
+def silence_limit(period: int) -> int:
+    """Nanoseconds without a message after which an odometry is silent. A second, while its period is unknown."""
+    return max(_SILENT_PERIODS * period, _SHORTEST_SILENCE) if period else SECOND
+
+
+# From the front end to the back end.
+
+
+class Placement(NamedTuple):
+    """A sensor's position on the base, with the base's axes. One with a covariance is estimated."""
+
+    key: SensorKey
+    pose: Array
+    covariance: Array | None
+
+
+class Measurement(NamedTuple):
+    """A fix, closure or sighting that has been checked: the pose of a second frame as seen from a first.
+
+    The first frame is the map for a fix, and otherwise a sensor. The second is the landmark for a
+    sighting, and otherwise a sensor. A sensor without a placement is at the base.
+    """
+
+    source: str
+    role: Role
+    stamp: int
+    since: int | None  # A closure's earlier stamp.
+    landmark: str  # A sighting's landmark.
+    pose: Array
+    whitener: Array  # Rows that scale its error to unit variance. The row of an axis that it leaves open is zero.
+    has_own_covariance: bool  # False if `stddev` stood in.
+    first_placement: Placement | None
+    second_placement: Placement | None
+
+
+class Tilt(NamedTuple):
+    """What an odometry with `level` says of roll and pitch."""
+
+    stamp: int
+    pose: Array  # odom_T_base.
+    variance: float  # rad², or 0 if it claims none.
+
+
+class OdometryState(NamedTuple):
+    """What the front end needs in order to judge an odometry's next message. It is saved for restarts."""
+
+    stamp: int  # Of the latest message, whose pose and pose covariance follow.
+    pose: Array
+    covariance: Array
+    frame_id: str
+    frame: str
+    period: int  # The usual nanoseconds between messages, or 0 until that is known.
+    speed: float  # Recent peaks, in m/s and rad/s.
+    turn_rate: float
+
+
+class TrackUpdate(NamedTuple):
+    """What is new about one odometry."""
+
+    source: str
+    samples: bytes  # Those since the previous update, from `Track.dump`.
+    state: OdometryState
+    measured_since: int  # The end of the latest step that was bridged instead of measured.
+    noise_is_modelled: bool  # Its noise comes from `stddev`, not from its messages.
+    placement: Placement | None  # Its sensor, if that has an uncertain mount.
+    tilt: Tilt | None
+
+
+class Lead(NamedTuple):
+    """An odometry, and the stamp up to which it has led."""
+
+    source: str
+    stamp: int
+
+
+class Origin(NamedTuple):
+    """The map's first pose."""
+
+    stamp: int
+    pose: Array
+
+
+class Batch(NamedTuple):
+    """All that the front end has taken in since its previous batch."""
+
+    epoch: int  # Counts the maps. Each reset raises it.
+    tracks: tuple[TrackUpdate, ...]
+    origin: Origin | None  # None, like `lead`, until an odometry has led.
+    handovers: tuple[Lead, ...]  # Where each former leader stopped.
+    lead: Lead | None
+    measurements: tuple[Measurement, ...]
+    datum: DatumConfig | None
+    new_landmarks: Mapping[str, Array]  # The rotation that levels each one. The back end only saves them.
+
+
+# From the back end to the front end.
+
+
+class KnotEstimate(NamedTuple):
+    """The newest knot as solved, from which the front end predicts."""
+
+    stamp: int
+    pose: Array
+    covariance: Array  # Of a right perturbation: 3x3 or 6x6.
+    scales: Mapping[str, Array]  # Each odometry's learnt variance factors.
+    extra_variance: Array  # By ROS axis: what the graph's own covariance leaves out.
+    localised: bool
+
+
+class Correction(NamedTuple):
+    """The back end's answer to batches."""
+
+    epoch: int
+    estimate: KnotEstimate | None  # None if there is no new one.
+    knots: int
+    horizon: int  # The stamp up to which the back end has seen the leader's track.
+    next_batch_at: int  # It wants a batch once the leader reaches this stamp.
+    tallies: Mapping[str, Tally]
+    notices: tuple[Notice, ...]  # Those since the previous correction.
+
+
+class NoiseEstimate(NamedTuple):
+    """What the back end takes a source's noise to be."""
+
+    scales: Array  # The variance used over the variance claimed, by axis.
+    correlation_time: float  # Seconds.
+    is_learnt: bool
+
+
+class Snapshot(NamedTuple):
+    """The back end's state, for diagnostics and summaries."""
+
+    knots: int
+    edges: int
+    observations: int
+    localised: bool
+    unobserved: tuple[str, ...]  # The axes that nothing has measured.
+    noise: Mapping[str, NoiseEstimate]
+    archive_error: str  # Why the latest commit failed, or ''.
+
+
+class Fingerprint(NamedTuple):
+    """What tells one of a source's measurements from another."""
+
+    stamp: int
+    since: int | None
+    landmark: str
+    pose: bytes  # Empty where the stamp is enough.
+
+
+class Resume(NamedTuple):
+    """What the front end needs in order to carry on with a saved map."""
+
+    estimate: KnotEstimate
+    knots: int
+    leader: str
+    odometries: Mapping[str, tuple[OdometryState, bytes]]  # With the latest samples of each one's track.
+    datum: DatumConfig | None
+    landmarks: Mapping[str, Array]
+    fingerprints: tuple[tuple[str, Fingerprint], ...]  # Of the latest observations, each with its source.

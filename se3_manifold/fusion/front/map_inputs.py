@@ -1,0 +1,111 @@
+"""All that the front end knows of one map, and what of it the back end has yet to hear."""
+
+from collections.abc import Mapping
+
+from se3_manifold.fusion.config import FusionConfig
+from se3_manifold.fusion.exchange import Batch, Correction, Lead, Measurement, Origin, Resume
+from se3_manifold.fusion.frames import Frames
+from se3_manifold.fusion.front.leader import LeaderChoice
+from se3_manifold.fusion.front.measurements import MeasurementSource
+from se3_manifold.fusion.front.observations import Context
+from se3_manifold.fusion.front.odometry import OdometrySource
+from se3_manifold.fusion.front.prediction import Prediction, first_estimate
+from se3_manifold.fusion.front.references import MapReferences
+from se3_manifold.fusion.readings import NEVER, NO_STAMP, Estimate, Reading
+from se3_manifold.fusion.status import Notices, SourceStatus
+
+
+class MapInputs:
+    """The sources and the prediction of one epoch. A reset replaces it as a whole."""
+
+    def __init__(
+        self, epoch: int, config: FusionConfig, frames: Frames, statuses: Mapping[str, SourceStatus], notices: Notices
+    ) -> None:
+        self.epoch, self._config = epoch, config
+        self._references = MapReferences(config, notices)
+        self.odometries = {
+            name: OdometrySource(name, config, frames, statuses[name], notices) for name in config.odometries
+        }
+        self._measurement_sources = {
+            name: MeasurementSource(Context(name, source, config, frames, self._references), statuses[name], notices)
+            for name, source in config.all_sources.items()
+            if name not in self.odometries
+        }
+        self.leader_choice = LeaderChoice(list(self.odometries.values()), config.odom_frame)
+        self._prediction: Prediction | None = None
+
+        # For the next batch.
+        self._origin: Origin | None = None
+        self.lead: Lead | None = None
+        self._handovers: list[Lead] = []
+        self._measurements: list[Measurement] = []
+
+        # From the latest correction.
+        self.knots, self.solved_until = 0, NO_STAMP
+        self._next_batch_at = 0
+
+    @property
+    def leader(self) -> OdometrySource | None:
+        return self._prediction.leader if self._prediction else None
+
+    @property
+    def horizon(self) -> int:
+        """The stamp of the latest fused pose."""
+        return self._prediction.horizon if self._prediction else NO_STAMP
+
+    @property
+    def has_work_for_back_end(self) -> bool:
+        if self._measurements or self._handovers or (self.lead and self.lead.stamp >= self._next_batch_at):
+            return True
+        return any(odometry.has_unsent_bridge for odometry in self.odometries.values())
+
+    def measure(self, source: str, reading: Reading) -> None:
+        """Queues a fix, closure or sighting for the back end, or raises Dropped."""
+        self._measurements.append(self._measurement_sources[source].measure(reading))
+
+    def predict(self, odometry: OdometrySource, reading: Reading) -> Estimate | None:
+        """The fused pose at a message that has just been appended, if its odometry leads."""
+        prediction, horizon = self._prediction, self.horizon
+        if reading.stamp <= horizon or not self.leader_choice.judge_lead(odometry, horizon, prediction is not None):
+            return None
+        if prediction is None:
+            self._origin = Origin(reading.stamp, odometry.base_pose())
+            prediction = self._prediction = Prediction(first_estimate(self._origin, self._config), odometry)
+        elif odometry is not prediction.leader and (handover := prediction.hand_over(odometry)):
+            self._handovers.append(handover)
+        estimate = prediction.advance(reading, self.leader_choice.is_first_choice(odometry))
+        self.lead = Lead(odometry.name, reading.stamp)
+        return estimate
+
+    def take_batch(self) -> Batch:
+        batch = Batch(
+            self.epoch,
+            tuple(odometry.take_update() for odometry in self.odometries.values() if odometry.has_track),
+            self._origin,
+            tuple(self._handovers),
+            self.lead,
+            tuple(self._measurements),
+            self._references.datum,
+            self._references.take_new_landmarks(),
+        )
+        self._handovers, self._measurements = [], []
+        self._next_batch_at = NEVER  # Until the back end answers, mere progress is not worth another batch.
+        return batch
+
+    def apply(self, correction: Correction) -> None:
+        self.knots, self.solved_until = correction.knots, correction.horizon
+        self._next_batch_at = correction.next_batch_at
+        if correction.estimate and self._prediction:
+            self._prediction.offer(correction.estimate)
+            for odometry in self.odometries.values():  # The back end keeps the past.
+                odometry.forget_before(correction.estimate.stamp)
+
+    def restore(self, resume: Resume) -> None:
+        for name, (state, samples) in resume.odometries.items():
+            self.odometries[name].restore(state, samples)
+        self._references.restore(resume.datum, resume.landmarks)
+        for source, fingerprint in resume.fingerprints:  # A latched publisher sends its messages again.
+            if source in self._measurement_sources:
+                self._measurement_sources[source].remember(fingerprint)
+        self._prediction = Prediction(resume.estimate, self.odometries[resume.leader])
+        self.knots, self.solved_until = resume.knots, resume.estimate.stamp

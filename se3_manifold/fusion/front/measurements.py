@@ -1,0 +1,129 @@
+"""Turns a fix, closure or sighting into a Measurement.
+
+Measurements relate frames that sit at the sensors and have the base's axes. A ROS covariance is in
+the parent's axes, so turning the child frame leaves it as it is, and a planar graph needs no more
+than to drop three axes.
+"""
+
+import math
+from collections import OrderedDict
+
+import numpy as np
+
+from se3_manifold.fusion.config import INITIAL_POSE_SOURCE
+from se3_manifold.fusion.covariances import mended_covariance, whitener_of
+from se3_manifold.fusion.exchange import FINGERPRINTS_KEPT, Fingerprint, Measurement
+from se3_manifold.fusion.front.observations import CLAIM_OF, Claim, Context
+from se3_manifold.fusion.front.placements import placement_of
+from se3_manifold.fusion.readings import PLANAR_AXES, UNUSED_VARIANCE, Dropped, Reading, rotation_of
+from se3_manifold.fusion.status import INFO, Notices, SourceStatus
+from se3_manifold.geometry import pose_ops
+from se3_manifold.geometry.arrays import Array
+
+# A large variance that is correlated with other axes was computed. Only from this size on is it a driver's mark.
+_UNUSED_CORRELATED_VARIANCE = 1e11
+# Added to each variance, in m² or rad² and as a share of itself, so that a singular covariance can be inverted.
+_VARIANCE_FLOOR, _RELATIVE_FLOOR = 1e-10, 1e-12
+_EXACT_VARIANCE = 1e-6  # A millimetre or milliradian, squared. It stands for a variance of zero, such as AMCL's z.
+_UPRIGHT = 1e-9  # A frame whose quaternion's x and y add up to less is not tilted at all.
+# Below these shares of the largest entry, a singular value and an information are rounding error.
+_ROUNDED_SINGULAR_VALUE, _ROUNDED_INFORMATION = 1e-9, 1e-12
+
+
+class MeasurementSource:
+    """One source of fixes, closures or sightings, on one map."""
+
+    def __init__(self, context: Context, status: SourceStatus, notices: Notices) -> None:
+        self._context, self._status, self._notices = context, status, notices
+        self._claim_of = CLAIM_OF[context.source.role]
+        self._used_axes = np.array(context.source.used_axes)
+        self._seen: OrderedDict[Fingerprint, None] = OrderedDict()
+
+    def measure(self, reading: Reading) -> Measurement:
+        """Raises Dropped if the message cannot be used."""
+        name, source, config, frames, _ = self._context
+        claim = self._claim_of(reading, self._context)
+        first, second = (
+            placement_of(frame, frames, config) if frame else None for frame in (claim.parent_frame, claim.child_frame)
+        )
+        used = self._used_axes & claim.axes
+        covariance, is_own = self._covariance(reading.covariance, used)
+        pose = self._with_base_axes(claim)
+        whitener = _whitener(covariance, used, claim.parent_pose, config.two_d_mode)
+        if not whitener.any():
+            raise Dropped('no_axes', 'Its covariance, `use` and `two_d_mode` leave no axis to believe.')
+        # A front end may offer several closures for two stamps, and a script may leave `initialpose` unstamped.
+        shares_stamps = claim.since is not None or name == INITIAL_POSE_SOURCE
+        self._refuse_repeat(
+            Fingerprint(reading.stamp, claim.since, claim.landmark, pose.tobytes() if shares_stamps else b'')
+        )
+        whitener = whitener @ pose_ops.to_fixed_axes(pose, len(whitener))
+        return Measurement(
+            name, source.role, reading.stamp, claim.since, claim.landmark, pose, whitener, is_own, first, second
+        )
+
+    def remember(self, fingerprint: Fingerprint) -> None:
+        self._seen[fingerprint] = None
+        if len(self._seen) > FINGERPRINTS_KEPT:
+            self._seen.popitem(last=False)
+
+    def _refuse_repeat(self, fingerprint: Fingerprint) -> None:
+        if fingerprint in self._seen:
+            raise Dropped('duplicate')
+        self.remember(fingerprint)
+
+    def _with_base_axes(self, claim: Claim) -> Array:
+        """The claimed pose, with each frame on the robot turned to the base's axes."""
+        context, config = self._context, self._context.config
+        pose = pose_ops.compose(rotation_of(claim.parent_pose) if claim.parent_frame else claim.parent_pose, claim.pose)
+        if claim.child_frame:
+            base_T_child = context.frames.find(config.base_frame, claim.child_frame).pose
+            pose = pose_ops.compose(pose, pose_ops.inverse(rotation_of(base_T_child)))
+        else:
+            pose = context.references.levelled(claim.landmark, pose)
+        if not config.two_d_mode:
+            return pose
+        # Half the turn about the vertical, which unlike an Euler angle is well behaved at any tilt.
+        half = math.atan2(pose[5], pose[6])
+        return np.array([*pose[:2], 0.0, 0.0, 0.0, math.sin(half), math.cos(half)])
+
+    def _covariance(self, sent: Array, used: Array) -> tuple[Array, bool]:
+        """A usable 6x6, and whether it is the message's own. Clears `used` for axes that are marked as unused."""
+        source, status = self._context.source, self._status
+        if source.covariance != 'model' and sent.any():
+            uncorrelated = np.count_nonzero(sent.reshape(6, 6), axis=1) == 1
+            used &= ~(sent[::7] >= np.where(uncorrelated, UNUSED_VARIANCE, _UNUSED_CORRELATED_VARIANCE))
+            matrix = np.where(np.outer(used, used), sent.reshape(6, 6), 0.0)
+            mended = mended_covariance(matrix)
+            if mended is not matrix:
+                status.mended['covariance'] += 1
+            if mended is not None:
+                status.mode = 'message'
+                return mended, True
+        status.mode = 'model'
+        if source.covariance != 'model':
+            text = 'a message has no usable covariance, so `stddev` stands in.'
+            self._notices.note_once(self._context.name, 'model', INFO, text)
+        return np.diag(np.square(source.stddev)), False
+
+
+def _whitener(covariance: Array, used: Array, parent_pose: Array, planar: bool) -> Array:
+    """Rows that whiten an error along the axes of the frame that `parent_pose` is given in."""
+    upright = abs(parent_pose[3]) + abs(parent_pose[4]) < _UPRIGHT
+    if planar and upright:
+        used = used & [True, True, False, False, False, True]
+    axes = np.ix_(used, used)
+    variances = covariance.diagonal()[used]
+    floor = np.where(variances > 0, _VARIANCE_FLOOR + _RELATIVE_FLOOR * variances, _EXACT_VARIANCE)
+    rows = np.zeros((6, 6))
+    rows[axes] = np.linalg.inv(np.linalg.cholesky(covariance[axes] + np.diag(floor)))
+    rows = rows @ pose_ops.to_fixed_axes(parent_pose, 6).T
+    if not planar:
+        return rows
+    if upright:
+        return rows[np.ix_(PLANAR_AXES, PLANAR_AXES)]
+    # Keep the combinations of rows that do not depend on z, roll or pitch.
+    largest = np.abs(rows).max()
+    basis, sizes, _ = np.linalg.svd(rows[:, 2:5])
+    kept = basis[:, np.sum(sizes > _ROUNDED_SINGULAR_VALUE * largest) :].T @ rows[:, PLANAR_AXES]
+    return whitener_of(kept.T @ kept, _ROUNDED_INFORMATION * largest**2)

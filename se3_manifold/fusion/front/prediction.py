@@ -1,0 +1,66 @@
+"""Carries the back end's newest knot along the leader's track, to give the fused pose at each of its messages."""
+
+import numpy as np
+
+from se3_manifold.fusion.config import FusionConfig
+from se3_manifold.fusion.covariances import unlocalised_variance
+from se3_manifold.fusion.exchange import KnotEstimate, Lead, Origin
+from se3_manifold.fusion.front.odometry import OdometrySource
+from se3_manifold.fusion.kernel import Predictor
+from se3_manifold.fusion.readings import Estimate, Reading
+from se3_manifold.fusion.records import COVARIANCE_PARTS
+from se3_manifold.geometry import pose_ops
+from se3_manifold.geometry.arrays import Array
+
+
+def first_estimate(origin: Origin, config: FusionConfig) -> KnotEstimate:
+    """What is known of a new map's first knot before the back end has answered."""
+    localised = not config.fix_sources
+    extra_variance = np.zeros(6) if localised else unlocalised_variance(config.two_d_mode)
+    scales = {name: np.ones(COVARIANCE_PARTS) for name in config.odometries}
+    return KnotEstimate(origin.stamp, origin.pose, np.zeros((6, 6)), scales, extra_variance, localised)
+
+
+class Prediction:
+    """The fused pose on one map, from the moment that an odometry leads."""
+
+    def __init__(self, knot: KnotEstimate, leader: OdometrySource) -> None:
+        self.leader = leader
+        self.horizon = knot.stamp  # The stamp of the latest fused pose.
+        self._predictor = Predictor()
+        self._start_from(knot)
+        self._odom_pose = leader.base_pose()
+        self._odom_T_track: Array | None = None  # Set while another odometry stands in for the first choice.
+
+    def offer(self, knot: KnotEstimate) -> None:
+        """A newer estimate, which is taken up as soon as the leader has measured all the way from it."""
+        self._offered: KnotEstimate | None = knot
+
+    def hand_over(self, leader: OdometrySource) -> Lead | None:
+        """Returns where the former leader stopped, unless it has no track."""
+        former, self.leader, self._odom_T_track = self.leader, leader, None
+        return Lead(former.name, self.horizon) if former.has_track else None
+
+    def advance(self, reading: Reading, is_first_choice: bool) -> Estimate:
+        """To the leader's latest message, which is `reading`."""
+        leader, track, stamp, offered = self.leader, self.leader.track, reading.stamp, self._offered
+        if offered is not None and max(leader.measured_since, track.first) <= offered.stamp <= stamp:
+            self._start_from(offered)
+        knot = self._knot
+        pose, covariance = self._predictor.advance(track, stamp, knot.scales[leader.name], knot.extra_variance)
+        self._odom_pose = leader.base_pose() if is_first_choice else self._carried_odom_pose(stamp)
+        self.horizon = stamp
+        return Estimate(
+            stamp, pose, covariance, self._odom_pose, knot.localised, leader.name, reading, leader.base_T_sensor
+        )
+
+    def _start_from(self, knot: KnotEstimate) -> None:
+        self._knot, self._offered = knot, None
+        self._predictor.set(knot.stamp, knot.pose, knot.covariance)
+
+    def _carried_odom_pose(self, stamp: int) -> Array:
+        """The source of `odom_frame` is silent, so the leader's motion carries its pose on."""
+        track = self.leader.track
+        if self._odom_T_track is None:
+            self._odom_T_track = pose_ops.compose(self._odom_pose, pose_ops.inverse(track.pose_at(self.horizon)))
+        return pose_ops.compose(self._odom_T_track, track.pose_at(stamp))

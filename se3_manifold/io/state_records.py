@@ -1,0 +1,262 @@
+"""Version 1 of the state file's records, with every key and field spelt out. docs/state-file.md describes them.
+
+Nothing here is derived from the engine's classes, so renaming one of their fields cannot change a file.
+Decoding raises ValueError, KeyError or TypeError for a record that is damaged.
+"""
+
+import json
+import struct
+import zlib
+from typing import Any
+
+import numpy as np
+
+from se3_manifold.fusion.config import DatumConfig
+from se3_manifold.fusion.exchange import Lead, OdometryState
+from se3_manifold.fusion.keys import MAP, THIS_ROBOT, Key, Knot, Landmark, Mount, Offset, own_knot
+from se3_manifold.fusion.records import (
+    COVARIANCE_PARTS,
+    Alias,
+    Condensed,
+    Edge,
+    Factor,
+    GaugeState,
+    MapState,
+    Noise,
+    Observation,
+    Prior,
+    PriorKind,
+    References,
+    TrackState,
+)
+from se3_manifold.fusion.roles import ALL_ROLES
+from se3_manifold.geometry.arrays import Array
+
+# The names in the table `notes`. That of a track ends in its source's name.
+TWO_D_MODE_NOTE, MAP_STATE_NOTE, REFERENCES_NOTE, TRACK_NOTE = 'two_d_mode', 'graph', 'intake', 'track:'
+_PURPOSES = {PriorKind.GAUGE: 'gauge', PriorKind.MOUNT: 'mount', PriorKind.LEVEL: 'level'}
+_PRIOR_KINDS = {purpose: kind for kind, purpose in _PURPOSES.items()}
+_CONDENSED_PURPOSE = 'thinned'
+_NO_SINCE = -1
+
+
+def seal(payload: bytes) -> bytes:
+    """With its checksum in front."""
+    return struct.pack('<I', zlib.crc32(payload)) + payload
+
+
+def unseal(data: bytes) -> memoryview:
+    payload = memoryview(data)[4:]
+    if struct.unpack_from('<I', data)[0] != zlib.crc32(payload):
+        raise ValueError('a record fails its checksum')
+    return payload
+
+
+def pack(header: Any, *arrays: Array) -> bytes:
+    """A JSON header, padded so that the numbers after it are aligned."""
+    text = json.dumps(header, separators=(',', ':')).encode()
+    text += b' ' * (-len(text) % 8)
+    return seal(struct.pack('<I', len(text)) + text + b''.join(np.asarray(one, '<f8').tobytes() for one in arrays))
+
+
+def unpack(data: bytes) -> tuple[Any, Array]:
+    end = 8 + struct.unpack_from('<I', unseal(data))[0]
+    return json.loads(data[8:end].decode()), np.frombuffer(data, '<f8', offset=end)
+
+
+def encode_key(key: Key | None) -> int | str | None:
+    if isinstance(key, Knot) and key.robot == THIS_ROBOT:
+        return key.stamp
+    match key:
+        case None:
+            return None
+        case Landmark(name):
+            return f'landmark:{name}'
+        case Mount(frame):
+            return f'mount:{frame}'
+        case Offset(xyz):
+            return f'offset:{xyz}'
+    if key == MAP:
+        return 'map'
+    raise ValueError(f'version 1 of the state file cannot hold {key}')
+
+
+def decode_key(stored: int | str | None) -> Any:
+    if isinstance(stored, int):
+        return own_knot(stored)
+    if stored is None or stored == 'map':
+        return stored and MAP
+    prefix, _, name = str(stored).partition(':')
+    return {'landmark': Landmark, 'mount': Mount, 'offset': Offset}[prefix](name)
+
+
+def encode_vertex(pose: Array) -> bytes:
+    return pack(None, pose)
+
+
+def encode_knot_poses(knots: tuple[list[int], Array]) -> bytes:
+    return pack(*knots)
+
+
+def encode_factor(factor: Factor) -> bytes:
+    fields: dict[str, Any] = {
+        'first': encode_key(factor.first),
+        'second': encode_key(factor.second),
+        'first_mount': encode_key(factor.first_mount),
+        'second_mount': encode_key(factor.second_mount),
+        'source': factor.source,
+        'serial': factor.serial,
+    }
+    if isinstance(factor, Edge):
+        fields |= {'slack': factor.slack, 'turn_slack': factor.turn_slack}
+        return pack(['edge', fields], factor.measured, factor.covariance_parts)
+    if isinstance(factor, Observation):
+        fields |= {
+            'role': factor.role.name,
+            'stamp': factor.stamp,
+            'since': _NO_SINCE if factor.since is None else factor.since,
+            'landmark': factor.landmark,
+            'count': factor.messages,
+            'interval': factor.interval,
+            'claimed': factor.has_own_covariance,
+            'hung': factor.via_alias,
+            'used': factor.used,
+            'distance': factor.squared_distance,
+        }
+        return pack(['observation', fields], factor.measured, factor.whitener)
+    assert isinstance(factor, Prior | Condensed)
+    fields['purpose'] = _PURPOSES[factor.kind] if isinstance(factor, Prior) else _CONDENSED_PURPOSE
+    return pack(['link', fields], factor.measured, factor.information)
+
+
+def decode_factor(data: bytes, dof: int) -> Factor:
+    (kind, fields), numbers = unpack(data)
+    common: dict[str, Any] = {
+        'measured': numbers[:7],
+        'first': decode_key(fields['first']),
+        'second': decode_key(fields['second']),
+        'first_mount': decode_key(fields['first_mount']),
+        'second_mount': decode_key(fields['second_mount']),
+        'source': fields['source'],
+        'serial': fields['serial'],
+    }
+    if kind == 'edge':
+        parts = numbers[7:].reshape(COVARIANCE_PARTS, dof, dof)
+        return Edge(covariance_parts=parts, slack=fields['slack'], turn_slack=fields['turn_slack'], **common)
+    matrix = numbers[7:].reshape(dof, dof)
+    if kind == 'observation':
+        return Observation(
+            whitener=matrix,
+            role=ALL_ROLES[fields['role']],
+            stamp=fields['stamp'],
+            since=None if fields['since'] == _NO_SINCE else fields['since'],
+            landmark=fields['landmark'],
+            messages=fields['count'],
+            interval=fields['interval'],
+            has_own_covariance=fields['claimed'],
+            via_alias=fields['hung'],
+            used=fields['used'],
+            squared_distance=fields['distance'],
+            **common,
+        )
+    if kind != 'link':
+        raise ValueError(f'a factor is of the unknown kind {kind!r}')
+    if fields['purpose'] == _CONDENSED_PURPOSE:
+        return Condensed(information=matrix, **common)
+    return Prior(information=matrix, kind=_PRIOR_KINDS[fields['purpose']], **common)
+
+
+def encode_alias(alias: Alias) -> bytes:
+    return pack([encode_key(alias.host), alias.uses], alias.offset, alias.covariance)
+
+
+def decode_alias(stamp: int, data: bytes, dof: int) -> Alias:
+    (host, uses), numbers = unpack(data)
+    return Alias(own_knot(stamp), decode_key(host), numbers[:7], numbers[7:].reshape(dof, dof), uses)
+
+
+def encode_map_state(state: MapState) -> Any:
+    gauge = state.gauge
+    return {
+        'gauge': {
+            'free': gauge.is_free,
+            'heading_known': gauge.heading_known,
+            'observed': gauge.observed.tolist(),
+            'tilt': gauge.tilt_measured,
+        },
+        'noise': {
+            source: [noise.scales.tolist(), noise.correlation_time, noise.evidence, noise.hidden_variance.tolist()]
+            for source, noise in state.noise.items()
+        },
+        'thinned': state.thinned,
+        'progress': [state.lead.source, state.lead.stamp],
+    }
+
+
+def decode_map_state(note: Any) -> MapState:
+    gauge, (leader, horizon) = note['gauge'], note['progress']
+    return MapState(
+        gauge=GaugeState(
+            is_free=gauge['free'],
+            heading_known=gauge['heading_known'],
+            observed=np.array(gauge['observed']),
+            tilt_measured=gauge['tilt'],
+        ),
+        noise={
+            source: Noise(
+                scales=np.array(scales), correlation_time=time, evidence=evidence, hidden_variance=np.array(hidden)
+            )
+            for source, (scales, time, evidence, hidden) in note['noise'].items()
+        },
+        thinned=note['thinned'],
+        lead=Lead(source=leader, stamp=horizon),
+    )
+
+
+def encode_references(references: References) -> Any:
+    datum = references.datum
+    return {
+        'datum': datum
+        and {'latitude': datum.latitude, 'longitude': datum.longitude, 'altitude': datum.altitude, 'yaw': datum.yaw},
+        'landmarks': {name: rotation.tolist() for name, rotation in references.landmarks.items()},
+    }
+
+
+def decode_references(note: Any) -> References:
+    datum = note['datum']
+    return References(
+        datum=datum
+        and DatumConfig(
+            latitude=datum['latitude'], longitude=datum['longitude'], altitude=datum['altitude'], yaw=datum['yaw']
+        ),
+        landmarks={name: np.array(rotation) for name, rotation in note['landmarks'].items()},
+    )
+
+
+def encode_track_state(state: TrackState) -> Any:
+    odometry = state.odometry
+    return {
+        'stamp': odometry.stamp,
+        'pose': odometry.pose.tolist(),
+        'covariance': np.nan_to_num(odometry.covariance).tolist(),
+        'frames': [odometry.frame_id, odometry.frame],
+        'period': odometry.period,
+        'speeds': [odometry.speed, odometry.turn_rate],
+        'first': state.first,
+        'linked': state.joined_until,
+    }
+
+
+def decode_track_state(note: Any) -> TrackState:
+    (frame_id, frame), (speed, turn_rate) = note['frames'], note['speeds']
+    odometry = OdometryState(
+        stamp=note['stamp'],
+        pose=np.array(note['pose']),
+        covariance=np.array(note['covariance']),
+        frame_id=frame_id,
+        frame=frame,
+        period=note['period'],
+        speed=speed,
+        turn_rate=turn_rate,
+    )
+    return TrackState(odometry=odometry, first=note['first'], joined_until=note['linked'])

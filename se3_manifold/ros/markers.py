@@ -1,0 +1,96 @@
+"""`path` and `graph`, serialised without a Python loop over the poses.
+
+rclpy serialises a message with placeholder elements, and NumPy puts the real ones in their place.
+Every element is a whole number of 8-byte words long, so what follows stays aligned.
+"""
+
+import struct
+
+import numpy as np
+from geometry_msgs.msg import Point, PoseStamped
+from nav_msgs.msg import Path
+from rclpy.node import Node
+from rclpy.serialization import serialize_message
+from visualization_msgs.msg import Marker, MarkerArray
+
+from se3_manifold.fusion.back.queries import Queries, View
+from se3_manifold.fusion.readings import SECOND
+from se3_manifold.io.messages import set_stamp
+
+_PLACEHOLDER = -1.2345678912345e300  # A coordinate whose bytes occur nowhere else in a message.
+_LINE_WIDTH = 0.04  # Metres: visible on a building's map, and thin beside a robot.
+# Sizes in CDR, in bytes: the message's own prefix, a stamp, a string's or a list's length, and seven doubles.
+_PREFIX, _STAMP, _LENGTH, _POSE = 4, 8, 4, 56
+_COLOURS = {'trajectory': (0.16, 0.47, 0.84), 'kept': (0.1, 0.69, 0.48), 'rejected': (0.89, 0.29, 0.28)}
+
+
+class GraphDrawer:
+    """Publishes `path` and `graph` while someone listens."""
+
+    def __init__(self, node: Node, frame: str) -> None:
+        self._frame = frame
+        self._topics = [
+            (node.create_publisher(Path, 'path', 1), _path_message),
+            (node.create_publisher(MarkerArray, 'graph', 1), _graph_message),
+        ]
+
+    @property
+    def has_subscribers(self) -> bool:
+        return any(publisher.get_subscription_count() for publisher, _ in self._topics)
+
+    def draw(self, queries: Queries) -> None:
+        """It runs on the solver's thread, so that the front end does not pay for it."""
+        if queries.knot_count():
+            view = queries.view()
+            for publisher, message_of in self._topics:
+                if publisher.get_subscription_count():
+                    publisher.publish(message_of(view, self._frame))
+
+
+def _aligned(size: int, alignment: int) -> int:
+    return -(-size // alignment) * alignment
+
+
+def _path_message(view: View, frame: str) -> Path | bytes:
+    """The second pose is the pattern for the rest, since the first one's padding depends on what precedes it."""
+    path = Path()
+    path.header.frame_id = frame
+    set_stamp(path.header.stamp, int(view.stamps[-1]))
+    path.poses = [PoseStamped() for _ in view.stamps[:2]]
+    for stamped, stamp, pose in zip(path.poses, view.stamps.tolist(), view.poses.tolist(), strict=False):
+        stamped.header.frame_id = frame
+        set_stamp(stamped.header.stamp, stamp)
+        position, q = stamped.pose.position, stamped.pose.orientation
+        position.x, position.y, position.z, q.x, q.y, q.z, q.w = pose
+    if len(view.stamps) <= 2:
+        return path
+    data = bytearray(serialize_message(path))
+    header = _STAMP + _LENGTH + len(frame.encode()) + 1
+    size = _aligned(header, 8) + _POSE
+    rest = np.tile(np.frombuffer(data[-size:], np.uint8), (len(view.stamps) - 2, 1))
+    rest[:, :_STAMP] = np.column_stack(np.divmod(view.stamps[2:], SECOND)).astype('=u4').view(np.uint8)
+    rest[:, -_POSE:] = np.ascontiguousarray(view.poses[2:]).view(np.uint8)
+    struct.pack_into('=I', data, _PREFIX + _aligned(header, _LENGTH), len(view.stamps))
+    return bytes(data) + rest.tobytes()
+
+
+def _graph_message(view: View, frame: str) -> bytes:
+    positions = view.poses[:, :3]
+    lines = {'trajectory': np.stack([positions[:-1], positions[1:]], 1), 'kept': view.kept, 'rejected': view.rejected}
+    markers = [Marker(ns=name, type=Marker.LINE_LIST) for name in lines]
+    for marker in markers:
+        marker.header.frame_id, marker.scale.x, marker.color.a = frame, _LINE_WIDTH, 1.0
+        marker.color.r, marker.color.g, marker.color.b = _COLOURS[marker.ns]
+        if len(lines[marker.ns]):
+            marker.points = [Point(x=_PLACEHOLDER, y=_PLACEHOLDER, z=_PLACEHOLDER)]
+        else:
+            marker.action = Marker.DELETE
+    pieces = [
+        bytearray(piece)
+        for piece in serialize_message(MarkerArray(markers=markers)).split(struct.pack('=3d', *[_PLACEHOLDER] * 3))
+    ]
+    for piece, points in zip(pieces, filter(len, lines.values()), strict=False):
+        # Colour, lifetime, `frame_locked` and the count fill 32 bytes, so no padding follows the count.
+        struct.pack_into('=I', piece, len(piece) - _LENGTH, 2 * len(points))
+        piece += np.ascontiguousarray(points).tobytes()
+    return b''.join(pieces)
