@@ -13,14 +13,19 @@ from se3_manifold.errors import GraphWarning, InputError
 from se3_manifold.geometry.arrays import Array, checked, common_batch, covariance_matrix, inverted
 from se3_manifold.geometry.poses import SE2, SE3
 from se3_manifold.geometry.uncertain import UncertainPose
-from se3_manifold.graph.solver import Solver
+from se3_manifold.graph.solver import NO_VARIABLE, Solver
 
-MAX_POSES = 20_000_000
-MAX_EDGES = 100_000_000
-_MAX_JOINT = 2000
-# A pose is relinearised once it has turned this far, or shifted by so many typical edges for each radian of that.
-_MAX_TURN, _SHIFT_PER_TURN, _MAX_ERROR = 0.025, 8.0, 0.1
-_ROUNDS = 6
+MAX_POSES, MAX_EDGES = 20_000_000, 100_000_000  # A larger graph would need over 50 GB.
+_MAX_JOINT = 2000  # Poses. Their joint covariance is dense, and takes a gigabyte at this size.
+# A pose is relinearised once it has turned by so many radians, or shifted by so many typical edges for each radian
+# of that. The angle is reduced until what linearising leaves out is this share of the tightest edge's noise.
+_MAX_TURN, _SHIFT_PER_TURN, _MAX_LINEARISATION_ERROR = 0.025, 8.0, 0.1
+_ROUNDS = 6  # Of relinearising. An update that has not settled by then needs the damping of a batch solve,
+_FALLBACK_ITERATIONS = 50  # which gets so many iterations, to bound the time of one update.
+_TOLERANCE = 1e-5  # A batch solve ends when a step promises less than this share of the cost.
+_TINY = 1e-9  # It stands for zero in a division.
+_REMOVED = -1  # In place of the solver's id of an edge.
+_DIRECTIONS_LISTED = 6  # In a warning: one pose's worth.
 
 
 @dataclass(frozen=True)
@@ -50,9 +55,10 @@ class PoseGraph:
         self._solver = Solver(group.dof, 3 if group is SE2 else 7, anchor=True)
         self._poses = 0
         self._factors = array('i')  # The solver reuses its ids; an edge's number is for good.
-        self._travel = self._stiffness = 0.0
+        self._total_length = 0.0  # Of all edges, in metres.
+        self._tightest = 0.0  # The largest information on a position, in 1/m².
         self._loops = -1  # Edges less poses, at the latest update. Odometry alone leaves it as it is.
-        self._reweighed = False
+        self._edited = False  # Since then, by other means than adding.
 
     def __len__(self) -> int:
         return self._poses
@@ -87,13 +93,13 @@ class PoseGraph:
         information: ArrayLike | None = None,
     ) -> Any:
         """An edge from the map's origin."""
-        return self._add(-1, self._pose_ids(pose), map_T_pose, covariance, information)
+        return self._add(NO_VARIABLE, self._pose_ids(pose), map_T_pose, covariance, information)
 
     def remove_edge(self, edge: ArrayLike) -> None:
         for number in np.unique(self._edge_numbers(edge)):
             self._solver.remove_factor(self._factors[number])
-            self._factors[number] = -1
-        self._reweighed = True
+            self._factors[number] = _REMOVED
+        self._edited = True
 
     def set_weight(self, edge: ArrayLike, weight: ArrayLike) -> None:
         """Scale an edge's information as it was given. Zero switches the edge off."""
@@ -103,24 +109,24 @@ class PoseGraph:
         common_batch(numbers.shape, weights.shape)
         numbers, weights = np.broadcast_arrays(numbers, weights)
         self._solver.set_factors(np.frombuffer(self._factors, np.intc)[numbers], weights=weights)
-        self._reweighed = True
+        self._edited = True
 
     def set_fixed(self, pose: ArrayLike, fixed: bool = True) -> None:
         for number in np.ravel(self._pose_ids(pose)):
             self._solver.set_fixed(number, fixed)
-        self._reweighed = True
+        self._edited = True
 
     def update(self) -> None:
         """Take in the edits so far, at a cost that follows what they change."""
-        length = self._travel / max(len(self._factors), 1) or 1.0
+        length = self._total_length / max(len(self._factors), 1) or 1.0
         # What linearising leaves out, about length * turn^2, must stay small beside the tightest edge's noise.
-        turn = min(_MAX_TURN, (_MAX_ERROR / (length * self._stiffness**0.5 + 1e-9)) ** 0.5)
+        turn = min(_MAX_TURN, (_MAX_LINEARISATION_ERROR / (length * self._tightest**0.5 + _TINY)) ** 0.5)
         loops = len(self._factors) - self._poses
-        if loops == self._loops and not self._reweighed:
+        if loops == self._loops and not self._edited:
             self._solver.update()
         elif not self._solver.update(_ROUNDS, _SHIFT_PER_TURN * turn * length, turn):
-            self._solver.optimize(False, 50, 1e-5)
-        self._loops, self._reweighed = loops, False
+            self._solver.optimize(False, _FALLBACK_ITERATIONS, _TOLERANCE)
+        self._loops, self._edited = loops, False
 
     def optimize(self, robust: bool = False, max_iterations: int = 200) -> Solution:
         """Solve from scratch where the guess is poor, else from the guess.
@@ -135,7 +141,7 @@ class PoseGraph:
         if robust:
             solution = self._optimize_robustly(max_iterations, progress)
         else:
-            solution = Solution(*self._solver.optimize(True, max_iterations, 1e-5))
+            solution = Solution(*self._solver.optimize(True, max_iterations, _TOLERANCE))
         self._warn(solution)
         return solution
 
@@ -164,7 +170,9 @@ class PoseGraph:
         ids = self._pose_ids([first, second])
         self._solver.update()
         relative = self.pose(first).inverse() @ self.pose(second)
-        probe = self._solver.add_factors([*ids, -1, -1], relative._values, np.eye(self.group.dof), 0.0)
+        probe = self._solver.add_factors(
+            [*ids, NO_VARIABLE, NO_VARIABLE], relative._values, np.eye(self.group.dof), 0.0
+        )
         covariance = self._solver.error_covariance(probe)
         self._solver.remove_factor(probe[0])
         return UncertainPose._of(relative, covariance)
@@ -173,7 +181,7 @@ class PoseGraph:
         """The graph's cost, or that of each given edge before its weight."""
         factors = np.frombuffer(self._factors, np.intc)
         if edge is None:
-            return self._cost(factors[factors >= 0])
+            return self._cost(factors[factors != _REMOVED])
         chosen = factors[self._edge_numbers(edge)]
         return self._solver.errors(chosen)[1].reshape(np.shape(chosen))[()]
 
@@ -184,10 +192,10 @@ class PoseGraph:
         from se3_manifold.graph.robust import reject_false_closures  # It needs SciPy, which is slow to import.
 
         every = np.array(self._factors, np.intc)
-        numbers = np.flatnonzero(every >= 0)
+        numbers = np.flatnonzero(every != _REMOVED)
         before = self._solver.errors(every[numbers])[1]
         rejected, iterations = reject_false_closures(self._solver, self.group, self._poses, every[numbers], progress)
-        _, final, more, converged = self._solver.optimize(False, max_iterations, 1e-5)
+        _, final, more, converged = self._solver.optimize(False, max_iterations, _TOLERANCE)
         initial = float(before @ self._solver.get_factors(every[numbers])[3])
         return Solution(initial, final, iterations + more, converged, tuple(numbers[rejected].tolist()))
 
@@ -200,7 +208,7 @@ class PoseGraph:
             )
         if held := self._solver.unobserved():
             names = 'x y yaw' if self.group is SE2 else 'x y z roll pitch yaw'
-            listed = ', '.join(f'{names.split()[axis]} of pose {pose}' for pose, axis in held[:6])
+            listed = ', '.join(f'{names.split()[axis]} of pose {pose}' for pose, axis in held[:_DIRECTIONS_LISTED])
             notes.append(
                 f'{len(held)} directions are unobserved, or too badly conditioned to solve for, and were left as '
                 f'they were: {listed}. Add a prior or an edge that measures them.'
@@ -223,7 +231,7 @@ class PoseGraph:
 
     def _edge_numbers(self, edges: ArrayLike) -> Array:
         numbers = _numbers(edges, len(self._factors), 'edge')
-        removed = np.frombuffer(self._factors, np.intc)[numbers] < 0
+        removed = np.frombuffer(self._factors, np.intc)[numbers] == _REMOVED
         if removed.any():
             raise InputError(f'Edge {numbers[removed].flat[0]} has been removed.')
         return numbers
@@ -236,11 +244,11 @@ class PoseGraph:
             information = inverted(covariance_matrix(covariance, dof), 'covariance')
         else:
             information = covariance_matrix(information, dof, 'information')
-        slots: Any = (first, second, -1, -1)
+        slots: Any = (first, second, NO_VARIABLE, NO_VARIABLE)
         batch: tuple[int, ...] = ()
         if not (type(first) is type(second) is int and values.ndim == 1 and information.ndim == 2):
             batch = common_batch(np.shape(first), np.shape(second), measured.shape, information.shape[:-2])
-            slots = np.full((*batch, 4), -1, np.intc)
+            slots = np.full((*batch, 4), NO_VARIABLE, np.intc)
             slots[..., 0], slots[..., 1] = first, second
             values = np.broadcast_to(values, (*batch, values.shape[-1]))
             information = np.broadcast_to(information, (*batch, dof, dof))
@@ -248,9 +256,9 @@ class PoseGraph:
         if start + values.size // values.shape[-1] > MAX_EDGES:
             raise InputError(f'A graph holds at most {MAX_EDGES:,} edges.')
         self._factors.frombytes(self._solver.add_factors(slots, values, information).tobytes())
-        if np.ndim(first) or first >= 0:
-            self._travel += float(np.abs(values[..., : self.group.space_dim]).sum())
-            self._stiffness = float(information[..., :2, :2].max(initial=self._stiffness))
+        if np.ndim(first) or first != NO_VARIABLE:
+            self._total_length += float(np.abs(values[..., : self.group.space_dim]).sum())
+            self._tightest = float(information[..., :2, :2].max(initial=self._tightest))
         return np.arange(start, len(self._factors)).reshape(batch) if batch else start
 
 
