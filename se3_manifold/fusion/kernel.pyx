@@ -61,6 +61,8 @@ cdef inline double* _row(const double[::1] values, Py_ssize_t size) except NULL:
 
 
 cdef class Track:
+    """One odometry's poses, with the noise of each step."""
+
     cdef CTrack core
     cdef int dof
 
@@ -136,6 +138,8 @@ cdef class Track:
 
 
 cdef class Odometer:
+    """Turns one odometry's messages into the steps of a track."""
+
     cdef COdometer core
     cdef readonly Track track
 
@@ -171,6 +175,8 @@ cdef class Odometer:
 
 
 cdef class Predictor:
+    """A Gaussian pose that is carried forward along a track."""
+
     cdef Carried core
 
     @property

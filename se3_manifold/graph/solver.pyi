@@ -5,19 +5,30 @@ _Floats = NDArray[np.float64]
 _Ids = NDArray[np.intc]
 
 NO_VARIABLE: int  # In a factor's slot, it stands for the identity.
+POSE: int  # A kind of variable: see native/variables.hpp.
+RELATIVE_POSE: int  # A kind of factor: see native/factors.hpp.
 
 class Solver:
+    """Sparse nonlinear least squares, in batch and incrementally. Ids are reused once they have been removed.
+
+    Every variable and every error has `dof` axes. Values are rows of `width` numbers: x, y, yaw or else
+    x, y, z, qx, qy, qz, qw. An id that does not exist raises IndexError, and a wrong shape or kind ValueError.
+    """
+
     dof: int
     width: int
-    refactored: int
-    def __init__(self, dof: int, width: int, anchor: bool) -> None: ...
-    def add_variables(self, poses: ArrayLike, fixed: bool = ...) -> _Ids: ...
+    refactored: int  # Variables eliminated so far, each as often as it was.
+    def __init__(self, dof: int, width: int, anchor: bool) -> None:
+        """With `anchor`, the first variable of each component that nothing ties down is held."""
+    def add_variables(self, poses: ArrayLike, fixed: bool = ..., kind: int = ..., live_axes: int | None = ...) -> _Ids:
+        """Only the first `live_axes` axes of each are solved for. By default they are poses, and all are."""
     def remove_variable(self, variable: int) -> None: ...
     def set_fixed(self, variable: int, fixed: bool) -> None: ...
     def set_poses(self, ids: ArrayLike, poses: ArrayLike) -> None: ...
     def add_factors(
-        self, slots: ArrayLike, measured: ArrayLike, information: ArrayLike, weight: float = ...
-    ) -> _Ids: ...
+        self, slots: ArrayLike, measured: ArrayLike, information: ArrayLike, weight: float = ..., kind: int = ...
+    ) -> _Ids:
+        """Each has four slots of variables. A weight of zero switches it off. By default they are relative poses."""
     def set_factors(
         self,
         ids: ArrayLike,
@@ -25,15 +36,26 @@ class Solver:
         information: ArrayLike | None = ...,
         weights: ArrayLike | None = ...,
     ) -> None: ...
-    def get_factors(self, ids: ArrayLike) -> tuple[_Ids, _Floats, _Floats, _Floats]: ...
+    def get_factors(self, ids: ArrayLike) -> tuple[_Ids, _Floats, _Floats, _Floats]:
+        """Their slots, measurements, information and weights."""
     def remove_factor(self, factor: int) -> None: ...
-    def update(self, rounds: int = ..., max_shift: float = ..., max_turn: float = ...) -> bool: ...
-    def optimize(self, initialize: bool, max_iterations: int, tolerance: float) -> tuple[float, float, int, bool]: ...
+    def update(self, rounds: int = ..., max_shift: float = ..., max_turn: float = ...) -> bool:
+        """One linear step, and up to `rounds` of relinearising what has moved by more metres or radians than these.
+
+        True if nothing is left beyond the limits.
+        """
+    def optimize(self, initialize: bool, max_iterations: int, tolerance: float) -> tuple[float, float, int, bool]:
+        """A batch solve, with `initialize` from a chordal start. Both costs, the iterations, and if it converged."""
     def poses(self, ids: ArrayLike) -> _Floats: ...
-    def errors(self, ids: ArrayLike) -> tuple[_Floats, _Floats]: ...
+    def errors(self, ids: ArrayLike) -> tuple[_Floats, _Floats]:
+        """The factors' errors, and their chi-squares before their weights."""
     def joint_covariance(self, ids: ArrayLike) -> _Floats: ...
-    def error_covariance(self, ids: ArrayLike) -> _Floats: ...
-    def all_covariances(self, of_factors: bool = ...) -> tuple[_Floats, _Floats, _Floats]: ...
-    def unobserved(self) -> list[tuple[int, int]]: ...
-    def size(self) -> list[float]: ...
+    def error_covariance(self, ids: ArrayLike) -> _Floats:
+        """The joint covariance that the estimate gives these factors' errors, whether they are switched on or not."""
+    def all_covariances(self, of_factors: bool = ...) -> tuple[_Floats, _Floats, _Floats]:
+        """By id: each variable's; and with `of_factors`, that of each error, and that between a factor's two ends."""
+    def unobserved(self) -> list[tuple[int, int]]:
+        """The variable and axis of each direction that the last factorisation had to hold."""
+    def size(self) -> list[float]:
+        """The entries of the Cholesky factor, and the flops that computing it takes."""
     def anchors(self) -> list[int]: ...

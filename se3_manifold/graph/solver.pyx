@@ -6,10 +6,10 @@ from libcpp.vector cimport vector
 
 import numpy as np
 
-NO_VARIABLE = -1
-
 
 cdef extern from "native/solver.hpp" namespace "se3m" nogil:
+    const int kNoVariable, kSlots, kPose, kRelativePose
+
     cdef cppclass BatchResult:
         double chi2_initial, chi2_final
         int iterations
@@ -17,11 +17,11 @@ cdef extern from "native/solver.hpp" namespace "se3m" nogil:
 
     cdef cppclass AnySolver:
         long long refactored
-        void add_variables(int, const double*, cbool, int*) except +
+        void add_variables(int, const double*, cbool, int, int, int*) except +
         void remove_variable(int) except +
         void set_fixed(int, cbool) except +
         void set_poses(int, const int*, const double*) except +
-        void add_factors(int, const int*, const double*, const double*, double, int*) except +
+        void add_factors(int, const int*, const double*, const double*, double, int, int*) except +
         void set_factors(int, const int*, const double*, const double*, const double*) except +
         void get_factors(int, const int*, int*, double*, double*, double*) except +
         void remove_factor(int) except +
@@ -39,6 +39,11 @@ cdef extern from "native/solver.hpp" namespace "se3m" nogil:
         int factor_slots()
 
     AnySolver* make_solver(int, int, cbool) except +
+
+
+NO_VARIABLE = kNoVariable
+POSE = kPose
+RELATIVE_POSE = kRelativePose
 
 
 cdef const double* _doubles(object array, Py_ssize_t count) except? NULL:
@@ -76,6 +81,8 @@ cdef class _Turn:
 
 
 cdef class Solver:
+    """solver.pyi documents it."""
+
     cdef AnySolver* solver
     cdef _Turn turn
     cdef readonly int dof, width
@@ -93,12 +100,13 @@ cdef class Solver:
     def refactored(self):
         return self.solver.refactored
 
-    def add_variables(self, poses, bint fixed=False):
+    def add_variables(self, poses, bint fixed=False, int kind=kPose, live_axes=None):
+        cdef int axes = self.dof if live_axes is None else live_axes
         poses = _as_values(poses)
         cdef Py_ssize_t n = poses.size // self.width
         ids = np.empty(n, np.intc)
         with self.turn:
-            self.solver.add_variables(n, _doubles(poses, n * self.width), fixed, <int*>_ints(ids))
+            self.solver.add_variables(n, _doubles(poses, n * self.width), fixed, kind, axes, <int*>_ints(ids))
         return ids
 
     def remove_variable(self, int variable):
@@ -118,14 +126,14 @@ cdef class Solver:
             with nogil:
                 self.solver.set_poses(n, which, values)
 
-    def add_factors(self, slots, measured, information, double weight=1.0):
+    def add_factors(self, slots, measured, information, double weight=1.0, int kind=kRelativePose):
         slots, measured, information = _as_ids(slots), _as_values(measured), _as_values(information)
-        cdef Py_ssize_t n = len(slots) // 4
+        cdef Py_ssize_t n = len(slots) // kSlots
         ids = np.empty(n, np.intc)
         with self.turn:
             self.solver.add_factors(
                 n, _ints(slots), _doubles(measured, n * self.width),
-                _doubles(information, n * self.dof * self.dof), weight, <int*>_ints(ids))
+                _doubles(information, n * self.dof * self.dof), weight, kind, <int*>_ints(ids))
         return ids
 
     def set_factors(self, ids, measured=None, information=None, weights=None):
@@ -149,13 +157,13 @@ cdef class Solver:
     def get_factors(self, ids):
         ids = _as_ids(ids)
         cdef Py_ssize_t n = len(ids)
-        slots, measured = np.empty(4 * n, np.intc), np.empty((n, self.width))
+        slots, measured = np.empty(kSlots * n, np.intc), np.empty((n, self.width))
         information, weights = np.empty((n, self.dof, self.dof)), np.empty(n)
         with self.turn:
             self.solver.get_factors(
                 n, _ints(ids), <int*>_ints(slots), <double*>_doubles(measured, measured.size),
                 <double*>_doubles(information, information.size), <double*>_doubles(weights, n))
-        return slots.reshape(n, 4), measured, information, weights
+        return slots.reshape(n, kSlots), measured, information, weights
 
     def remove_factor(self, int factor):
         with self.turn:

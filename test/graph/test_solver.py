@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from se3_manifold import SE2, SE3
-from se3_manifold.graph.solver import Solver
+from se3_manifold.graph.solver import POSE, RELATIVE_POSE, Solver
 from support import numeric_jacobian
 
 
@@ -76,6 +76,44 @@ def test_after_random_edits_estimate_and_marginals_match_a_dense_solve(group, se
         np.testing.assert_allclose(between[handle], blocks[factors[handle][0][0], :, factors[handle][0][1]], atol=1e-8)
 
 
+@pytest.mark.parametrize(('group', 'live'), [(SE2, 2), (SE3, 3)])
+@pytest.mark.parametrize('batch', [True, False])
+def test_axes_that_are_not_live_stay_put_and_have_no_variance(group, live, batch):
+    """Pose 2 may only shift. The dense solve has no columns for its rotation."""
+    random, dof = np.random.default_rng(0), group.dof
+    truth = group.exp(random.normal(size=(4, dof)))
+    solver, guess = Solver(dof, len(truth._values[0]), False), truth.plus(random.normal(0, 0.05, (4, dof)))
+    for k in range(4):
+        solver.add_variables(guess[k]._values, fixed=k == 0, kind=POSE, live_axes=live if k == 2 else None)
+    factors = [([i, j, -1, -1], truth[i].inverse() @ truth[j]) for i, j in [(0, 1), (1, 2), (2, 3), (0, 3)]]
+    for slots, measured in factors:
+        solver.add_factors(slots, measured._values, np.eye(dof), kind=RELATIVE_POSE)
+    assert solver.optimize(True, 50, 1e-16)[3] if batch else solver.update(30, 1e-9, 1e-9)
+
+    poses = dict(enumerate(group._of(solver.poses(np.arange(4)))))
+    np.testing.assert_allclose(poses[2].rotation.minus(guess[2].rotation), 0, atol=1e-12)
+    columns = np.delete(np.arange(3 * dof), range(dof + live, 2 * dof))
+    jacobian = np.vstack([dense_jacobian(measured, poses, slots) for slots, measured in factors])[:, columns]
+    errors = np.concatenate([error(measured, poses, slots) for slots, measured in factors])
+    np.testing.assert_allclose(jacobian.T @ errors, 0, atol=1e-7)
+    covariance = np.zeros((3 * dof, 3 * dof))
+    covariance[np.ix_(columns, columns)] = np.linalg.inv(jacobian.T @ jacobian)
+    np.testing.assert_allclose(solver.joint_covariance([1, 2, 3]), covariance, atol=1e-7)
+    np.testing.assert_allclose(solver.all_covariances()[0][2], covariance[dof : 2 * dof, dof : 2 * dof], atol=1e-7)
+    assert solver.unobserved() == []
+
+
+def test_an_unknown_kind_or_too_many_axes_is_refused_and_adds_nothing():
+    solver = Solver(3, 3, False)
+    for options in ({'kind': 99}, {'kind': -1}, {'live_axes': 0}, {'live_axes': 4}):
+        with pytest.raises(ValueError, match='is no valid'):
+            solver.add_variables(np.zeros(3), **options)
+    assert solver.add_variables(np.zeros(3)).tolist() == [0]
+    with pytest.raises(ValueError, match='99 is no valid kind of factor'):
+        solver.add_factors([-1, 0, -1, -1], np.zeros(3), np.eye(3), kind=99)
+    assert solver.add_factors([-1, 0, -1, -1], np.zeros(3), np.eye(3)).tolist() == [0]
+
+
 @pytest.mark.parametrize(('dof', 'width'), [(3, 3), (3, 7), (6, 7)])
 @pytest.mark.parametrize('anchor', [True, False])
 def test_no_sequence_of_calls_with_any_values_crashes(dof, width, anchor):
@@ -90,6 +128,7 @@ def test_no_sequence_of_calls_with_any_values_crashes(dof, width, anchor):
 
     calls = [
         lambda: solver.add_variables(numbers(3, width), random.random() < 0.1),
+        lambda: solver.add_variables(numbers(width), live_axes=random.integers(dof + 2)),
         lambda: solver.add_factors(ids(4), numbers(width), numbers(dof, dof), random.choice([0, 1])),
         lambda: solver.add_factors([*ids(2), -1, -1], numbers(width), np.eye(dof)),
         lambda: solver.remove_variable(ids()),

@@ -5,6 +5,7 @@
 
 namespace se3m {
 
+// What one batch solve did.
 struct BatchResult {
   double chi2_initial = 0, chi2_final = 0;
   int iterations = 0;
@@ -18,16 +19,17 @@ double total_cost(const std::vector<Factor<Pose>>& factors, const std::vector<Po
     for (const auto& factor : factors) {
       if (!factor.active()) continue;
       double e[Pose::kDof], pull[Pose::kDof];
-      factor.measured.between(factor.predicted([&](int v) -> const Pose& { return poses[v]; })).error(e);
+      evaluate(factor, [&](int v) -> const Pose& { return poses[v]; }, e);
       sum += factor.weight * factor.chi2(e, pull);
     }
   });
   return sum;
 }
 
+// One batch solve. It moves the variables' origins, and never to a higher cost.
 template <class Pose>
 class Batch {
-  static constexpr int D = Pose::kDof, N = Pose::kSpace;
+  static constexpr int D = Pose::kDof;
 
  public:
   Batch(Tree& tree, std::vector<Variable<Pose>>& variables, const std::vector<Factor<Pose>>& factors)
@@ -35,16 +37,17 @@ class Batch {
 
   BatchResult run(bool initialize, int max_iterations, double tolerance) {
     for (size_t v = 0; v < trial_.size(); ++v) trial_[v] = variables_[v].origin;
-    result_.chi2_initial = cost_ = evaluate();
+    result_.chi2_initial = cost_ = trial_cost();
     std::vector<Pose> other_start;
     if (initialize && max_iterations > 0) {
       Chordal<Pose> chordal(tree_, variables_, factors_, trial_);
       chordal.solve_rotations();
       // A guess that costs less but is wound differently may sit in a local minimum.
       bool differs = false;
-      for (size_t v = 0; v < trial_.size() && !differs; ++v) differs = variables_[v].origin.between(trial_[v]).angle() > 1;
+      for (size_t v = 0; v < trial_.size() && !differs; ++v)
+        differs = variables_[v].is_whole_pose() && variables_[v].origin.between(trial_[v]).angle() > kOtherWinding;
       chordal.solve_positions();
-      const double cost = evaluate();
+      const double cost = trial_cost();
       if (cost < cost_ || (std::isfinite(cost) && !std::isfinite(cost_))) accept(cost);
       else if (differs && std::isfinite(cost)) other_start = trial_;
     }
@@ -60,7 +63,7 @@ class Batch {
     const bool converged = result_.converged;
     trial_ = start;
     for (size_t v = 0; v < start.size(); ++v) start[v] = variables_[v].origin;
-    accept(evaluate());
+    accept(trial_cost());
     descend(max_iterations, tolerance);
     if (cost_ < best) return;
     trial_ = start;
@@ -84,17 +87,17 @@ class Batch {
       ++result_.iterations;
       std::fill(x_.begin(), x_.end(), 0.0);
       solve_fronts<D, 1>(tree_, tree_.top, x_.data());
-      const bool small = promise <= tolerance * cost_ + 1e-20;
+      const bool small = promise <= tolerance * cost_ + kZeroCost;
       double cost = step(1), length = 1;
-      while (!(cost < cost_) && !reuse && !small && length > 0.1) cost = step(length /= 4);
+      while (!(cost < cost_) && !reuse && !small && length > kShortestStep) cost = step(length /= kBacktrack);
       const double gain = (cost_ - cost) / promise;
       if (cost < cost_) accept(cost);
       if (small && damping == 0) return void(result_.converged = true);
-      if (small && !(gain > 0.5)) return void(result_.converged = true);  // Only rounding is left.
-      if (gain > 0) damping = length < 1 ? damping : damping < 1e-11 ? 0 : damping / 10;
-      else if (!reuse) damping = std::max(1e-9, damping * 30);
-      if (damping > 1e6) return void(result_.converged = true);  // No direction leads down.
-      reuse = damping == 0 && length == 1 && gain > 0.7 && gain < 1.3 && largest_turn_ < kReuseTurn;
+      if (small && !(gain > kRealGain)) return void(result_.converged = true);  // Only rounding is left.
+      if (gain > 0) damping = length < 1 ? damping : damping < kNoDamping ? 0 : damping / kDampingDown;
+      else if (!reuse) damping = std::max(kFirstDamping, damping * kDampingUp);
+      if (damping > kMostDamping) return void(result_.converged = true);  // No direction leads down.
+      reuse = damping == 0 && length == 1 && gain > kReuseLeastGain && gain < kReuseMostGain && largest_turn_ < kReuseTurn;
       previous_promise = promise;
     }
   }
@@ -111,6 +114,7 @@ class Batch {
             assembly.add(linear.variables[a], linear.variables[a], &extra.a[0][0]);
           }
       }
+      assemble_padding(front.variables(), variables_, assembly);
     });
   }
 
@@ -135,24 +139,32 @@ class Batch {
       for (size_t v = 0; v < trial_.size(); ++v) {
         double xi[D];
         for (int k = 0; k < D; ++k) xi[k] = length * x_[v * D + k];
-        turn = std::max(turn, squared_norm(xi + N, D - N));
-        trial_[v] = variables_[v].free() ? (variables_[v].origin * Pose::exp(xi)).normalized() : variables_[v].origin;
+        turn = std::max(turn, variables_[v].departure(xi).turn);
+        trial_[v] = variables_[v].free() ? variables_[v].moved(xi) : variables_[v].origin;
       }
     });
     largest_turn_ = std::sqrt(turn);
-    return evaluate();
+    return trial_cost();
   }
 
-  double evaluate() const { return total_cost(factors_, trial_); }
+  double trial_cost() const { return total_cost(factors_, trial_); }
 
   void accept(double cost) {
     for (size_t v = 0; v < trial_.size(); ++v) variables_[v].origin = trial_[v];
     cost_ = cost;
   }
 
-  // An old factorisation serves while no pose has turned further than this since, and while each
-  // step promises this much less than the one before.
-  static constexpr double kReuseTurn = 0.2, kReuseRate = 0.2;
+  static constexpr double kOtherWinding = 1;  // Radians. Starts that differ by more may lead to different minima.
+  static constexpr double kZeroCost = 1e-20;  // A promised decrease below this is rounding, even if the cost is zero.
+  // A step that raises the cost is divided by kBacktrack until it is below this share, which is cheaper than damping.
+  static constexpr double kShortestStep = 0.1, kBacktrack = 4;
+  static constexpr double kRealGain = 0.5;  // A small step that gives less of what it promised is rounding.
+  // Damping is a share of each factor's diagonal. It starts tiny, since long chains have very soft directions,
+  // rises faster than it falls, and is dropped once it has fallen well below its start.
+  static constexpr double kFirstDamping = 1e-9, kNoDamping = 1e-11, kMostDamping = 1e6, kDampingUp = 30, kDampingDown = 10;
+  // An old factorisation serves while no pose has turned by more radians than kReuseTurn, while each step promises
+  // at most kReuseRate of the one before, and while the last gave about what it promised.
+  static constexpr double kReuseTurn = 0.2, kReuseRate = 0.2, kReuseLeastGain = 0.7, kReuseMostGain = 1.3;
   Tree& tree_;
   std::vector<Variable<Pose>>& variables_;
   const std::vector<Factor<Pose>>& factors_;

@@ -2,11 +2,13 @@
 // their matrices' entries, then positions from another. Both are solved as corrections to the
 // present values, so that what they do not determine stays where it is.
 #pragma once
+#include "components.hpp"
 #include "factors.hpp"
 #include "fronts.hpp"
 
 namespace se3m {
 
+// It moves only whole poses, and reads only relative poses. Other kinds are left to Gauss-Newton.
 template <class Pose>
 class Chordal {
   static constexpr int D = Pose::kDof, N = Pose::kSpace;
@@ -85,7 +87,7 @@ class Chordal {
   }
 
  private:
-  bool is_free(int v) const { return v >= 0 && variables_[v].free(); }
+  bool is_free(int v) const { return v >= 0 && variables_[v].free() && variables_[v].is_whole_pose(); }
   Pose pose(int v) const { return v < 0 ? Pose{} : poses_[v]; }
   Pose between_poses(const Factor<Pose>& factor) const {
     if (!factor.mounted()) return factor.measured;
@@ -93,6 +95,7 @@ class Chordal {
   }
   // One weight for a block of axes: the harmonic mean, which is zero if any is unobserved.
   static double weight(const Factor<Pose>& factor, int from, int to) {
+    if (factor.kind != kRelativePose) return 0;
     double variance = 0;
     for (int k = from; k < to; ++k) {
       if (!(factor.information[k][k] > 0)) return 0;

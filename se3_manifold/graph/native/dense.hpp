@@ -35,6 +35,12 @@ constexpr double kUnobservedVariance = 1e6;
 // A pivot this far below the entries that it was cancelled from is rounding error.
 constexpr double kPivotTolerance = 1e-14;
 
+// A pivot below this is zero, whatever it was cancelled from: its reciprocal would overflow.
+constexpr double kSmallestPivot = 1e-290;
+// Products go in pieces of so many columns and rows, which stay in the second-level cache.
+constexpr int kPieceDepth = 96, kPieceRows = 256;
+
+// W doubles as one SIMD vector, which may be unaligned.
 template <int W>
 struct Lanes {
   typedef double Vector __attribute__((vector_size(W * 8), aligned(8), may_alias));
@@ -74,10 +80,9 @@ inline void subtract_columns(double* c, long ldc, const double* a, long lda, con
 template <int W, int B>
 inline void subtract_product(double* c, long ldc, const double* a, long lda, const double* b, long ldb,
                              int rows, int columns, int depth, bool lower) {
-  constexpr int kDepth = 96, kRows = 256;
-  for (int k = 0; k < depth; k += kDepth)
-    for (int top = 0; top < rows; top += kRows) {
-      const int deep = std::min(kDepth, depth - k), bottom = std::min(rows, top + kRows);
+  for (int k = 0; k < depth; k += kPieceDepth)
+    for (int top = 0; top < rows; top += kPieceRows) {
+      const int deep = std::min(kPieceDepth, depth - k), bottom = std::min(rows, top + kPieceRows);
       const int end = lower ? std::min(columns, bottom) : columns;
       for (int j = 0; j < end;) {
         const int first = lower ? std::max(top, j) : top;
@@ -96,8 +101,8 @@ template <int W, int C>
 inline void factor_columns(double* panel, long ld, int rows, int j, const double* scale) {
   using Vector = typename Lanes<W>::Vector;
   double* column = panel + j * ld;
-  for (int k = 0; k < j; k += 96)
-    subtract_columns<W, C>(column, ld, panel + k * ld, ld, panel + j + k * ld, ld, j, rows, std::min(96, j - k));
+  for (int k = 0; k < j; k += kPieceDepth)
+    subtract_columns<W, C>(column, ld, panel + k * ld, ld, panel + j + k * ld, ld, j, rows, std::min(kPieceDepth, j - k));
   // Square-root free, which keeps the roots off the chain of dependent operations.
   double ratio[C][C], rest[C][C], reciprocal[C];
 #pragma GCC unroll 6
@@ -107,7 +112,7 @@ inline void factor_columns(double* panel, long ld, int rows, int j, const double
       rest[r][c] = column[c * ld + j + r];
       for (int k = 0; k < c; ++k) rest[r][c] -= rest[r][k] * ratio[c][k];
     }
-    const double inverse = rest[c][c] > kPivotTolerance * scale[j + c] + 1e-290 ? 1 / rest[c][c] : 0;
+    const double inverse = rest[c][c] > kPivotTolerance * scale[j + c] + kSmallestPivot ? 1 / rest[c][c] : 0;
     for (int r = c + 1; r < C; ++r) ratio[r][c] = rest[r][c] * inverse;
     reciprocal[c] = std::sqrt(inverse);
   }

@@ -1,26 +1,27 @@
-// The one factor: e(Z^-1 (Xi Ma)^-1 Xj Mb), weighed by an information matrix of any rank.
+// The solver's factors. Each kind's error is written once, here, and is reached only through `evaluate`.
 #pragma once
+#include <type_traits>
 #include <vector>
 
-#include "../../geometry/native/pose.hpp"
+#include "variables.hpp"
 
 namespace se3m {
 
-template <class Pose>
-struct Variable {
-  Pose origin;  // Where it is linearised. The estimate is origin Exp(step).
-  int first_use = -1;  // Of its list of uses, each 4 * factor + slot.
-  bool alive = false, fixed = false;
-  bool anchor = false;  // Held only because nothing else ties its component down.
-  bool queued = false;
-  bool free() const { return alive && !fixed && !anchor; }
+constexpr int kSlots = 4;        // The most variables that one factor involves.
+constexpr int kNoVariable = -1;  // In a slot, it stands for the identity.
+
+enum FactorKind : unsigned char {
+  kRelativePose,  // Slots Xi, Xj, Ma, Mb: g2o's error of Z^-1 (Xi Ma)^-1 Xj Mb.
+  kFactorKinds
 };
 
+// An error of D numbers, weighed by an information matrix of any rank. A kind with fewer leaves the rest zero.
 template <class Pose>
 struct Factor {
   static constexpr int D = Pose::kDof;
-  int slots[4];  // Xi, Xj, Ma, Mb; -1 is the identity.
-  int next_use[4], previous_use[4];
+  int slots[kSlots];
+  int next_use[kSlots], previous_use[kSlots];
+  FactorKind kind = kRelativePose;
   bool alive = false, queued = false;
   double weight = 0;
   Pose measured;
@@ -29,12 +30,6 @@ struct Factor {
   bool active() const { return alive && weight > 0; }
   bool mounted() const { return slots[2] >= 0 || slots[3] >= 0; }
 
-  template <class PoseOf>
-  Pose predicted(PoseOf pose_of) const {
-    Pose relative = slots[0] < 0 ? pose_of(slots[1]) : pose_of(slots[0]).between(pose_of(slots[1]));
-    if (slots[2] >= 0) relative = pose_of(slots[2]).between(relative);
-    return slots[3] >= 0 ? relative * pose_of(slots[3]) : relative;
-  }
   // Returns the unweighted chi-square, and leaves information * e in `pull`.
   double chi2(const double* e, double* pull) const {
     multiply(information, e, pull);
@@ -44,27 +39,60 @@ struct Factor {
   }
 };
 
+// Given to `evaluate` in place of a Linearized, when the error alone is wanted.
+struct ErrorOnly {};
+
+template <class Pose, class ValueOf, class Jacobians>
+inline void evaluate_relative_pose(const Factor<Pose>& factor, ValueOf value_of, double* error, Jacobians& jacobians) {
+  const int* slots = factor.slots;
+  Pose relative = slots[0] < 0 ? value_of(slots[1]) : value_of(slots[0]).between(value_of(slots[1]));
+  if (slots[2] >= 0) relative = value_of(slots[2]).between(relative);
+  if (slots[3] >= 0) relative = relative * value_of(slots[3]);
+  const Pose mismatch = factor.measured.between(relative);
+  mismatch.error(error);
+  if constexpr (!std::is_same_v<Jacobians, ErrorOnly>) {
+    const auto by_second = mismatch.error_jacobian();
+    const auto by_first = -1.0 * (by_second * relative.inverse().adjoint());
+    for (int side = 0; side < 2; ++side) {
+      const auto& by_sensor = side ? by_second : by_first;
+      const int pose = slots[side], mount = slots[side + 2];
+      if (jacobians.wants(pose)) jacobians.add(pose, mount < 0 ? by_sensor : by_sensor * value_of(mount).inverse().adjoint());
+      if (jacobians.wants(mount)) jacobians.add(mount, by_sensor);
+    }
+  }
+}
+
+// Writes the factor's error at the values value_of(variable). Unless `jacobians` is ErrorOnly, it also
+// calls jacobians.add(variable, d error / d step) for each slot whose variable jacobians.wants().
+template <class Pose, class ValueOf, class Jacobians = ErrorOnly>
+inline void evaluate(const Factor<Pose>& factor, ValueOf value_of, double* error, Jacobians&& jacobians = {}) {
+  switch (factor.kind) {
+    case kRelativePose: return evaluate_relative_pose(factor, value_of, error, jacobians);
+    default: __builtin_unreachable();
+  }
+}
+
 // A factor's error and its Jacobians by each distinct free variable, at the variables' origins.
 template <class Pose>
-struct Linearized {
+class Linearized {
+ public:
   static constexpr int D = Pose::kDof;
-  int count = 0, variables[4];
+  int count = 0, variables[kSlots];
   double error[D];
-  Mat<D> jacobians[4];
+  Mat<D> jacobians[kSlots];
 
-  Linearized(const Factor<Pose>& factor, const std::vector<Variable<Pose>>& all) {
-    const int* slots = factor.slots;
-    const Pose relative = factor.predicted([&](int v) -> const Pose& { return all[v].origin; });
-    const Pose mismatch = factor.measured.between(relative);
-    mismatch.error(error);
-    const Mat<D> by_second = mismatch.error_jacobian();
-    const Mat<D> by_first = -1.0 * (by_second * relative.inverse().adjoint());
-    for (int side = 0; side < 2; ++side) {
-      const Mat<D>& jacobian = side ? by_second : by_first;
-      const int pose = slots[side], mount = slots[side + 2];
-      if (pose >= 0 && all[pose].free()) add(pose, mount < 0 ? jacobian : jacobian * all[mount].origin.inverse().adjoint());
-      if (mount >= 0 && all[mount].free()) add(mount, jacobian);
-    }
+  Linearized(const Factor<Pose>& factor, const std::vector<Variable<Pose>>& all) : all_(all.data()) {
+    evaluate(factor, [&](int v) -> const Pose& { return all[v].origin; }, error, *this);
+    for (int a = 0; a < count; ++a)
+      for (int axis = all[variables[a]].live_axes; axis < D; ++axis)
+        for (int i = 0; i < D; ++i) jacobians[a][i][axis] = 0;
+  }
+
+  bool wants(int variable) const { return variable >= 0 && all_[variable].free(); }
+  void add(int variable, const Mat<D>& jacobian) {
+    for (int i = 0; i < count; ++i)
+      if (variables[i] == variable) return void(jacobians[i] += jacobian);
+    variables[count] = variable, jacobians[count++] = jacobian;
   }
 
   // Adds the factor's part of the normal equations.
@@ -83,27 +111,18 @@ struct Linearized {
   }
 
  private:
-  void add(int variable, const Mat<D>& jacobian) {
-    for (int i = 0; i < count; ++i)
-      if (variables[i] == variable) return void(jacobians[i] += jacobian);
-    variables[count] = variable, jacobians[count++] = jacobian;
-  }
+  const Variable<Pose>* all_;
 };
 
-// Which variables are joined, each set named by its lowest member.
-struct Components {
-  std::vector<int> parent;
-  void grow(size_t count) {
-    while (parent.size() < count) parent.push_back(int(parent.size()));
+// Gives these variables' padding axes a unit diagonal, so that the factorisation does not take them for unobserved.
+template <class Pose, class Ids, class Assembly>
+inline void assemble_padding(const Ids& ids, const std::vector<Variable<Pose>>& all, const Assembly& assembly) {
+  for (int v : ids) {
+    if (all[v].live_axes == Pose::kDof) continue;
+    Mat<Pose::kDof> block = {};
+    for (int axis = all[v].live_axes; axis < Pose::kDof; ++axis) block[axis][axis] = 1;
+    assembly.add(v, v, block[0]);
   }
-  int find(int v) {
-    while (parent[v] != v) v = parent[v] = parent[parent[v]];
-    return v;
-  }
-  void join(int a, int b) {
-    a = find(a), b = find(b);
-    parent[std::max(a, b)] = std::min(a, b);
-  }
-};
+}
 
 }  // namespace se3m

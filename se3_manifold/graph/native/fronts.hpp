@@ -5,6 +5,7 @@
 
 namespace se3m {
 
+// The sizes of a front's two buffers, with their leading dimensions.
 template <int B, int R = 1>
 struct Shape {
   int own, rest, rows;  // Scalar columns of the panel, of the update, and both.

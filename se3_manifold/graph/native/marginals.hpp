@@ -98,8 +98,9 @@ inline void invert_front(const Front& front, double* z, long ld, std::vector<dou
         gain[i * B + j] = sum;
       }
     double* column = z + at * ld;
-    for (int k = 0; k < count; k += 64)
-      subtract_columns<W, B>(column, ld, z + (below + k) * ld, ld, gain + k * B, B, below, shape.rows, std::min(64, count - k));
+    constexpr int kPiece = 64;  // Columns of the covariance at a time, so that they stay in the cache.
+    for (int k = 0; k < count; k += kPiece)
+      subtract_columns<W, B>(column, ld, z + (below + k) * ld, ld, gain + k * B, B, below, shape.rows, std::min(kPiece, count - k));
     for (int j = 0; j < B; ++j) {
       for (int i = j; i < B; ++i) {
         double sum = 0;

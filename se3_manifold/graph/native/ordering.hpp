@@ -15,6 +15,7 @@ struct Cliques {
   void clear() { start.resize(1), members.clear(); }
 };
 
+// It keeps its buffers from call to call, since an incremental update orders only a few variables.
 class MinimumDegree {
  public:
   // Orders 0..n-1, with `last` at the end as given. `balanced` breaks ties away from the previous
@@ -51,7 +52,7 @@ class MinimumDegree {
       if (cliques.start[c + 1] - cliques.start[c] > 1)
         for (int i = cliques.start[c]; i < cliques.start[c + 1]; ++i) ++nodes_[members[i]].length;
     // A variable tied to nearly everything (a mount) would be rescanned at every pivot.
-    const int hub_degree = 16 + int(10 * std::sqrt(double(n_)));
+    const int hub_degree = kLeastHubDegree + int(kHubDegreePerRoot * std::sqrt(double(n_)));
     hubs_.clear();
     int total = 0;
     for (int v = 0; v < n_; ++v) {
@@ -95,8 +96,8 @@ class MinimumDegree {
       node.degree = std::min(n_, node.degree + kept - node.elements);
       if (node.weight) enlist(v);
     }
-    size_t buckets = 16;
-    while (buckets < size_t(std::min(n_, 4096))) buckets *= 2;
+    size_t buckets = kFewestBuckets;
+    while (buckets < size_t(std::min(n_, kMostBuckets))) buckets *= 2;
     bucket_.assign(buckets, -1);
     mark_ = 2, remaining_ = n_;
   }
@@ -229,6 +230,8 @@ class MinimumDegree {
     return std::equal(first, first + a.length, second);
   }
 
+  static constexpr int kLeastHubDegree = 16, kHubDegreePerRoot = 10;  // After AMD's default rule for dense rows.
+  static constexpr int kFewestBuckets = 16, kMostBuckets = 4096;  // Of the hash table for twins, which stays in the cache.
   int n_ = 0, remaining_ = 0;
   bool balanced_ = false;
   long long mark_ = 2;

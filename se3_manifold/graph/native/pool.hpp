@@ -10,8 +10,10 @@
 
 namespace se3m {
 
+// Owns every buffer that it has handed out. There are eight size classes to each power of two.
 class Pool {
  public:
+  // Zeroed doubles, aligned to a cache line.
   struct Buffer {
     double* data = nullptr;
     int size_class = 0;
@@ -52,7 +54,7 @@ class Pool {
   double* large(size_t size) {
     for (int size_class = kClasses - 1; size_class >= 0; --size_class) {
       std::vector<double*>& spare = spare_[size_class];
-      while (!spare.empty() && size_of(size_class) > kSmall && held_ + size > peak_ + peak_ / 4) {
+      while (!spare.empty() && size_of(size_class) > kSmall && held_ + size > peak_ + peak_ / kPeakPerSpare) {
         std::free(blocks_.extract(spare.back()).mapped()), spare.pop_back();
         held_ -= size_of(size_class);
       }
@@ -62,17 +64,19 @@ class Pool {
   }
   // Aligned by hand, since glibc's posix_memalign leaves holes that it cannot fill again.
   double* block(size_t size) {
-    void* raw = std::malloc(size * sizeof(double) + 63);
+    void* raw = std::malloc(size * sizeof(double) + kLineMask);
     if (!raw) throw std::bad_alloc();
-    return blocks_.emplace(reinterpret_cast<double*>((uintptr_t(raw) + 63) & ~uintptr_t(63)), raw).first->first;
+    return blocks_.emplace(reinterpret_cast<double*>((uintptr_t(raw) + kLineMask) & ~kLineMask), raw).first->first;
   }
 #ifdef __SANITIZE_ADDRESS__
   static constexpr size_t kBlock = 0;  // One allocation a buffer, so that the sanitizer sees overruns.
 #else
-  static constexpr size_t kBlock = 15000;
+  static constexpr size_t kBlock = 15000;  // Doubles. Small buffers are carved from blocks just under malloc's mmap threshold.
 #endif
-  static constexpr size_t kSmall = kBlock / 4;
-  static constexpr int kClasses = 384;
+  static constexpr size_t kSmall = kBlock / 4;  // So at most a quarter of a block is wasted.
+  static constexpr size_t kPeakPerSpare = 4;    // Spares may hold a quarter as much as the peak in use.
+  static constexpr uintptr_t kLineMask = 63;    // A cache line is 64 bytes.
+  static constexpr int kClasses = 384;          // Enough for 2^50 doubles.
   std::vector<double*> spare_[kClasses];
   std::unordered_map<double*, void*> blocks_;
   double* next_ = nullptr;

@@ -12,11 +12,12 @@ namespace se3m {
 // What the binding sees. Poses are rows of `width` numbers, matrices are row-major. Ids are checked.
 struct AnySolver {
   virtual ~AnySolver() = default;
-  virtual void add_variables(int n, const double* poses, bool fixed, int* ids) = 0;
+  virtual void add_variables(int n, const double* poses, bool fixed, int kind, int live_axes, int* ids) = 0;
   virtual void remove_variable(int id) = 0;
   virtual void set_fixed(int id, bool fixed) = 0;
   virtual void set_poses(int n, const int* ids, const double* poses) = 0;
-  virtual void add_factors(int n, const int* slots, const double* measured, const double* information, double weight, int* ids) = 0;
+  virtual void add_factors(int n, const int* slots, const double* measured, const double* information, double weight,
+                           int kind, int* ids) = 0;
   virtual void set_factors(int n, const int* ids, const double* measured, const double* information, const double* weights) = 0;
   virtual void get_factors(int n, const int* ids, int* slots, double* measured, double* information, double* weights) = 0;
   virtual void remove_factor(int id) = 0;
@@ -35,9 +36,10 @@ struct AnySolver {
   long long refactored = 0;  // Variables eliminated so far, each as often as it was.
 };
 
+// The solver for one group. solver.pyi documents its methods.
 template <class Pose>
 class Solver final : public AnySolver {
-  static constexpr int D = Pose::kDof, N = Pose::kSpace;
+  static constexpr int D = Pose::kDof;
 
  public:
   // With `anchor`, the first variable of each component that floats is held.
@@ -46,7 +48,8 @@ class Solver final : public AnySolver {
   int variable_slots() const override { return int(variables_.size()); }
   int factor_slots() const override { return int(factors_.size()); }
 
-  void add_variables(int n, const double* poses, bool fixed, int* ids) override {
+  void add_variables(int n, const double* poses, bool fixed, int kind, int live_axes, int* ids) override {
+    check_range(kind, 0, kVariableKinds - 1, "kind of variable"), check_range(live_axes, 1, D, "number of live axes");
     for (int i = 0; i < n; ++i) ids[i] = take_slot(variables_, spare_variables_, n - i);
     tree_.reserve_variables(variables_.size());
     step_.resize(variables_.size() * D), announced_.resize(step_.size()), scratch_.resize(step_.size());
@@ -55,7 +58,8 @@ class Solver final : public AnySolver {
     for (int i = 0; i < n; ++i) {
       Variable<Pose>& variable = variables_[ids[i]];
       variable.alive = true, variable.fixed = fixed, variable.anchor = false;
-      move_origin(ids[i], Pose::load(poses + size_t(i) * width_, width_));
+      variable.kind = VariableKind(kind), variable.live_axes = live_axes;
+      move_origin(ids[i], variable.load(poses + size_t(i) * width_, width_));
       queue_variable(ids[i]);
       if (anchor_ && fixed) components_.join(0, ids[i] + 1);
       if (anchor_) maybe_anchors_.push_back(ids[i]);
@@ -79,24 +83,27 @@ class Solver final : public AnySolver {
 
   void set_poses(int n, const int* ids, const double* poses) override {
     for (int i = 0; i < n; ++i) variable(ids[i]);
-    for (int i = 0; i < n; ++i) touch_variable(ids[i]), move_origin(ids[i], Pose::load(poses + size_t(i) * width_, width_));
+    for (int i = 0; i < n; ++i)
+      touch_variable(ids[i]), move_origin(ids[i], variables_[ids[i]].load(poses + size_t(i) * width_, width_));
   }
 
-  void add_factors(int n, const int* slots, const double* measured, const double* information, double weight, int* ids) override {
-    for (size_t i = 0; i < size_t(n) * 4; ++i)
-      if (slots[i] != -1 || i % 4 == 1) variable(slots[i]);
+  void add_factors(int n, const int* slots, const double* measured, const double* information, double weight, int kind,
+                   int* ids) override {
+    check_range(kind, 0, kFactorKinds - 1, "kind of factor");
+    for (size_t i = 0; i < size_t(n) * kSlots; ++i)
+      if (slots[i] != kNoVariable || i % kSlots == 1) variable(slots[i]);  // The second slot is never empty.
     for (int i = 0; i < n; ++i) {
       const int id = ids[i] = take_slot(factors_, spare_factors_, n - i);
       Factor<Pose>& factor = factors_[id];
-      factor.alive = true, factor.weight = weight;
+      factor.alive = true, factor.kind = FactorKind(kind), factor.weight = weight;
       factor.measured = Pose::load(measured + size_t(i) * width_, width_);
       factor.information = Mat<D>::load(information + size_t(i) * D * D);
-      for (int s = 0; s < 4; ++s) {
-        const int v = factor.slots[s] = slots[size_t(i) * 4 + s];
+      for (int s = 0; s < kSlots; ++s) {
+        const int v = factor.slots[s] = slots[size_t(i) * kSlots + s];
         if (v < 0) continue;
         const int next = factor.next_use[s] = variables_[v].first_use;
-        factor.previous_use[s] = -1, variables_[v].first_use = 4 * id + s;
-        if (next >= 0) factors_[next / 4].previous_use[next % 4] = 4 * id + s;
+        factor.previous_use[s] = -1, variables_[v].first_use = kSlots * id + s;
+        if (next >= 0) factors_[next / kSlots].previous_use[next % kSlots] = kSlots * id + s;
       }
       if (factor.active()) activate(id);
     }
@@ -119,7 +126,7 @@ class Solver final : public AnySolver {
   void get_factors(int n, const int* ids, int* slots, double* measured, double* information, double* weights) override {
     for (size_t i = 0; i < size_t(n); ++i) {
       const Factor<Pose>& one = factor(ids[i]);
-      std::copy_n(one.slots, 4, slots + 4 * i);
+      std::copy_n(one.slots, kSlots, slots + kSlots * i);
       one.measured.store(measured + i * width_, width_), one.information.store(information + i * D * D);
       weights[i] = one.weight;
     }
@@ -128,11 +135,11 @@ class Solver final : public AnySolver {
   void remove_factor(int id) override {
     Factor<Pose>& gone = factor(id);
     if (gone.active()) touch_factor(id), components_stale_ = true;
-    for (int s = 0; s < 4; ++s) {
+    for (int s = 0; s < kSlots; ++s) {
       if (gone.slots[s] < 0) continue;
       const int next = gone.next_use[s], previous = gone.previous_use[s];
-      (previous < 0 ? variables_[gone.slots[s]].first_use : factors_[previous / 4].next_use[previous % 4]) = next;
-      if (next >= 0) factors_[next / 4].previous_use[next % 4] = previous;
+      (previous < 0 ? variables_[gone.slots[s]].first_use : factors_[previous / kSlots].next_use[previous % kSlots]) = next;
+      if (next >= 0) factors_[next / kSlots].previous_use[next % kSlots] = previous;
     }
     gone.alive = false;
     spare_factors_.push_back(id);
@@ -143,7 +150,7 @@ class Solver final : public AnySolver {
   // beyond the limits. If not, the steps are kept only if they lowered the cost.
   bool update(int rounds, double max_shift, double max_turn) override {
     refresh();
-    if (rounds > 0 && max_turn < 0.5 * checked_turn_) {  // What passed a looser check may not pass this one.
+    if (rounds > 0 && max_turn < kMuchTighter * checked_turn_) {  // What passed a looser check may not pass this one.
       sweep(0);
       for (int v = 0; v < variable_slots(); ++v) moved_.push_back(v);
       checked_turn_ = max_turn;
@@ -174,17 +181,17 @@ class Solver final : public AnySolver {
   void poses(int n, const int* ids, double* out) override {
     for (int i = 0; i < n; ++i) variable(ids[i]);
     const std::vector<double>& steps = steps_of(ids, n);
-    for (int i = 0; i < n; ++i) estimate(ids[i], steps).store(out + size_t(i) * width_, width_);
+    for (int i = 0; i < n; ++i) variables_[ids[i]].store(estimate(ids[i], steps), out + size_t(i) * width_, width_);
   }
 
   void errors(int n, const int* ids, double* errors, double* chi2) override {
     std::vector<int> used;
-    for (int i = 0; i < n; ++i) used.insert(used.end(), factor(ids[i]).slots, factor(ids[i]).slots + 4);
+    for (int i = 0; i < n; ++i) used.insert(used.end(), factor(ids[i]).slots, factor(ids[i]).slots + kSlots);
     const std::vector<double>& steps = steps_of(used.data(), int(used.size()));
     for (int i = 0; i < n; ++i) {
       const Factor<Pose>& factor = factors_[ids[i]];
       double pull[D], *e = errors + size_t(i) * D;
-      factor.measured.between(factor.predicted([&](int v) { return estimate(v, steps); })).error(e);
+      evaluate(factor, [&](int v) { return estimate(v, steps); }, e);
       chi2[i] = factor.chi2(e, pull);
     }
   }
@@ -196,7 +203,7 @@ class Solver final : public AnySolver {
     for (int i = 0; i < n; ++i) {
       if (!variables_[ids[i]].free()) continue;
       blocks.push_back({i * D, ids[i], {}});
-      for (int k = 0; k < D; ++k) blocks.back().values[k][k] = 1;
+      for (int k = 0; k < variables_[ids[i]].live_axes; ++k) blocks.back().values[k][k] = 1;
     }
     project_covariance<D>(tree_, blocks, n * D, out);
   }
@@ -221,7 +228,11 @@ class Solver final : public AnySolver {
   void all_covariances(double* of_variables, double* of_errors, double* between_ends) override {
     ensure_factored();
     visit_covariances<D>(tree_, [&](const Front& front, const FrontCovariance<D>& joint) {
-      for (int v : front.variables()) joint.block(v, v, of_variables + size_t(v) * D * D);
+      for (int v : front.variables()) {
+        double* block = of_variables + size_t(v) * D * D;
+        joint.block(v, v, block);
+        for (int padding = variables_[v].live_axes; padding < D; ++padding) block[padding * (D + 1)] = 0;
+      }
       if (!of_errors) return;
       for (int id : front.factors()) {
         const int* slots = factors_[id].slots;
@@ -269,7 +280,7 @@ class Solver final : public AnySolver {
   template <class Item>
   static int take_slot(std::vector<Item>& items, std::vector<int>& spare, int coming) {
     if (spare.empty()) {
-      if (items.size() >= (1u << 27)) throw std::length_error("the graph is too large");
+      if (items.size() >= kMostItems) throw std::length_error("the graph is too large");
       if (items.size() + coming > items.capacity()) items.reserve(std::max(items.size() + coming, 2 * items.size()));
       items.emplace_back();
       return int(items.size()) - 1;
@@ -284,6 +295,9 @@ class Solver final : public AnySolver {
       throw std::out_of_range(std::string("there is no ") + kind + " " + std::to_string(id));
     return items[id];
   }
+  static void check_range(int value, int lowest, int highest, const char* what) {
+    if (value < lowest || value > highest) throw std::invalid_argument(std::to_string(value) + " is no valid " + what);
+  }
   Variable<Pose>& variable(int id) { return checked(variables_, id, "variable"); }
   Factor<Pose>& factor(int id) { return checked(factors_, id, "factor"); }
 
@@ -291,8 +305,8 @@ class Solver final : public AnySolver {
   Pose estimate(int v, const std::vector<double>& steps) const {
     const double* xi = steps.data() + size_t(v) * D;
     const double size = squared_norm(xi, D);
-    if (!(size > 0 && size < 1e100) || !in_solution(v)) return variables_[v].origin;
-    return (variables_[v].origin * Pose::exp(xi)).normalized();
+    if (!(size > 0 && size < kLargestSquaredStep) || !in_solution(v)) return variables_[v].origin;
+    return variables_[v].moved(xi);
   }
   // A variable that was placed since the last step stays where it was put.
   bool in_solution(int v) const { return tree_.front_of[v] >= 0 && moved_at_[v] != kPlaced; }
@@ -317,13 +331,13 @@ class Solver final : public AnySolver {
   }
   void touch_variable(int v) {
     tree_.dissolve_from(v), queue_variable(v);
-    for (int use = variables_[v].first_use; use >= 0; use = factors_[use / 4].next_use[use % 4])
-      if (factors_[use / 4].active()) touch_factor(use / 4);
+    for (int use = variables_[v].first_use; use >= 0; use = factors_[use / kSlots].next_use[use % kSlots])
+      if (factors_[use / kSlots].active()) touch_factor(use / kSlots);
   }
   void activate(int id) {
     touch_factor(id);
     const int* slots = factors_[id].slots;
-    if (recent_.size() <= kMostRecent) recent_.insert(recent_.end(), slots, slots + 4);
+    if (recent_.size() <= kMostRecent) recent_.insert(recent_.end(), slots, slots + kSlots);
     if (anchor_) components_.join(slots[0] + 1, slots[1] + 1);
   }
 
@@ -389,6 +403,7 @@ class Solver final : public AnySolver {
     factored_ = false;
     factor_fronts<D, 1>(tree_, tree_.top, cache, [&](const Front& front, const auto& assembly) {
       for (int id : front.factors()) Linearized<Pose>(factors_[id], variables_).assemble(factors_[id], assembly);
+      assemble_padding(front.variables(), variables_, assembly);
     });
     factored_ = true, cached_ = cache;
   }
@@ -433,12 +448,12 @@ class Solver final : public AnySolver {
     if (!(change > tolerance)) return;
     std::copy_n(now, D, known);
     moved_at_[v] = sweeps_;
-    if (moved_.size() < 4 * variables_.size()) moved_.push_back(v);
+    if (moved_.size() < kMostRepeats * variables_.size()) moved_.push_back(v);
   }
 
   // A vector that holds the exact steps of these variables.
   const std::vector<double>& steps_of(const int* ids, int n) {
-    if (n > 256) sweep(0);
+    if (n > kMostOnPaths) sweep(0);
     if (!inexact_ || !factored_) return step_;
     solve_fronts<D, 1>(tree_, tree_.paths(ids, n), scratch_.data());
     return scratch_;
@@ -447,9 +462,9 @@ class Solver final : public AnySolver {
   bool relinearize(double max_shift, double max_turn) {
     bool any = false;
     for (int v : moved_) {
-      const double* xi = step_.data() + size_t(v) * D;
       if (!variables_[v].free() || !in_solution(v)) continue;
-      if (squared_norm(xi, N) <= max_shift * max_shift && squared_norm(xi + N, D - N) <= max_turn * max_turn) continue;
+      const auto departure = variables_[v].departure(step_.data() + size_t(v) * D);
+      if (departure.shift <= max_shift * max_shift && departure.turn <= max_turn * max_turn) continue;
       former_origins_.emplace_back(v, variables_[v].origin);
       move_origin(v, estimate(v, step_)), touch_variable(v);
       any = true;
@@ -469,9 +484,15 @@ class Solver final : public AnySolver {
       if (variables_[v].alive) move_origin(v, before[v]), touch_variable(v);
   }
 
-  static constexpr long long kPlaced = 1ll << 62;
+  static constexpr long long kPlaced = 1ll << 62;  // In moved_at_: it was put there, and no step has been solved since.
+  static constexpr size_t kMostItems = 1u << 27;   // Variables or factors. Uses and axes are then still numbered by an int.
+  // Slots of new factors. Beyond it, an edit is no step of a robot, and its variables are not kept at the root.
   static constexpr size_t kMostRecent = 64;
-  static constexpr double kLooseSweep = 0.01;
+  static constexpr size_t kMostRepeats = 4;  // moved_ may list variables again, up to this many times their number.
+  static constexpr int kMostOnPaths = 256;   // For more variables, one whole sweep is quicker than solving their paths.
+  static constexpr double kLooseSweep = 0.01;  // Share of max_turn. A smaller change cannot call for relinearising.
+  static constexpr double kMuchTighter = 0.5;  // When max_turn falls below this share, all variables are checked again.
+  static constexpr double kLargestSquaredStep = 1e100;  // Beyond it a step has diverged, and its products would overflow.
   const int width_;
   const bool anchor_;
   std::vector<Variable<Pose>> variables_;

@@ -7,6 +7,7 @@
 
 namespace se3m {
 
+// Variables that are eliminated together as one dense matrix: a clique of iSAM2's Bayes tree.
 struct Front {
   // Its own variables, its separator, its children and its factors, one after the other.
   std::vector<int> entries;
@@ -18,6 +19,7 @@ struct Front {
   Pool::Buffer panel;   // Its columns of the Cholesky factor, the right-hand sides as further rows.
   Pool::Buffer update;  // What it passes to its parent, then a column of the uncancelled diagonal.
 
+  // A part of `entries`, for a range-based loop.
   struct Range {
     const int *first, *last;
     const int* begin() const { return first; }
@@ -30,6 +32,7 @@ struct Front {
   Range factors() const { return range(size + child_count, entries.size()); }
 };
 
+// The fronts, and the front of each variable.
 class Tree {
  public:
   std::vector<Front> fronts;
@@ -208,6 +211,7 @@ class Tree {
     }
   }
 
+  // In flops: the cost of passing one entry of an update up, and that of a front's bookkeeping.
   static constexpr double kMergeGain = 3, kFrontOverhead = 400;
   MinimumDegree ordering_;
   std::vector<Column> columns_;
