@@ -118,9 +118,13 @@ class Run:
         return self
 
     @property
+    def queries(self):
+        return self.engine.queries
+
+    @property
     def graph(self):
         """The back end's own, which the product never reaches for."""
-        return self.engine.queries._graph
+        return self.queries._graph
 
     @property
     def live(self):
@@ -131,7 +135,7 @@ class Run:
 
     def smoothed(self, every=1):
         stamps = self.finish().live.stamps[::-every][::-1].copy()
-        poses, covariances = self.engine.queries.smoother().at(self.estimates[-1].source, stamps)
+        poses, covariances = self.queries.smoother().at(self.estimates[-1].source, stamps)
         return Track(stamps, poses, covariances.reshape(-1, 6, 6))
 
     def counts(self, source):

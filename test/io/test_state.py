@@ -14,9 +14,10 @@ from se3_manifold.fusion.exchange import Lead
 from se3_manifold.fusion.keys import own_knot
 from se3_manifold.fusion.readings import IDENTITY
 from se3_manifold.fusion.records import Condensed, GaugeState, MapState, References
+from se3_manifold.io import state_records
 from se3_manifold.io.state import FORMAT_VERSION, Store, read_state
 from se3_manifold.workbench.simulation import Scenario
-from support import Run, configure
+from support import ROOT, Run, configure
 
 
 @pytest.fixture
@@ -72,6 +73,29 @@ def test_killed_at_200_random_moments_it_opens_with_all_that_it_had_committed(tm
                 )
                 assert [chunk[0] for chunk in store.chunks('odom', 0, count)] == [k % 256 for k in range(count)]
     assert lives >= 100
+
+
+@pytest.mark.parametrize(('group', 'dof'), [('se2', 3), ('se3', 6)])
+def test_each_record_of_the_first_release_is_written_again_byte_for_byte(group, dof):
+    """So the first release reads what this one writes."""
+    path = ROOT / f'test/data/state_v1_{group}.db'
+    saved, pack = read_state(path), state_records.pack
+    with closing(sqlite3.connect(f'{path.as_uri()}?immutable=1', uri=True)) as db:
+        notes, vertices, factors, aliases = (
+            dict(db.execute(f'SELECT * FROM {table}')) for table in ('notes', 'vertices', 'factors', 'aliases')
+        )
+    assert {one.serial: state_records.encode_factor(one) for one in saved.factors} == factors
+    assert {type(one).__name__ for one in saved.factors} == {'Edge', 'Observation', 'Prior', 'Condensed'}
+    assert [state_records.encode_key(key) for key, _ in saved.vertices] == list(vertices)
+    assert aliases
+    for stamp, data in aliases.items():
+        assert state_records.encode_alias(state_records.decode_alias(stamp, data, dof)) == data
+    assert notes == {
+        'two_d_mode': pack(saved.two_d_mode),
+        'graph': pack(state_records.encode_map_state(saved.state)),
+        'intake': pack(state_records.encode_references(saved.references)),
+        **{f'track:{name}': pack(state_records.encode_track_state(track)) for name, track in saved.tracks.items()},
+    }
 
 
 def execute(path, statement):
