@@ -13,19 +13,20 @@ import time
 from pathlib import Path
 
 import rclpy
+from rcl_interfaces.srv import ListParameters
 from rclpy.executors import SingleThreadedExecutor
 from rclpy.qos import QoSProfile, ReliabilityPolicy
 from rclpy.signals import SignalHandlerOptions
 from std_srvs.srv import Trigger
 
-from se3_manifold.fusion.roles import ODOMETRY_MSG, POSE_WITH_COVARIANCE_MSG
+from se3_manifold.fusion.roles import ODOMETRY_MSG, POSE_WITH_COVARIANCE_MSG, TF_MSG
 from se3_manifold.io.bag_writer import message_of
 from se3_manifold.io.bags import typestore
 from se3_manifold.ros.inputs import message_class
 from support import parameter_file
 
 BEST_EFFORT = QoSProfile(depth=1000, reliability=ReliabilityPolicy.BEST_EFFORT)
-KINDS = {'odom': ODOMETRY_MSG, 'loop_closure': POSE_WITH_COVARIANCE_MSG, 'pose': POSE_WITH_COVARIANCE_MSG}
+KINDS = {'odom': ODOMETRY_MSG, 'loop_closure': POSE_WITH_COVARIANCE_MSG, 'pose': POSE_WITH_COVARIANCE_MSG, 'tf': TF_MSG}
 _DOMAINS = itertools.cycle(range(20, 100))
 
 
@@ -134,20 +135,46 @@ class Network:
         publisher = self.node.create_publisher(message_class(kind) if isinstance(kind, str) else kind, topic, qos)
         if wait:
             until(publisher.get_subscription_count, what=f'a subscriber to {topic}')
-            time.sleep(0.3)  # The other side learns of the match a little later.
+            for subscriber in until(lambda: self._other_subscribers(topic), what=f'the subscriber to {topic} by name'):
+                self._await_discovery(subscriber)
         return publisher
 
+    def _other_subscribers(self, topic):
+        found = self.node.get_subscriptions_info_by_topic(self.node.resolve_topic_name(topic))
+        names = {f'{one.node_namespace.rstrip("/")}/{one.node_name}' for one in found} - {'/tester'}
+        return None if any('UNKNOWN' in name for name in names) else names
+
+    def _await_discovery(self, node):
+        """Returns once that node knows of all our publishers and subscriptions so far.
+
+        Discovery announces them in order, so a node that answers a newer client has heard of them.
+        """
+        client = self.node.create_client(ListParameters, f'{node}/list_parameters')
+        assert client.wait_for_service(20)
+        requests = []
+
+        def answered():  # A request, or its answer, is lost if the node does not know the client yet.
+            requests.append(client.call_async(ListParameters.Request()))
+            return any(request.done() for request in requests)
+
+        until(answered, what=f'an answer from {node}')
+
     def send(self, publishers, events, per_second=400):
+        """At a steady rate, as a driver would."""
         started = time.monotonic()
         for count, (_, source, reading) in enumerate(events):
             data = serialized(KINDS.get(source, POSE_WITH_COVARIANCE_MSG), reading)
             time.sleep(max(started + count / per_second - time.monotonic(), 0))
             publishers[source].publish(data)
 
-    def call(self, service):
+    def request(self, service):
+        """Returns the future of its answer."""
         client = self.node.create_client(Trigger, service)
         assert client.wait_for_service(20)
-        time.sleep(0.2)
-        future = client.call_async(Trigger.Request())
+        self._await_discovery(service.rpartition('/')[0])
+        return client.call_async(Trigger.Request())
+
+    def call(self, service):
+        future = self.request(service)
         until(future.done, what=service)
         return future.result()

@@ -13,6 +13,7 @@ pytest.importorskip('rclpy')
 from diagnostic_msgs.msg import DiagnosticArray, DiagnosticStatus
 from geometry_msgs.msg import PoseStamped, PoseWithCovarianceStamped
 from nav_msgs.msg import Odometry, Path
+from rclpy.duration import Duration
 from rosgraph_msgs.msg import Clock
 from tf2_msgs.msg import TFMessage
 from visualization_msgs.msg import MarkerArray
@@ -22,10 +23,11 @@ from se3_manifold import SE3, UncertainPose, read_graph
 from se3_manifold.fusion.roles import ODOMETRY_MSG, POSE_WITH_COVARIANCE_MSG, TF_MSG
 from se3_manifold.fusion.status import ERROR, INFO, WARNING, Notices
 from se3_manifold.io.messages import readings_of, set_stamp
+from se3_manifold.io.state import read_state
 from se3_manifold.ros.inputs import latched
 from se3_manifold.ros.log import Log
-from se3_manifold.workbench.simulation import Scenario
-from support import CLOSURES, FIXES, ODOM, Run, Track, against, at, changed, configure, event, static
+from se3_manifold.workbench.simulation import Event, Scenario
+from support import CLOSURES, FIXES, ODOM, Run, Track, against, at, changed, configure, event, merged, static
 
 SOURCES = {'odom': ODOM, 'loop_closure': CLOSURES}
 
@@ -55,6 +57,15 @@ def status_of(heard, name):
     )
 
 
+def await_status(heard, name, **wanted):
+    until(lambda: wanted.items() <= status_of(heard, name).items(), what=f'{wanted} for {name}')
+
+
+def saved_until(path):
+    saved = read_state(path)
+    return saved and saved.state.lead.stamp
+
+
 def test_at_200_hz_from_a_best_effort_publisher_it_answers_agrees_with_replay_and_exits_cleanly(network):
     scenario = Scenario(seconds=12, lap=6, rate=200, closure_every=0.7, false_share=0.2)
     node = network.start({'sources': SOURCES})
@@ -65,7 +76,8 @@ def test_at_200_hz_from_a_best_effort_publisher_it_answers_agrees_with_replay_an
         **inputs(network, names=['loop_closure']),
     }
     network.send(publishers, scenario.events(), per_second=200)
-    time.sleep(1.5)
+    until(lambda: stamp_of(fused[-1]) == at(12))
+    drawn = len(paths)
 
     assert len(fused) >= 0.99 * 2401
     offline = Run(configure(SOURCES), scenario.events())
@@ -74,6 +86,7 @@ def test_at_200_hz_from_a_best_effort_publisher_it_answers_agrees_with_replay_an
     assert (fused[-1].header.frame_id, fused[-1].child_frame_id) == ('map', 'base_link')
     assert fused[-1].twist.twist.linear.x > 1
 
+    until(lambda: min(len(paths), len(graphs)) > drawn + 1)  # The first of those may have been drawn before the end.
     poses = paths[-1].poses
     truth = scenario.truth(np.array([stamp_of(one) for one in poses])).translation
     assert len(poses) > 20
@@ -123,13 +136,14 @@ def test_in_a_namespace_it_waits_for_a_latched_fix_then_sends_map_to_odom_ahead(
 def test_initialpose_moves_the_map_and_reset_keeps_a_backup(network):
     network.start({'state_file': 'map.db', 'sources': SOURCES})
     fused, publishers = network.listen(Odometry, 'odometry/fused'), inputs(network, names=['odom', 'initialpose'])
+    diagnostics = network.listen(DiagnosticArray, '/diagnostics')
     network.send(publishers, line(0, 2), 100)
-    time.sleep(0.3)
+    until(lambda: len(fused) == 21)
     click = changed(
         event('initialpose', 0, (10, 20, 0, np.pi / 2), [0.25, 0.25, 0, 0, 0, 0.0685]), stamp=time.time_ns()
     )
     network.send(publishers, [click])
-    time.sleep(0.5)
+    await_status(diagnostics, 'solver', observations='1')
     network.send(publishers, line(2.1, 3), 20)
     until(lambda: len(fused) == 31)
     np.testing.assert_allclose(track_of(fused).poses[-1, :2], [10, 21], atol=1e-3)
@@ -154,8 +168,11 @@ def test_killed_three_times_it_ends_near_an_unbroken_run(network):
         fused, publishers = network.listen(Odometry, f'{life}/odometry/fused'), inputs(network, f'{life}/')
         # What is compared runs in real time, so that a busy machine's solver keeps up.
         for first, last, speed in [(start, min(end, 98), 8), (98, end, 1)]:
-            network.send(publishers, [one for one in events if at(first) <= one.arrival < at(last)], 20 * speed)
-            time.sleep(1)
+            stretch = [one for one in events if at(first) <= one.arrival < at(last)]
+            network.send(publishers, stretch, 20 * speed)
+            if stamps := [one.reading.stamp for one in stretch if one.source == 'odom']:
+                until(lambda last=stamps[-1]: saved_until(network.folder / 'map.db') == last, what='saving')
+        until(lambda fused=fused, end=end: stamp_of(fused[-1]) >= at(min(end - 0.05, 110)))
         node.kill()
     assert 'Resumed a map' in node.log
     sigmas, lowest, highest = against(track_of(fused).after(100), Run(configure(SOURCES), events).live)
@@ -168,16 +185,20 @@ def test_a_looping_bag_gives_one_reset_and_a_paused_clock_is_no_fault(network):
     node = network.start({'use_sim_time': True, 'sources': SOURCES})
     fused, diagnostics = network.listen(Odometry, 'odometry/fused'), network.listen(DiagnosticArray, '/diagnostics')
     publishers, clock, tick = inputs(network), network.publisher(Clock, '/clock'), Clock()
-    for one in 2 * line(0, 5):
-        set_stamp(tick.clock, one.arrival)
-        clock.publish(tick)
-        network.send(publishers, [one])
-        time.sleep(0.01)
+
+    def with_clock(events):
+        for one in events:
+            set_stamp(tick.clock, one.arrival)
+            clock.publish(tick)
+            yield one
+
+    network.send(publishers, with_clock(2 * line(0, 5)), 100)
     until(lambda: len(fused) == 102)
     first, second = track_of(fused[:51]), track_of(fused[51:])
     for ours, theirs in zip(first, second, strict=True):
         np.testing.assert_allclose(ours, theirs, atol=1e-8)
-    time.sleep(7)
+    reports = len(diagnostics)
+    until(lambda: len(diagnostics) >= reports + 7)  # One a second, and a source is silent after five.
     assert node.log.count('went backwards') == 1
     assert status_of(diagnostics, 'odom')['level'] == DiagnosticStatus.OK
 
@@ -188,7 +209,7 @@ def test_it_says_why_things_are_wrong_and_survives_bad_messages(network):
     fused, diagnostics = network.listen(Odometry, 'odometry/fused'), network.listen(DiagnosticArray, '/diagnostics')
     publishers = inputs(network, names=['odom', 'pose'])
     network.publisher(PoseStamped, 'typed', wait=False)
-    amcl = network.publisher(TF_MSG, '/tf', wait=False)
+    publishers['tf'] = network.publisher(TF_MSG, '/tf', wait=False)
     bad = [
         changed(event('odom', 0), values=(np.nan,) * 7),
         changed(event('odom', 0), values=(0.0,) * 7),
@@ -198,11 +219,13 @@ def test_it_says_why_things_are_wrong_and_survives_bad_messages(network):
         serialized(POSE_WITH_COVARIANCE_MSG, bad[-1].reading).replace(b'mars', b'\xff\xfe\xfd\xfc')
     )
     network.send(publishers, bad)
-    for one in line(0, 7):
-        network.send(publishers, [one])
-        amcl.publish(serialized(TF_MSG, replace(static('map', 'odom', [1, 0, 0, 0, 0, 0]), stamp=one.arrival)))
-        time.sleep(0.1)
-    until(lambda: status_of(diagnostics, 'odom').get('received') == '73')
+    amcl = [
+        Event(one.arrival, 'tf', replace(static('map', 'odom', [1, 0, 0, 0, 0, 0]), stamp=one.arrival))
+        for one in line(0, 7)
+    ]
+    network.send(publishers, merged(line(0, 7), amcl), 20)
+    await_status(diagnostics, 'odom', received='73')
+    until(lambda: 'no message on /wheels' in node.log and 'second publisher' in node.log)
 
     assert len(fused) == 71
     odom = status_of(diagnostics, 'odom')
@@ -325,39 +348,100 @@ def test_the_transformer_answers_a_pose_that_came_before_its_static_transform(ne
     for _ in range(2):
         statics.publish(serialized(TF_MSG, static('map', 'site', [5, -3, 0, 0, 0, 0])))
     until(lambda: heard)
-    time.sleep(0.3)
-    assert [readings_of(POSE_WITH_COVARIANCE_MSG, one)[0].values[:2] for one in heard] == [pytest.approx((7, -2))]
+    assert statics.wait_for_all_acked(Duration(seconds=20))
+    network.send(
+        {'pose': publisher}, [event('pose', 2, (4, 4), 0.01)]
+    )  # A second answer to the first would precede its own.
+    until(lambda: stamp_of(heard[-1]) == at(2))
+    answers = [readings_of(POSE_WITH_COVARIANCE_MSG, one)[0].values[:2] for one in heard]
+    assert answers == [pytest.approx((7, -2)), pytest.approx((4, 4))]
 
 
-def test_while_a_solve_hangs_the_outputs_keep_coming(network):
-    program = """
-import os, time
-from se3_manifold.fusion.back.backend import Backend
+SABOTAGED_NODE = """
+import os, sys, time
+from se3_manifold.fusion.back.checkpoint import Checkpoint
+from se3_manifold.fusion.back.pipeline import Pipeline
 from se3_manifold.ros.main import pose_graph_node
-step = Backend.step
-def held_up(*arguments, **options):
-    while os.path.exists('hold'):
-        time.sleep(0.01)
-    return step(*arguments, **options)
-Backend.step = held_up
-pose_graph_node()
+
+def sabotage(owner, name):
+    work = getattr(owner, name)
+    def sabotaged(*arguments):
+        while os.path.exists(f'hold_{name}'):
+            time.sleep(0.01)
+        if os.path.exists(f'fail_{name}'):
+            raise RuntimeError('injected')
+        return work(*arguments)
+    setattr(owner, name, sabotaged)
+
+sabotage(Pipeline, 'step')
+sabotage(Checkpoint, 'save')
+sys.exit(pose_graph_node())
 """
-    network.run(sys.executable, '-c', program)
+
+
+@pytest.fixture
+def sabotaged(network):
+    """A node whose steps and saves hang or fail while a file such as `hold_step` or `fail_save` exists."""
+    return network.run(sys.executable, '-c', SABOTAGED_NODE, '--ros-args', '-p', 'state_file:=map.db')
+
+
+@pytest.mark.usefixtures('sabotaged')
+def test_while_a_solve_hangs_the_outputs_keep_coming(network):
     fused, transforms = network.listen(Odometry, 'odometry/fused'), network.listen(TFMessage, '/tf')
-    publishers = inputs(network)
-    time.sleep(0.5)
+    diagnostics, publishers = network.listen(DiagnosticArray, '/diagnostics'), inputs(network)
+    until(lambda: diagnostics)
     assert not transforms
     network.send(publishers, line(0, 1), 100)
-    (network.folder / 'hold').touch()
+    (network.folder / 'hold_step').touch()
     network.send(publishers, [*line(1.1, 2), event('loop_closure', 2, (1.9,), 1e-6), *line(2.1, 3)], 100)
     until(lambda: len(fused) == len(transforms) == 31)
     assert [stamp_of(one.transforms[0]) for one in transforms] == [at(k / 10 + 0.1) for k in range(31)]
     assert fused[-1].pose.pose.position.x == pytest.approx(3)
-    (network.folder / 'hold').unlink()
-    time.sleep(1)
+    await_status(diagnostics, 'loop_closure', **{'dropped.waiting': '1'})
+    (network.folder / 'hold_step').unlink()
+    await_status(diagnostics, 'loop_closure', used='1')
     network.send(publishers, line(3.1, 3.1))
     until(lambda: len(fused) == 32)
     assert fused[-1].pose.pose.position.x == pytest.approx(3, abs=1e-3)
+
+
+@pytest.mark.usefixtures('sabotaged')
+def test_while_a_solve_hangs_neither_a_reset_nor_a_rewind_holds_the_outputs_up(network):
+    fused, publishers = network.listen(Odometry, 'odometry/fused'), inputs(network)
+    network.send(publishers, line(0, 5), 100)
+    until(lambda: saved_until(network.folder / 'map.db') == at(5))
+    (network.folder / 'hold_step').touch()
+    reset = network.request('pose_graph/reset')
+    network.send(publishers, [*line(5.1, 6), *line(0, 2)], 100)
+    until(lambda: len(fused) == 82)
+    assert (fused[-1].pose.pose.position.x, reset.done()) == (pytest.approx(2), False)
+    (network.folder / 'hold_step').unlink()
+    until(reset.done)
+    assert reset.result().success
+    assert saved_until(network.folder / 'map.db.backup-1') >= at(5)
+    network.send(publishers, line(2.1, 3), 100)
+    until(lambda: len(fused) == 92 and saved_until(network.folder / 'map.db') == at(3))
+
+
+def test_stepping_saving_and_services_fail_separately_and_it_still_exits_cleanly(network, sabotaged):
+    fused, diagnostics = network.listen(Odometry, 'odometry/fused'), network.listen(DiagnosticArray, '/diagnostics')
+    publishers, folder = inputs(network), network.folder
+    (folder / 'fail_save').touch()
+    network.send(publishers, [*line(0, 2), event('loop_closure', 2, (1.9,), 1e-6)], 100)
+    await_status(diagnostics, 'loop_closure', used='1')
+    until(lambda: 'saving failed' in status_of(diagnostics, 'solver')['message'])
+    for service in ('save', 'reset'):
+        answer = network.call(f'pose_graph/{service}')
+        assert (answer.success, 'injected' in answer.message) == (False, True)
+
+    (folder / 'fail_save').rename(folder / 'fail_step')
+    network.send(publishers, line(2.1, 4), 100)
+    until(lambda: len(fused) == 41 and 'an update failed' in sabotaged.log)
+    assert fused[-1].pose.pose.position.x == pytest.approx(3.9, abs=1e-3)
+    assert network.call('pose_graph/save').success
+    assert read_state(folder / 'map.db').tracks['odom'].odometry.stamp == at(4)
+    assert sabotaged.interrupt() == 0
+    assert 'Traceback' not in sabotaged.log
 
 
 def test_every_severity_goes_through_the_real_logger_once(network, capfd):
