@@ -14,7 +14,7 @@ def locate(points: np.ndarray, pixels: np.ndarray, guess: SE3) -> UncertainPose:
         predicted, by_increment, _ = camera.project_from_pose(INTRINSICS, world_T_camera.as_matrix(), points)
         return (predicted - pixels) / PIXEL_STDDEV, by_increment / PIXEL_STDDEV
 
-    # The report's projection Jacobians are for an increment on the left.
+    # The tutorial's projection Jacobians are for an increment on the left.
     pose, covariance = manifold.least_squares(residuals, guess, side='left')
     return UncertainPose(pose, propagation.first_order((pose.inverse().adjoint(), covariance)))
 

@@ -1,3 +1,3 @@
-"""Groups, uncertain poses, and one module for each topic of Blanco's report."""
+"""Groups, uncertain poses, and one module for each topic of Blanco's tutorial."""
 
 __all__ = ['camera', 'composition', 'forms', 'lie', 'manifold', 'matrices', 'planar', 'points', 'propagation']

@@ -1,4 +1,4 @@
-"""Appendix A of the report: the ideal pinhole camera.
+"""Appendix A of the tutorial: the ideal pinhole camera.
 
 `intrinsics` is (fx, fy, cx, cy), depth is along +z, and poses are 4x4 matrices. A point behind
 the camera is projected all the same; it is for the caller to leave it out.

@@ -1,4 +1,4 @@
-"""Chapters 5 and 6 of the report: a (+) b, the inverse, and a (-) b = b^-1 a, in the forms of `forms`.
+"""Chapters 5 and 6 of the tutorial: a (+) b, the inverse, and a (-) b = b^-1 a, in the forms of `forms`.
 
 The Jacobians pass through the tangent space. They are therefore normalised at the product
 (erratum E2), and follow the result's change of sign (E6, E17).

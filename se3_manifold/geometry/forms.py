@@ -1,4 +1,4 @@
-"""Chapters 1 and 2 of the report: the three forms of a pose, and conversions between them.
+"""Chapters 1 and 2 of the tutorial: the three forms of a pose, and conversions between them.
 
 `ypr` is (x, y, z, yaw, pitch, roll), `quat` is (x, y, z, qr, qx, qy, qz) and `matrix` is 4x4.
 A quaternion is normalised on the way in, Jacobians included, and comes out with qr >= 0.
@@ -97,7 +97,7 @@ def matrix_to_ypr(matrix: ArrayLike) -> Array:
 
 
 def matrix_to_ypr_jacobian(matrix: ArrayLike) -> Array:
-    """2.5.2, as corrected by E1: 6x12, by vec12, of the report's arctangent formulas (E14)."""
+    """2.5.2, as corrected by E1: 6x12, by vec12, of the tutorial's arctangent formulas (E14)."""
     pose = pose_matrix(matrix, 4, 'matrix')
     p11, p21, p31 = unstack(pose[..., :3, 0])
     p32, p33 = pose[..., 2, 1], pose[..., 2, 2]

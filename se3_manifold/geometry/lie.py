@@ -1,4 +1,4 @@
-"""Chapters 8 and 9 of the report: the Lie algebras, and the maps that SO3 and SE3 do not have.
+"""Chapters 8 and 9 of the tutorial: the Lie algebras, and the maps that SO3 and SE3 do not have.
 
 The true exponentials and logarithms are the groups' `exp` and `log`.
 """

@@ -1,4 +1,4 @@
-"""Chapter 10 of the report: optimisation on the manifold.
+"""Chapter 10 of the tutorial: optimisation on the manifold.
 
 Poses are 4x4 matrices, except where a function says that it takes group elements. Derivatives
 by an increment e are at e = 0, and hold for the true and the pseudo exponential alike.
@@ -190,7 +190,7 @@ def point_from_chain_jacobian(a: ArrayLike, d: ArrayLike, point: ArrayLike) -> A
 def graph_edge(d: Any, p1: Any, p2: Any, pseudo: bool = True) -> tuple[Array, Array, Array]:
     """10.3.10 and B.2.7: the error of D^-1 P1^-1 P2, and its derivatives by right increments of P1, P2.
 
-    Takes SE3 or SE2 elements. The report's Jacobians belong to the pseudo-logarithm (E11); with
+    Takes SE3 or SE2 elements. The tutorial's Jacobians belong to the pseudo-logarithm (E11); with
     `pseudo=False` error and Jacobians are the true logarithm's.
     """
     if not isinstance(d, (SE2, SE3)) or type(p1) is not type(d):

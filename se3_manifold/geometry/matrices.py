@@ -1,4 +1,4 @@
-"""Chapter 7 of the report: matrix operators, and derivatives by the 12 entries of a 4x4 pose.
+"""Chapter 7 of the tutorial: matrix operators, and derivatives by the 12 entries of a 4x4 pose.
 
 The inverse is taken to be (R^T, -R^T t) off the group too (erratum E14).
 """

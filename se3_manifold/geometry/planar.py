@@ -1,4 +1,4 @@
-"""Appendix B of the report: derivatives by a planar pose's own numbers, (x, y, yaw).
+"""Appendix B of the tutorial: derivatives by a planar pose's own numbers, (x, y, yaw).
 
 The pseudo maps are `SE2.from_xy_yaw` and `SE2.as_xy_yaw`; the graph edge is `manifold.graph_edge`.
 """

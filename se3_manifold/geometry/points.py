@@ -1,4 +1,4 @@
-"""Chapters 3 and 4 of the report: pose (+) point and point (-) pose, in the forms of `forms`.
+"""Chapters 3 and 4 of the tutorial: pose (+) point and point (-) pose, in the forms of `forms`.
 
 Each `_jacobians` function returns the derivative by the pose, then by the point.
 """

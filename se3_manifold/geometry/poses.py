@@ -130,7 +130,7 @@ class SE3(_Pose[SO3]):
 
     @classmethod
     def from_quat_wxyz(cls, xyz_wxyz: ArrayLike) -> 'SE3':
-        """From (x, y, z, qr, qx, qy, qz), as in the report."""
+        """From (x, y, z, qr, qx, qy, qz), as in the tutorial."""
         values = checked(xyz_wxyz, (7,), 'xyz_wxyz')
         return cls.from_parts(SO3.from_quat_wxyz(values[..., 3:]), values[..., :3])
 

@@ -1,4 +1,4 @@
-"""Chapter 2 of the report: carrying Gaussians through a function."""
+"""Chapter 2 of the tutorial: carrying Gaussians through a function."""
 
 from collections.abc import Callable
 from typing import Any

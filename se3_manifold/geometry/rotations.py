@@ -90,7 +90,7 @@ class SO3(LieGroup):
 
     @classmethod
     def from_quat_wxyz(cls, quat_wxyz: ArrayLike) -> 'SO3':
-        """The report's and transforms3d's order."""
+        """The tutorial's and transforms3d's order."""
         return cls._of(unit_quaternion(quat_wxyz, 'quat_wxyz')[..., [1, 2, 3, 0]])
 
     def as_quat_xyzw(self) -> Array:

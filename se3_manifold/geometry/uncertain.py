@@ -181,7 +181,7 @@ class UncertainPose:
 
     @classmethod
     def from_ypr(cls, xyz_ypr: ArrayLike, covariance: ArrayLike) -> 'UncertainPose':
-        """The report's (x, y, z, yaw, pitch, roll), with a 6x6 covariance of those numbers."""
+        """The tutorial's (x, y, z, yaw, pitch, roll), with a 6x6 covariance of those numbers."""
         values = checked(xyz_ypr, (6,), 'xyz_ypr')
         return cls._from_chart(SE3.from_ypr(values), charts.from_ypr(values), covariance)
 
@@ -190,7 +190,7 @@ class UncertainPose:
 
     @classmethod
     def from_quat_wxyz(cls, xyz_wxyz: ArrayLike, covariance: ArrayLike) -> 'UncertainPose':
-        """The report's (x, y, z, qr, qx, qy, qz), with a 7x7 covariance of those numbers."""
+        """The tutorial's (x, y, z, qr, qx, qy, qz), with a 7x7 covariance of those numbers."""
         values = checked(xyz_wxyz, (7,), 'xyz_wxyz')
         return cls._from_chart(SE3.from_quat_wxyz(values), charts.from_quat(values), covariance)
 
@@ -199,7 +199,7 @@ class UncertainPose:
 
     @classmethod
     def from_xy_yaw(cls, xy_yaw: ArrayLike, covariance: ArrayLike) -> 'UncertainPose':
-        """The report's planar (x, y, yaw), with a 3x3 covariance of those numbers."""
+        """The tutorial's planar (x, y, yaw), with a 3x3 covariance of those numbers."""
         mean = SE2.from_xy_yaw(xy_yaw)
         return cls._from_chart(mean, transpose(charts.to_fixed_axes(mean)), covariance)
 

@@ -1,4 +1,4 @@
-"""The report's explicit Jacobians against finite differences."""
+"""The tutorial's explicit Jacobians against finite differences."""
 
 import numpy as np
 import pytest
