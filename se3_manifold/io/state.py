@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from se3_manifold.errors import InputError
-from se3_manifold.fusion.keys import MAP, Key, own_knot
+from se3_manifold.fusion.keys import Key
 from se3_manifold.fusion.records import Alias, Factor, MapState, References, Saved, TrackState
 from se3_manifold.geometry.arrays import Array
 from se3_manifold.io import state_records as stored
@@ -88,17 +88,13 @@ def read_state(path: str | Path, two_d_mode: bool | None = None) -> Saved | None
 
 
 def _read_graph(db: sqlite3.Connection, notes: dict[str, Any]) -> Saved:
-    poses = {
-        stored.decode_key(key): stored.unpack(data)[1] for key, data in db.execute('SELECT key, data FROM vertices')
-    }
+    poses = {key: stored.unpack(data)[1] for key, data in db.execute('SELECT key, data FROM vertices')}
     for (data,) in db.execute('SELECT data FROM estimates'):
         stamps, rows = stored.unpack(data)
-        newer = zip(map(own_knot, stamps), rows.reshape(-1, 7), strict=True)
-        poses.update((knot, row) for knot, row in newer if knot in poses)
-    two_d_mode, records = notes[stored.TWO_D_MODE_NOTE], db.execute('SELECT data FROM factors ORDER BY serial')
-    factors = [stored.decode_factor(data, 3 if two_d_mode else 6) for (data,) in records]
-    if not {key for factor in factors for key in factor.keys} <= {None, MAP, *poses}:
-        raise ValueError('a factor names a missing pose')
+        poses.update((stamp, row) for stamp, row in zip(stamps, rows.reshape(-1, 7), strict=True) if stamp in poses)
+    two_d_mode, keys = notes[stored.TWO_D_MODE_NOTE], stored.key_table(poses)
+    records = db.execute('SELECT data FROM factors ORDER BY serial')
+    factors = [stored.decode_factor(data, 3 if two_d_mode else 6, keys) for (data,) in records]
     tracks = {
         name.removeprefix(stored.TRACK_NOTE): stored.decode_track_state(note)
         for name, note in notes.items()
@@ -106,7 +102,7 @@ def _read_graph(db: sqlite3.Connection, notes: dict[str, Any]) -> Saved:
     }
     state = stored.decode_map_state(notes[stored.MAP_STATE_NOTE])
     references = stored.decode_references(notes[stored.REFERENCES_NOTE])
-    return Saved(two_d_mode, state, references, tracks, list(poses.items()), factors)
+    return Saved(two_d_mode, state, references, tracks, [(keys[key], pose) for key, pose in poses.items()], factors)
 
 
 class Store:

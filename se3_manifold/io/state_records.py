@@ -7,6 +7,7 @@ Decoding raises ValueError, KeyError or TypeError for a record that is damaged.
 import json
 import struct
 import zlib
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
@@ -81,13 +82,19 @@ def encode_key(key: Key | None) -> int | str | None:
     raise ValueError(f'version 1 of the state file cannot hold {key}')
 
 
-def decode_key(stored: int | str | None) -> Any:
+def decode_key(stored: int | str) -> Key:
     if isinstance(stored, int):
         return own_knot(stored)
-    if stored is None or stored == 'map':
-        return stored and MAP
+    if stored == 'map':
+        return MAP
     prefix, _, name = str(stored).partition(':')
-    return {'landmark': Landmark, 'mount': Mount, 'offset': Offset}[prefix](name)
+    kinds: dict[str, Callable[[str], Key]] = {'landmark': Landmark, 'mount': Mount, 'offset': Offset}
+    return kinds[prefix](name)
+
+
+def key_table(vertices: Iterable[int | str]) -> dict[Any, Any]:
+    """All that a factor's slot may hold in a file with these vertices, by how it is stored."""
+    return {None: None, 'map': MAP, **{stored: decode_key(stored) for stored in vertices}}
 
 
 def encode_vertex(pose: Array) -> bytes:
@@ -129,17 +136,15 @@ def encode_factor(factor: Factor) -> bytes:
     return pack(['link', fields], factor.measured, factor.information)
 
 
-def decode_factor(data: bytes, dof: int) -> Factor:
+def decode_factor(data: bytes, dof: int, keys: dict[Any, Any]) -> Factor:
+    """`keys` is the file's `key_table`."""
     (kind, fields), numbers = unpack(data)
-    common: dict[str, Any] = {
-        'measured': numbers[:7],
-        'first': decode_key(fields['first']),
-        'second': decode_key(fields['second']),
-        'first_mount': decode_key(fields['first_mount']),
-        'second_mount': decode_key(fields['second_mount']),
-        'source': fields['source'],
-        'serial': fields['serial'],
-    }
+    common: dict[str, Any] = {'measured': numbers[:7], 'source': fields['source'], 'serial': fields['serial']}
+    try:
+        common['first'], common['second'] = keys[fields['first']], keys[fields['second']]
+        common['first_mount'], common['second_mount'] = keys[fields['first_mount']], keys[fields['second_mount']]
+    except KeyError:
+        raise ValueError('a factor names a missing pose') from None
     if kind == 'edge':
         parts = numbers[7:].reshape(COVARIANCE_PARTS, dof, dof)
         return Edge(covariance_parts=parts, slack=fields['slack'], turn_slack=fields['turn_slack'], **common)

@@ -21,7 +21,7 @@ class TrackHistory:
         self.first = NO_STAMP  # Of the whole track.
         self.joined_until = NO_STAMP  # The stamp of the knot up to which it has given edges.
         self.state: OdometryState | None = None
-        self.measured_since = 0  # These three are as in TrackUpdate.
+        self.measured_since = NO_STAMP  # These three are as in TrackUpdate.
         self.placement: Placement | None = None
         self.tilt: Tilt | None = None
         self._saved_until = NO_STAMP

@@ -80,7 +80,7 @@ class Frontend:
         """The next batch, if the back end has work. Call it until it gives None."""
         if self._ended_maps:
             return self._ended_maps.popleft()
-        return self._map.take_batch() if self._map.has_work_for_back_end else None
+        return self._map.take_batch() if self._map.has_work_for_back_end() else None
 
     def take_ended_map(self) -> Batch | None:
         """As `take_batch`, but only the last batch of a map that has ended."""
@@ -167,8 +167,8 @@ class Frontend:
     ) -> list[Estimate]:
         stamp, pose, leader, clock = reading.stamp, odometry.check(reading), self._map.leader, self._clock
         if leader and leader is not odometry:
-            check_same_clock(odometry, stamp, now, leader, self.horizon)
-        before_restored_map = leader and not leader.accepted and self.horizon - stamp > OTHER_CLOCK
+            check_same_clock(odometry, stamp, now, leader, self._map.horizon)
+        before_restored_map = leader and not leader.accepted and self._map.horizon - stamp > OTHER_CLOCK
         if stamp <= odometry.last or before_restored_map:
             return self._route_old_odometry(odometry, reading, now)
         if not gap_confirmed and is_far_ahead(odometry, stamp, now):
@@ -182,7 +182,7 @@ class Frontend:
         if odometry is leader and clock.suspects_rewind:
             odometries = self._map.odometries
             estimates = self._route_held([held for held in clock.dismiss_rewind() if held.source not in odometries])
-        odometry.append(reading, pose, now, self.horizon)
+        odometry.append(reading, pose, now, self._map.horizon)
         if estimate := self._map.predict(odometry, reading):
             estimates.append(estimate)
         self.statuses[odometry.name].verdicts['used'] += 1

@@ -33,10 +33,12 @@ class MapInputs:
         }
         self.leader_choice = LeaderChoice(list(self.odometries.values()), config.odom_frame)
         self._prediction: Prediction | None = None
+        self.leader: OdometrySource | None = None  # These two are the prediction's, or None and NO_STAMP before it.
+        self.horizon = NO_STAMP
 
         # For the next batch.
         self._origin: Origin | None = None
-        self.lead: Lead | None = None
+        self._has_predicted = False  # Since the node started. A restored map has a horizon before that.
         self._handovers: list[Lead] = []
         self._measurements: list[Measurement] = []
 
@@ -45,19 +47,16 @@ class MapInputs:
         self._next_batch_at = 0
 
     @property
-    def leader(self) -> OdometrySource | None:
-        return self._prediction.leader if self._prediction else None
+    def lead(self) -> Lead | None:
+        return Lead(self.leader.name, self.horizon) if self.leader and self._has_predicted else None
 
-    @property
-    def horizon(self) -> int:
-        """The stamp of the latest fused pose."""
-        return self._prediction.horizon if self._prediction else NO_STAMP
-
-    @property
     def has_work_for_back_end(self) -> bool:
-        if self._measurements or self._handovers or (self.lead and self.lead.stamp >= self._next_batch_at):
-            return True
-        return any(odometry.has_unsent_bridge for odometry in self.odometries.values())
+        for odometry in self.odometries.values():
+            # No correction from before a bridged step can be used, so the back end should hear of one at once.
+            if odometry.measured_since > odometry.sent_until:
+                return True
+        is_awaited = self._has_predicted and self.horizon >= self._next_batch_at
+        return is_awaited or bool(self._measurements or self._handovers)
 
     def measure(self, source: str, reading: Reading) -> None:
         """Queues a fix, closure or sighting for the back end, or raises Dropped."""
@@ -74,7 +73,7 @@ class MapInputs:
         elif odometry is not prediction.leader and (handover := prediction.hand_over(odometry)):
             self._handovers.append(handover)
         estimate = prediction.advance(reading, self.leader_choice.is_first_choice(odometry))
-        self.lead = Lead(odometry.name, reading.stamp)
+        self.leader, self.horizon, self._has_predicted = odometry, reading.stamp, True
         return estimate
 
     def take_batch(self) -> Batch:
@@ -108,4 +107,5 @@ class MapInputs:
             if source in self._measurement_sources:
                 self._measurement_sources[source].remember(fingerprint)
         self._prediction = Prediction(resume.estimate, self.odometries[resume.leader])
-        self.knots, self.solved_until = resume.knots, resume.estimate.stamp
+        self.leader, self.horizon = self._prediction.leader, self._prediction.horizon
+        self.knots, self.solved_until = resume.knots, self.horizon

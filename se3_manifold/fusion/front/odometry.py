@@ -38,6 +38,7 @@ class OdometrySource:
         self.track = self._odometer.track
 
         # The latest accepted message.
+        self.has_track = False  # After a restart it has one before any message is accepted.
         self.last, self.arrival = NO_STAMP, 0
         self.frame_id = self._frame = ''
         self._pose = IDENTITY
@@ -45,8 +46,8 @@ class OdometrySource:
 
         self.accepted = 0  # Messages on this map since the node started.
         self.period = 0  # The usual nanoseconds between messages, or 0 until that is known.
-        self.measured_since = 0  # The end of the latest step that was bridged instead of measured.
-        self._sent_until = NO_STAMP  # The back end has the track up to here.
+        self.measured_since = NO_STAMP  # The end of the latest step that was bridged instead of measured.
+        self.sent_until = NO_STAMP  # The back end has the track up to here.
         self._intervals: deque[int] = deque(maxlen=_INTERVALS_KEPT)
         self._limits = MotionLimits()
         self._in_other_frames = self._dropped_in_a_row = 0
@@ -59,18 +60,8 @@ class OdometrySource:
         self._set_mode('model' if self._source.has_modelled_noise else self._source.covariance)
 
     @property
-    def has_track(self) -> bool:
-        """It has one after a restart too, before any message is accepted."""
-        return self.last != NO_STAMP
-
-    @property
     def silence_limit(self) -> int:
         return silence_limit(self.period)
-
-    @property
-    def has_unsent_bridge(self) -> bool:
-        """Corrections from before a bridged step are not applied, so the back end should hear of one at once."""
-        return self.has_track and self.measured_since > self._sent_until
 
     def base_pose(self) -> Array:
         """odom_T_base by its latest message."""
@@ -103,7 +94,7 @@ class OdometrySource:
                 self._odometer.bridge(horizon, pose, reading.covariance, False, 0.0, 0.0)
             self._bridge(reading, pose, max(stamp - horizon, 0) / SECOND, keep_motion=False)
             self._choose_mode(reading, 0.0)
-        self.last, self.arrival, self._pose = stamp, now, pose
+        self.has_track, self.last, self.arrival, self._pose = True, stamp, now, pose
         self.accepted += 1
         self._dropped_in_a_row = 0
         if self._source.level:
@@ -112,7 +103,7 @@ class OdometrySource:
 
     def take_update(self) -> TrackUpdate:
         """What the back end has not heard yet."""
-        samples, self._sent_until = self.track.dump(self._sent_until, self.last), self.last
+        samples, self.sent_until = self.track.dump(self.sent_until, self.last), self.last
         limits = self._limits
         state = OdometryState(
             *self._odometer.last_message(), self.frame_id, self._frame, self.period, limits.speed, limits.turn_rate
@@ -121,13 +112,14 @@ class OdometrySource:
         return TrackUpdate(self.name, samples, state, self.measured_since, modelled, self._placement, self._tilt)
 
     def forget_before(self, stamp: int) -> None:
-        self.track.forget_before(min(stamp, self._sent_until))
+        self.track.forget_before(min(stamp, self.sent_until))
 
     def restore(self, state: OdometryState, samples: bytes) -> None:
         """After this, the next message is judged like any other that follows a gap."""
         self.track.load(samples)
         self._odometer.set_last_message(state.pose, state.covariance)
-        self.last = self._sent_until = state.stamp
+        self.has_track = True
+        self.last = self.sent_until = state.stamp
         self._pose, self.frame_id, self._frame, self.period = state.pose, state.frame_id, state.frame, state.period
         self._limits = MotionLimits(state.speed, state.turn_rate)
         self._intervals.extend([self.period] * _RESTORED_INTERVALS if self.period else [])
