@@ -1,4 +1,4 @@
-"""From a front end's keyframe indices and ICP result to a loop-closure message. It prints the message."""
+"""From a scan matcher's keyframe indices and ICP result to a loop-closure message. It prints the message."""
 
 from typing import Any
 

@@ -1,4 +1,4 @@
-"""The helper with which a front end reports a loop closure."""
+"""The helper with which a scan matcher or place recogniser reports a loop closure."""
 
 from numbers import Integral
 from typing import Any

@@ -132,6 +132,7 @@ class PoseGraphNode:
         self._ticks += 1
         each_second = self._ticks % _TICKS_PER_SECOND == 0
         self._take_corrections()
+        self._take_snapshot()
         if self._ticks % _TICKS_PER_SAVE == 0:
             self._flush()
             self._repeat('saving', self._solver.save)
@@ -144,7 +145,6 @@ class PoseGraphNode:
             if each_second or not subscription.publishers:
                 subscription.follow_publishers()
         if each_second:
-            self._take_snapshot()
             self._diagnostics.publish(self._snapshot)
         self._log.flush()
 
@@ -162,7 +162,7 @@ class PoseGraphNode:
 
     def _take_snapshot(self) -> None:
         job = self._chores.get('reporting')
-        if job and job.done() and not job.exception():
+        if job and job.done() and not job.exception() and job.result() is not self._snapshot:
             self._snapshot = job.result()
             self._front.apply_snapshot(self._snapshot)
 

@@ -33,8 +33,8 @@ class MapInputs:
         }
         self.leader_choice = LeaderChoice(list(self.odometries.values()), config.odom_frame)
         self._prediction: Prediction | None = None
-        self.leader: OdometrySource | None = None  # These two are the prediction's, or None and NO_STAMP before it.
-        self.horizon = NO_STAMP
+        self.leader: OdometrySource | None = None
+        self.horizon = NO_STAMP  # The stamp of the latest fused pose.
 
         # For the next batch.
         self._origin: Origin | None = None
@@ -64,16 +64,19 @@ class MapInputs:
 
     def predict(self, odometry: OdometrySource, reading: Reading) -> Estimate | None:
         """The fused pose at a message that has just been appended, if its odometry leads."""
-        prediction, horizon = self._prediction, self.horizon
-        if reading.stamp <= horizon or not self.leader_choice.judge_lead(odometry, horizon, prediction is not None):
+        stamp, choice = reading.stamp, self.leader_choice
+        if stamp <= self.horizon or not choice.judge_lead(odometry, self.horizon, self.leader is not None):
             return None
-        if prediction is None:
-            self._origin = Origin(reading.stamp, odometry.base_pose())
-            prediction = self._prediction = Prediction(first_estimate(self._origin, self._config), odometry)
-        elif odometry is not prediction.leader and (handover := prediction.hand_over(odometry)):
-            self._handovers.append(handover)
-        estimate = prediction.advance(reading, self.leader_choice.is_first_choice(odometry))
-        self.leader, self.horizon, self._has_predicted = odometry, reading.stamp, True
+        if self._prediction is None:
+            self._origin, self.horizon = Origin(stamp, odometry.base_pose()), stamp
+            self._prediction = Prediction(first_estimate(self._origin, self._config), self._origin.pose)
+        elif odometry is not self.leader:
+            self._prediction.note_new_leader()
+            if self.leader and self.leader.has_track:
+                self._handovers.append(Lead(self.leader.name, self.horizon))
+        self.leader = odometry
+        estimate = self._prediction.advance(odometry, reading, self.horizon, choice.is_first_choice(odometry))
+        self.horizon, self._has_predicted = stamp, True
         return estimate
 
     def take_batch(self) -> Batch:
@@ -106,6 +109,6 @@ class MapInputs:
         for source, fingerprint in resume.fingerprints:  # A latched publisher sends its messages again.
             if source in self._measurement_sources:
                 self._measurement_sources[source].remember(fingerprint)
-        self._prediction = Prediction(resume.estimate, self.odometries[resume.leader])
-        self.leader, self.horizon = self._prediction.leader, self._prediction.horizon
+        self.leader, self.horizon = self.odometries[resume.leader], resume.estimate.stamp
+        self._prediction = Prediction(resume.estimate, self.leader.base_pose())
         self.knots, self.solved_until = resume.knots, self.horizon

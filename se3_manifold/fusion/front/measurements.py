@@ -52,7 +52,7 @@ class MeasurementSource:
         whitener = _whitener(covariance, used, claim.parent_pose, config.two_d_mode)
         if not whitener.any():
             raise Dropped('no_axes', 'Its covariance, `use` and `two_d_mode` leave no axis to believe.')
-        # A front end may offer several closures for two stamps, and a script may leave `initialpose` unstamped.
+        # A scan matcher may offer several closures for two stamps, and a script may leave `initialpose` unstamped.
         shares_stamps = claim.since is not None or name == INITIAL_POSE_SOURCE
         self._refuse_repeat(
             Fingerprint(reading.stamp, claim.since, claim.landmark, pose.tobytes() if shares_stamps else b'')

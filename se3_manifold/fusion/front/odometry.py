@@ -45,7 +45,7 @@ class OdometrySource:
         self._tilt: Tilt | None = None
 
         self.accepted = 0  # Messages on this map since the node started.
-        self.period = 0  # The usual nanoseconds between messages, or 0 until that is known.
+        self._set_period(0)
         self.measured_since = NO_STAMP  # The end of the latest step that was bridged instead of measured.
         self.sent_until = NO_STAMP  # The back end has the track up to here.
         self._intervals: deque[int] = deque(maxlen=_INTERVALS_KEPT)
@@ -59,10 +59,6 @@ class OdometrySource:
         self._chooser = ModeChooser() if self._source.covariance == 'auto' else None
         self._set_mode('model' if self._source.has_modelled_noise else self._source.covariance)
 
-    @property
-    def silence_limit(self) -> int:
-        return silence_limit(self.period)
-
     def base_pose(self) -> Array:
         """odom_T_base by its latest message."""
         pose = self._pose if self._sensor_T_base is IDENTITY else pose_ops.compose(self._pose, self._sensor_T_base)
@@ -71,7 +67,7 @@ class OdometrySource:
     def check(self, reading: Reading) -> Array:
         """The message's pose. Raises Dropped if something other than its stamp is wrong with it."""
         try:
-            if _says_unknown(reading) and not any(reading.values[:6]):
+            if not any(reading.values[:6]) and _says_unknown(reading):
                 raise Dropped('lost')
             pose, frame_id, frame = self._pose_and_frames(reading)
             mount = self._frames.find(self._config.base_frame, frame)
@@ -120,7 +116,8 @@ class OdometrySource:
         self._odometer.set_last_message(state.pose, state.covariance)
         self.has_track = True
         self.last = self.sent_until = state.stamp
-        self._pose, self.frame_id, self._frame, self.period = state.pose, state.frame_id, state.frame, state.period
+        self._pose, self.frame_id, self._frame = state.pose, state.frame_id, state.frame
+        self._set_period(state.period)
         self._limits = MotionLimits(state.speed, state.turn_rate)
         self._intervals.extend([self.period] * _RESTORED_INTERVALS if self.period else [])
         self._just_restored = True
@@ -170,7 +167,7 @@ class OdometrySource:
         if not self._just_restored:
             self._intervals.append(interval)
             if self.accepted <= _INTERVALS_KEPT or self.accepted % _MESSAGES_PER_MEDIAN == 0:
-                self.period = statistics.median_low(self._intervals)
+                self._set_period(statistics.median_low(self._intervals))
         self._just_restored = False
 
     def _is_reset(self, reading: Reading, pose: Array, travel: float, seconds: float, after_gap: bool) -> bool:
@@ -204,6 +201,10 @@ class OdometrySource:
         shift, turn = self._limits.unmeasured_stddevs(seconds)
         self._odometer.bridge(reading.stamp, pose, reading.covariance, keep_motion, shift, turn)
         self.measured_since = reading.stamp
+
+    def _set_period(self, period: int) -> None:
+        """The usual nanoseconds between messages, or 0 until that is known."""
+        self.period, self.silence_limit = period, silence_limit(period)
 
     def _set_mode(self, mode: str) -> None:
         self._mode_number, self._status.mode = MODES.index(mode), mode

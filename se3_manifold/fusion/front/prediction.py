@@ -4,9 +4,9 @@ import numpy as np
 
 from se3_manifold.fusion.config import FusionConfig
 from se3_manifold.fusion.covariances import unlocalised_variance
-from se3_manifold.fusion.exchange import KnotEstimate, Lead, Origin
+from se3_manifold.fusion.exchange import KnotEstimate, Origin
 from se3_manifold.fusion.front.odometry import OdometrySource
-from se3_manifold.fusion.kernel import Predictor
+from se3_manifold.fusion.kernel import Predictor, Track
 from se3_manifold.fusion.readings import Estimate, Reading
 from se3_manifold.fusion.records import COVARIANCE_PARTS
 from se3_manifold.geometry import pose_ops
@@ -24,32 +24,27 @@ def first_estimate(origin: Origin, config: FusionConfig) -> KnotEstimate:
 class Prediction:
     """The fused pose on one map, from the moment that an odometry leads."""
 
-    def __init__(self, knot: KnotEstimate, leader: OdometrySource) -> None:
-        self.leader = leader
-        self.horizon = knot.stamp  # The stamp of the latest fused pose.
+    def __init__(self, knot: KnotEstimate, odom_pose: Array) -> None:
         self._predictor = Predictor()
         self._start_from(knot)
-        self._odom_pose = leader.base_pose()
+        self._odom_pose = odom_pose  # odom_T_base at the horizon.
         self._odom_T_track: Array | None = None  # Set while another odometry stands in for the first choice.
 
     def offer(self, knot: KnotEstimate) -> None:
         """A newer estimate, which is taken up as soon as the leader has measured all the way from it."""
         self._offered: KnotEstimate | None = knot
 
-    def hand_over(self, leader: OdometrySource) -> Lead | None:
-        """Returns where the former leader stopped, unless it has no track."""
-        former, self.leader, self._odom_T_track = self.leader, leader, None
-        return Lead(former.name, self.horizon) if former.has_track else None
+    def note_new_leader(self) -> None:
+        self._odom_T_track = None
 
-    def advance(self, reading: Reading, is_first_choice: bool) -> Estimate:
-        """To the leader's latest message, which is `reading`."""
-        leader, track, stamp, offered = self.leader, self.leader.track, reading.stamp, self._offered
+    def advance(self, leader: OdometrySource, reading: Reading, horizon: int, is_first_choice: bool) -> Estimate:
+        """From the horizon to the leader's latest message, which is `reading`."""
+        track, stamp, offered = leader.track, reading.stamp, self._offered
         if offered is not None and max(leader.measured_since, track.first) <= offered.stamp <= stamp:
             self._start_from(offered)
         knot = self._knot
         pose, covariance = self._predictor.advance(track, stamp, knot.scales[leader.name], knot.extra_variance)
-        self._odom_pose = leader.base_pose() if is_first_choice else self._carried_odom_pose(stamp)
-        self.horizon = stamp
+        self._odom_pose = leader.base_pose() if is_first_choice else self._carried_odom_pose(track, horizon, stamp)
         return Estimate(
             stamp, pose, covariance, self._odom_pose, knot.localised, leader.name, reading, leader.base_T_sensor
         )
@@ -58,9 +53,8 @@ class Prediction:
         self._knot, self._offered = knot, None
         self._predictor.set(knot.stamp, knot.pose, knot.covariance)
 
-    def _carried_odom_pose(self, stamp: int) -> Array:
+    def _carried_odom_pose(self, track: Track, horizon: int, stamp: int) -> Array:
         """The source of `odom_frame` is silent, so the leader's motion carries its pose on."""
-        track = self.leader.track
         if self._odom_T_track is None:
-            self._odom_T_track = pose_ops.compose(self._odom_pose, pose_ops.inverse(track.pose_at(self.horizon)))
+            self._odom_T_track = pose_ops.compose(self._odom_pose, pose_ops.inverse(track.pose_at(horizon)))
         return pose_ops.compose(self._odom_T_track, track.pose_at(stamp))
