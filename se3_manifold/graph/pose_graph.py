@@ -15,7 +15,7 @@ from se3_manifold.geometry.poses import SE2, SE3
 from se3_manifold.geometry.uncertain import UncertainPose
 from se3_manifold.graph.solver import NO_VARIABLE, Solver
 
-MAX_POSES, MAX_EDGES = 20_000_000, 100_000_000  # A larger graph would need over 50 GB.
+MAX_POSES, MAX_EDGES = 20_000_000, 100_000_000  # A larger graph would need tens of gigabytes.
 _MAX_JOINT = 2000  # Poses. Their joint covariance is dense, and takes a gigabyte at this size.
 # A pose is relinearised once it has turned by so many radians, or shifted by so many typical edges for each radian
 # of that. The angle is reduced until what linearising leaves out is this share of the tightest edge's noise.

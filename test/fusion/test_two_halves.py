@@ -230,6 +230,11 @@ def test_the_counts_show_a_message_that_is_lost(monkeypatch):
     assert unaccounted(Run(configure(), [*line(2), event('loop_closure', 2, (2,), 0.01)])) == {'loop_closure': 1}
 
 
+def test_the_front_end_keeps_only_the_odometry_since_the_latest_correction():
+    run = Apart(configure(), seeded_lag(0, 2)).feed(line(300))
+    assert 0 < len(run.front._map.odometries['odom'].track) < 60
+
+
 def test_a_back_end_that_never_answers_costs_no_output_and_a_flood_stays_bounded():
     run = Apart(configure(), lambda: 10**6 * SECOND).feed(line(60))
     run.feed(event('loop_closure', 60, (60 + k * 1e-6,), 1.0) for k in range(2100))

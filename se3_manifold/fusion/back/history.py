@@ -6,7 +6,7 @@ from se3_manifold.fusion.readings import MAX_STAMP, NO_STAMP, SECOND
 from se3_manifold.fusion.records import Archive, TrackState
 from se3_manifold.geometry.arrays import Array
 
-_IN_MEMORY = 60 * SECOND  # Fixes and sightings are never later than this, so only closures read the archive.
+_IN_MEMORY = 60 * SECOND  # Fixes and sightings are rarely later, so mostly closures read the archive.
 _CHUNK = 10 * SECOND  # A temporary archive is written in pieces this long, which compress well and load quickly.
 # Nanoseconds: 10 Hz with some jitter. Between stamps this close, interpolating is as good as measuring.
 _FAST_PERIOD = 110_000_000
