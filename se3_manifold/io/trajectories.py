@@ -3,6 +3,7 @@
 import re
 from array import array
 from decimal import Decimal
+from operator import itemgetter
 from pathlib import Path
 from typing import IO, NamedTuple
 
@@ -17,7 +18,10 @@ from se3_manifold.io.text import read_lines
 CSV_HEADER = 'stamp,x,y,z,qx,qy,qz,qw,' + ','.join(f'cov_{k}' for k in range(36)) + '\n'
 _MAX_BYTES = 4 * 2**30
 _POSE = ','.join(['%.9f'] * 3 + ['%.12f'] * 4)
-_COVARIANCE = ','.join(['%.12g'] * 36)
+# A covariance is symmetric, and formatting numbers is slow. So only its upper triangle is formatted, and then mirrored.
+_UPPER = [6 * row + column for row in range(6) for column in range(row, 6)]
+_TRIANGLE = ','.join(['%.12g'] * len(_UPPER))
+_MIRRORED = itemgetter(*(_UPPER.index(6 * min(i, j) + max(i, j)) for i in range(6) for j in range(6)))
 _NUMBER = re.compile(r'[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d{1,3})?', re.ASCII)
 _MOST_HEADER_LINES = 20
 _NAMES = ('x', 'y', 'z', 'qx', 'qy', 'qz', 'qw')
@@ -37,9 +41,8 @@ def write_rows(
     ]
     tum.writelines(row.replace(',', ' ') + '\n' for row in rows)
     if csv is not None and covariances is not None:
-        csv.writelines(
-            f'{row},{_COVARIANCE % tuple(values)}\n' for row, values in zip(rows, covariances.tolist(), strict=True)
-        )
+        triangles = ((_TRIANGLE % tuple(values)).split(',') for values in covariances[:, _UPPER].tolist())
+        csv.writelines(f'{row},{",".join(_MIRRORED(texts))}\n' for row, texts in zip(rows, triangles, strict=True))
 
 
 def _fields(line: str) -> list[str]:
