@@ -52,4 +52,3 @@ INITIAL_POSE = Role('initial', _POSE_MESSAGES, POSE.stddev, ties_to_map=True, is
 
 CONFIGURABLE_ROLES = {role.name: role for role in (ODOMETRY, POSE, LOOP_CLOSURE, LANDMARK, GNSS)}
 ALL_ROLES = {**CONFIGURABLE_ROLES, INITIAL_POSE.name: INITIAL_POSE}
-MESSAGE_TYPES = tuple(dict.fromkeys(message for role in ALL_ROLES.values() for message in role.messages))

@@ -11,7 +11,7 @@ from se3_manifold.errors import InputError
 from se3_manifold.fusion import roles
 from se3_manifold.fusion.config import AXES
 from se3_manifold.fusion.frames import Frames
-from se3_manifold.fusion.readings import SECOND, UNUSED_VARIANCE
+from se3_manifold.fusion.readings import OTHER_CLOCK, SECOND, UNUSED_VARIANCE
 from se3_manifold.fusion.roles import NAV_SAT_FIX_MSG, ODOMETRY_MSG, POSE_WITH_COVARIANCE_MSG, TF_MSG, Role
 from se3_manifold.geometry.poses import SE3
 from se3_manifold.io.bags import Bag
@@ -24,7 +24,7 @@ _ESTIMATOR = re.compile(r'filtered|fused|[eu]kf|odometry/(gps|global|local)|/sen
 _COMMAND = re.compile(r'goal|initialpose|setpoint|target|cmd|command|waypoint|clicked', re.IGNORECASE)
 _MAP_FRAMES = ('map', 'world', 'earth', 'utm')
 _TAG = re.compile(r'tag|aruco|marker|fiducial|\d+h\d+', re.IGNORECASE)
-_OTHER_CLOCK = 30.0
+_OTHER_CLOCK = OTHER_CLOCK / SECOND  # Seconds.
 
 
 def audit(path: str | Path, progress: Progress = lambda done, total: None) -> str:

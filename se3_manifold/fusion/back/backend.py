@@ -49,9 +49,14 @@ class Backend:
 
         A review can be slow, so `before_review` is given a correction that does not wait for it.
         """
+
+        def answer_early() -> None:
+            if before_review:
+                before_review(self.take_correction())
+
         for batch in batches:
             self._receive(batch)
-        self._map.step(finish, lambda: before_review and before_review(self.take_correction()))
+        self._map.step(finish, answer_early)
         return self.take_correction()
 
     def take_correction(self) -> Correction:

@@ -7,11 +7,17 @@ from se3_manifold.fusion.back.trajectory import Trajectory
 from se3_manifold.fusion.exchange import FINGERPRINTS_KEPT, Batch, Fingerprint, KnotEstimate, Lead, Resume
 from se3_manifold.fusion.keys import Landmark, SensorKey
 from se3_manifold.fusion.readings import NO_STAMP, SECOND
-from se3_manifold.fusion.records import MapState, References, Saved
+from se3_manifold.fusion.records import MapState, Observation, References, Saved
 from se3_manifold.geometry.arrays import Array
 
 # The poses are only the guess from which a restart solves, so they are written this seldom unless the map has moved.
 _POSES_EVERY = 60 * SECOND
+
+
+def _fingerprint_of(observation: Observation) -> Fingerprint:
+    """Several closures may share their stamps, so theirs includes the pose."""
+    pose = observation.measured.tobytes() if observation.is_closure else b''
+    return Fingerprint(observation.stamp, observation.since, observation.landmark, pose)
 
 
 class Checkpoint:
@@ -72,10 +78,8 @@ class Checkpoint:
             for name, history in self._trajectory.histories.items()
             if history.state
         }
-        fingerprints = tuple(
-            (one.source, Fingerprint(one.stamp, one.since, one.landmark, one.measured.tobytes() * one.is_closure))
-            for one in list(self._graph.observations.values())[-FINGERPRINTS_KEPT:]
-        )
+        latest = list(self._graph.observations.values())[-FINGERPRINTS_KEPT:]
+        fingerprints = tuple((one.source, _fingerprint_of(one)) for one in latest)
         leader, knots = self._trajectory.leader.source, len(self._graph.knots)
         return Resume(estimate, knots, leader, odometries, self._datum, dict(self._landmarks), fingerprints)
 

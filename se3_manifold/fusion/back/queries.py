@@ -85,7 +85,8 @@ class Queries:
         ends = [key for one in latest for key in (one.first, one.second)]
         poses = graph.poses([*ends, *knots])
         lines = poses[: len(ends), :3].reshape(-1, 2, 3).copy()
-        is_fix, used = (np.array(flags, bool) for flags in ([o.first == MAP for o in latest], [o.used for o in latest]))
+        is_fix = np.array([one.first == MAP for one in latest], bool)
+        used = np.array([one.used for one in latest], bool)
         lines[is_fix, 0] = graph.as_solved(latest)[0][is_fix, :3]
         return View(np.array([knot.stamp for knot in knots], np.int64), poses[len(ends) :], lines[used], lines[~used])
 
