@@ -15,6 +15,7 @@ AXES = ('x', 'y', 'z', 'roll', 'pitch', 'yaw')
 INITIAL_POSE_SOURCE = 'initialpose'  # The source, and the topic, that every node has.
 DEFAULT_CLOSURE_SOURCE = 'loop_closure'  # It is there without being asked for, so its absence is no fault.
 ROS_PARAMETERS = ('use_sim_time', 'qos_overrides', 'start_type_description_service')
+_TIME_JUMP_CHOICES = ('auto', 'reset', 'continue')
 _TOPIC = re.compile(r'(/|~/)?[A-Za-z_]\w*(/[A-Za-z_]\w*)*', re.ASCII)
 _LARGEST_NUMBER = 1e300  # Beyond it, a whole number would overflow a float.
 C = TypeVar('C')
@@ -148,6 +149,14 @@ class FusionConfig:
         high=10_000_000,
     )
     state_file: str = _key('An SQLite file that carries the map over a crash or restart. `replay` ignores it.', '')
+    keep_history: float = _key(
+        'Days of odometry to keep on disk, or 0 for all. `replay` ignores it.', 0.0, low=0, high=36_500
+    )
+    on_time_jump: str = _key(
+        'What happens when time goes back: `reset` starts a new map, and `continue` keeps it. `auto` resets under'
+        ' `use_sim_time` and in `replay`, and otherwise continues.',
+        'auto',
+    )
     sources: Mapping[str, SourceConfig] = _key(
         'The inputs, by name. By default they are `odom` and `loop_closure`.', each=SourceConfig
     )
@@ -160,6 +169,8 @@ class FusionConfig:
         frames = {name: getattr(self, name).lstrip('/') for name in ('map_frame', 'odom_frame', 'base_frame')}
         if len(set(frames.values()) - {''}) < 3:
             raise InputError(f'map_frame, odom_frame and base_frame must be three different names, not {frames}.')
+        if self.on_time_jump not in _TIME_JUMP_CHOICES:
+            raise InputError(f'on_time_jump: {self.on_time_jump!r} is none of {", ".join(_TIME_JUMP_CHOICES)}.')
         sources = self.sources or {
             'odom': SourceConfig(roles.ODOMETRY),
             DEFAULT_CLOSURE_SOURCE: SourceConfig(roles.LOOP_CLOSURE),

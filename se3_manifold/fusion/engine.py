@@ -45,6 +45,8 @@ class Engine:
 
     def step(self, finish: bool = False) -> None:
         """Steps the back end once, with all that is new. With `finish`, it holds nothing back for later."""
+        if finish:
+            self.front.stop_waiting()
         self._exchange(self.front.flush(), finish)
 
     def snapshot(self) -> Snapshot:

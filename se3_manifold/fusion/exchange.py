@@ -1,7 +1,7 @@
 """The records that cross between the front end and the back end.
 
 They are frozen, and neither half changes an array or a dict once it has put it into one. So the two
-threads need no lock. Stamps are integer nanoseconds, and poses are x, y, z, qx, qy, qz, qw.
+threads need no lock. Stamps are integer nanoseconds of map time, and poses are x, y, z, qx, qy, qz, qw.
 """
 
 from collections.abc import Mapping
@@ -12,6 +12,7 @@ from se3_manifold.fusion.keys import SensorKey
 from se3_manifold.fusion.readings import SECOND
 from se3_manifold.fusion.roles import Role
 from se3_manifold.fusion.status import Notice, Tally
+from se3_manifold.fusion.timeline import Timeline
 from se3_manifold.geometry.arrays import Array
 
 # Measurements of one source that may wait in each half. It bounds memory when a source floods.
@@ -36,7 +37,25 @@ class Placement(NamedTuple):
 
     key: SensorKey
     pose: Array
-    covariance: Array | None
+    covariance: Array | None = None
+    configured: tuple[float, ...] = ()  # The whole pose of an uncertain mount, to tell when that is changed.
+
+
+class Fingerprint(NamedTuple):
+    """What tells one of a source's measurements from another."""
+
+    stamp: int
+    since: int | None
+    landmark: str
+    pose: bytes  # Empty where the stamp is enough.
+
+    @classmethod
+    def of(cls, role: Role, time: int, stamp: int, since: int | None, landmark: str, pose: Array) -> 'Fingerprint':
+        """`time` is the map time of the message's `stamp`. Stamps alone may recur after the clock has gone back."""
+        # A scan matcher may offer several closures for two stamps, and a script may leave `initialpose` unstamped.
+        if since is not None or role.acts_at_once:
+            return cls(stamp, since, landmark, pose.tobytes())
+        return cls(time, None, landmark, b'')
 
 
 class Measurement(NamedTuple):
@@ -56,6 +75,7 @@ class Measurement(NamedTuple):
     has_own_covariance: bool  # False if `stddev` stood in.
     first_placement: Placement | None
     second_placement: Placement | None
+    fingerprint: Fingerprint
 
 
 class Tilt(NamedTuple):
@@ -77,6 +97,8 @@ class OdometryState(NamedTuple):
     period: int  # The usual nanoseconds between messages, or 0 until that is known.
     speed: float  # Recent peaks, in m/s and rad/s.
     turn_rate: float
+    measured_since: int  # The end of the latest step that was bridged instead of measured.
+    mode: str  # Where its covariance comes from, or '' if that is not known.
 
 
 class TrackUpdate(NamedTuple):
@@ -85,8 +107,6 @@ class TrackUpdate(NamedTuple):
     source: str
     samples: bytes  # Those since the previous update, from `Track.dump`.
     state: OdometryState
-    measured_since: int  # The end of the latest step that was bridged instead of measured.
-    noise_is_modelled: bool  # Its noise comes from `stddev`, not from its messages.
     placement: Placement | None  # Its sensor, if that has an uncertain mount.
     tilt: Tilt | None
 
@@ -116,6 +136,8 @@ class Batch(NamedTuple):
     measurements: tuple[Measurement, ...]
     datum: DatumConfig | None
     new_landmarks: Mapping[str, Array]  # The rotation that levels each one. The back end only saves them.
+    timeline: Timeline
+    was_switched_off: bool  # The map is a restored one, and the odometry has not carried on without a break.
 
 
 # From the back end to the front end.
@@ -140,6 +162,7 @@ class Correction(NamedTuple):
     knots: int
     horizon: int  # The stamp up to which the back end has seen the leader's track.
     next_batch_at: int  # It wants a batch once the leader reaches this stamp.
+    backlog: int  # Measurements that wait for the solver alone.
     tallies: Mapping[str, Tally]
     notices: tuple[Notice, ...]  # Those since the previous correction.
 
@@ -164,22 +187,14 @@ class Snapshot(NamedTuple):
     archive_error: str  # Why the latest commit failed, or ''.
 
 
-class Fingerprint(NamedTuple):
-    """What tells one of a source's measurements from another."""
-
-    stamp: int
-    since: int | None
-    landmark: str
-    pose: bytes  # Empty where the stamp is enough.
-
-
 class Resume(NamedTuple):
     """What the front end needs in order to carry on with a saved map."""
 
     estimate: KnotEstimate
     knots: int
-    leader: str
+    lead: Lead
+    timeline: Timeline
     odometries: Mapping[str, tuple[OdometryState, bytes]]  # With the latest samples of each one's track.
     datum: DatumConfig | None
     landmarks: Mapping[str, Array]
-    fingerprints: tuple[tuple[str, Fingerprint], ...]  # Of the latest observations, each with its source.
+    fingerprints: tuple[tuple[str, Fingerprint], ...]  # Of the latest measurements, each with its source.

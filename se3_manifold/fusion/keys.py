@@ -25,6 +25,7 @@ class Mount:
     """A sensor's place on the base, where that is uncertain and so is estimated."""
 
     frame: str
+    revision: int = 0  # A sensor that is given another place gets a new vertex.
 
 
 @dataclass(frozen=True)

@@ -9,6 +9,7 @@ import numpy as np
 from se3_manifold.geometry.arrays import Array
 
 SECOND = 1_000_000_000
+DAY = 86_400 * SECOND
 IDENTITY = np.array([0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 1.0])
 NO_COVARIANCE = np.zeros(36)
 PLANAR_AXES = [0, 1, 5]
@@ -62,10 +63,11 @@ class Reading:
 class Estimate:
     """The fused pose at one message of the leading odometry."""
 
-    stamp: int
+    stamp: int  # The message's own.
+    map_time: int
     pose: Array  # map_T_base: x, y, z, qx, qy, qz, qw.
     covariance: Array  # 36 numbers, in ROS's convention.
-    odom_pose: Array  # odom_T_base.
+    odom_pose: Array  # odom_T_base by the odometry, in three dimensions.
     localised: bool
     source: str
     reading: Reading

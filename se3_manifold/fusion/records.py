@@ -11,9 +11,12 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from se3_manifold.fusion.config import DatumConfig
-from se3_manifold.fusion.exchange import Lead, Measurement, OdometryState, Placement
-from se3_manifold.fusion.keys import MAP, Key, Knot, SensorKey
+from se3_manifold.fusion.exchange import Fingerprint, Lead, Measurement, OdometryState, Placement
+from se3_manifold.fusion.keys import MAP, Key, Knot, Mount, SensorKey
+from se3_manifold.fusion.readings import NO_STAMP
 from se3_manifold.fusion.roles import Role
+from se3_manifold.fusion.status import Notices
+from se3_manifold.fusion.timeline import Timeline
 from se3_manifold.geometry.arrays import Array
 
 # An edge's covariance is a sum of parts: one for each of the sensor's axes, and one that is never rescaled.
@@ -90,7 +93,7 @@ class Observation(Factor):
     via_alias: bool = False  # Its knot had been thinned away, so it was moved to another. Its rows are no longer axes.
     used: bool = False
     squared_distance: float = 0.0  # Mahalanobis, at its latest test.
-    is_restored: bool = False  # It was received before a restart, so it is not in this run's counts.
+    restored_messages: int = 0  # Those of its messages that came before a restart, and so are not in this run's counts.
 
     @classmethod
     def of(cls, measurement: Measurement) -> 'Observation':
@@ -108,6 +111,10 @@ class Observation(Factor):
             second_mount=second.key if second else None,
             placements=tuple(placement for placement in (first, second) if placement),
         )
+
+    @property
+    def counted_messages(self) -> int:
+        return self.messages - self.restored_messages
 
     @property
     def is_closure(self) -> bool:
@@ -161,6 +168,7 @@ class Prior(SettledFactor):
     """A belief about one vertex, which is `second`."""
 
     kind: PriorKind
+    configured: tuple[float, ...] = ()  # For a mount, as in Placement. It is empty in files of version 1.
 
 
 class Alias(NamedTuple):
@@ -212,6 +220,7 @@ class References(NamedTuple):
 
     datum: DatumConfig | None
     landmarks: dict[str, Array]  # The rotation that levels each one.
+    timeline: Timeline = Timeline()
 
 
 class TrackState(NamedTuple):
@@ -220,6 +229,55 @@ class TrackState(NamedTuple):
     odometry: OdometryState
     first: int  # The stamp of its first sample.
     joined_until: int  # The stamp of the knot up to which it has given edges.
+
+
+class Jump(NamedTuple):
+    """A readmission: at some time between two stamps, the robot was moved by `motion`."""
+
+    confirmed_until: int
+    since: int
+    motion: Array
+
+
+class Pace(NamedTuple):
+    """The latest stamp of a source, or of one of its landmarks, and a running mean of its intervals in seconds."""
+
+    stamp: int
+    interval: float
+
+
+@dataclass
+class Progress:
+    """The back end's unfinished work, so that a restart changes nothing. Each part fills in and describes its fields.
+
+    Observations in the graph are given by their serials.
+    """
+
+    # Trajectory.
+    knots_made: int = 0
+    # Pending and Merger.
+    waiting: list[Observation] = field(default_factory=list)
+    merging: list[Observation] = field(default_factory=list)
+    paces: dict[tuple[str, str], Pace] = field(default_factory=dict)
+    # Admission, Judge and Learner.
+    map_is_settled: bool = False
+    tests_since_review: int = 0
+    knots_at_review: int = 0
+    contenders: list[int] = field(default_factory=list)
+    odometry_in_doubt: bool = False
+    # Recovery.
+    rejected: list[int] = field(default_factory=list)
+    confirmed_until: int = NO_STAMP
+    next_try: int = 0
+    last_jump: Jump | None = None
+    # Thinner, KnotBudget and Folder.
+    cell: float = 0.0
+    examined_until: int = NO_STAMP
+    rest: tuple[str, Array] | None = None
+    knots_for_area: int = 0
+    standing_alias_at: int = NO_STAMP
+    hosts_until: int = NO_STAMP
+    mount_uses: dict[Mount, int] = field(default_factory=dict)
 
 
 class Saved(NamedTuple):
@@ -231,6 +289,8 @@ class Saved(NamedTuple):
     tracks: dict[str, TrackState]
     vertices: list[tuple[Key, Array]]
     factors: list[Factor]
+    progress: Progress
+    fingerprints: dict[int, tuple[str, Fingerprint]]  # By serial, oldest first, each with its source.
 
 
 class Archive(Protocol):
@@ -241,16 +301,23 @@ class Archive(Protocol):
 
     durable: bool
     error: str  # Why the latest commit failed, or ''.
+    notices: Notices  # What it has lost or mended.
 
     def load(self) -> Saved | None: ...
     def put_map_state(self, state: MapState) -> None: ...
+    def put_progress(self, progress: Progress) -> None: ...
+    def put_fingerprint(self, serial: int, record: tuple[str, Fingerprint] | None) -> None: ...
     def put_references(self, references: References) -> None: ...
     def put_track_state(self, source: str, state: TrackState) -> None: ...
     def put_vertex(self, key: Key, pose: Array | None) -> None: ...
     def put_knot_poses(self, stamps: list[int], poses: Array) -> None: ...
     def put_factor(self, serial: int, factor: Factor | None) -> None: ...
     def put_chunk(self, source: str, first: int, last: int, samples: bytes) -> None: ...
-    def put_alias(self, alias: Alias) -> None: ...
+    def put_alias(self, alias: Alias, now: int) -> None: ...
+    def forget_chunks(self, source: str, before: int) -> None: ...
+    def forget_aliases(self, before: int) -> None:
+        """Those that were put before this time. A host's alias is put later than its guests', so it outlives them."""
+
     def chunks(self, source: str, start: int, end: int) -> Iterator[bytes]:
         """Those that overlap the span, in order. Each starts with the last sample of the one before."""
 

@@ -62,6 +62,9 @@ class SolverThread:
         """As `Backend.save`."""
         return self._submit(lambda: self._back.save(with_poses))
 
+    def save_if_due(self) -> 'Future[None]':
+        return self._submit(self._back.save_if_due)
+
     def start_new_map(self) -> 'Future[str]':
         """As `Backend.start_new_map`. The front end follows when it applies the next correction."""
         return self._submit(self._start_new_map)
@@ -95,6 +98,6 @@ class SolverThread:
         self._corrections.put(correction)
 
     def _start_new_map(self) -> str:
-        backup = self._back.start_new_map()
+        fate = self._back.start_new_map()
         self._corrections.put(self._back.take_correction())
-        return backup
+        return fate

@@ -1,10 +1,8 @@
 """The archive, in SQLite. `state_records` encodes what goes into its tables."""
 
-import fcntl
+import errno
 import itertools
-import os
 import sqlite3
-import struct
 import zlib
 from collections.abc import Callable, Iterator
 from contextlib import closing
@@ -12,97 +10,34 @@ from pathlib import Path
 from typing import Any
 
 from se3_manifold.errors import InputError
-from se3_manifold.fusion.keys import Key
-from se3_manifold.fusion.records import Alias, Factor, MapState, References, Saved, TrackState
+from se3_manifold.fusion.exchange import Fingerprint
+from se3_manifold.fusion.keys import Key, Knot
+from se3_manifold.fusion.readings import NEVER, NO_STAMP, SECOND
+from se3_manifold.fusion.records import Alias, Factor, MapState, Progress, References, Saved, TrackState
+from se3_manifold.fusion.status import ERROR, INFO, WARNING, Notices
 from se3_manifold.geometry.arrays import Array
+from se3_manifold.io import state_progress
 from se3_manifold.io import state_records as stored
+from se3_manifold.io.state_file import FAILURES, StateFile
+from se3_manifold.io.state_reader import DAMAGE, is_state_file, read_state
+from se3_manifold.io.state_schema import FORMAT_VERSION, scratch_database, version_of
 
-FORMAT_VERSION = 1
-_APPLICATION_ID = 0x5345334D  # 'SE3M'
-_SCHEMA = """
-CREATE TABLE notes (name TEXT PRIMARY KEY, data BLOB NOT NULL);
-CREATE TABLE vertices (key PRIMARY KEY, data BLOB NOT NULL);
-CREATE TABLE estimates (id INTEGER PRIMARY KEY, data BLOB NOT NULL);
-CREATE TABLE factors (serial INTEGER PRIMARY KEY, data BLOB NOT NULL);
-CREATE TABLE aliases (stamp INTEGER PRIMARY KEY, data BLOB NOT NULL);
-CREATE TABLE chunks (source TEXT, last INTEGER, first INTEGER, data BLOB NOT NULL, PRIMARY KEY (source, last));
-"""
-# Each table but `chunks`: its key column, and what encodes a record when it is committed.
+__all__ = ['FORMAT_VERSION', 'Store', 'is_state_file', 'read_state']
+
+# Each table of a key and its data: its key column, and what encodes a record when it is committed.
 _TABLES: dict[str, tuple[str, Callable[[Any], bytes]]] = {
-    'notes': ('name', stored.pack),
+    'notes': ('name', bytes),
     'vertices': ('key', stored.encode_vertex),
     'estimates': ('id', stored.encode_knot_poses),
     'factors': ('serial', stored.encode_factor),
-    'aliases': ('stamp', stored.encode_alias),
+    'fingerprints': ('serial', stored.encode_fingerprint),
 }
-_CHECK_WHOLE_BELOW = 128 * 2**20  # Bytes. A larger file's old odometry is checked on use, to keep starting quick.
 _MOST_PENDING = 10_000  # Records. While the disk is full, older odometry and aliases are given up to bound memory.
-_DAMAGE = (sqlite3.Error, ValueError, KeyError, TypeError, struct.error, zlib.error)
-
-
-def is_state_file(path: str | Path) -> bool:
-    if not os.path.isfile(path) or not os.access(path, os.R_OK):
-        return False
-    with open(path, 'rb') as stream:
-        return stream.read(16) == b'SQLite format 3\0'
-
-
-def read_state(path: str | Path, two_d_mode: bool | None = None) -> Saved | None:
-    """Checks and reads a state file without changing it. None if it holds no map yet."""
-    path = Path(path)
-    # Without a log to replay, "immutable" spares a read-only folder the files that SQLite would add.
-    mode = 'mode=ro' if os.path.exists(f'{path}-wal') else 'immutable=1'
-    try:
-        with closing(sqlite3.connect(f'{path.resolve().as_uri()}?{mode}', uri=True, isolation_level=None)) as db:
-            db.execute('BEGIN')
-            application, version = (
-                db.execute(f'PRAGMA {name}').fetchone()[0] for name in ('application_id', 'user_version')
-            )
-            if not application and not db.execute('SELECT 1 FROM sqlite_master').fetchone():
-                return None
-            if application != _APPLICATION_ID:
-                raise InputError(f'{path}: this database is not a state file of se3_manifold. Choose another path.')
-            if version > FORMAT_VERSION:
-                raise InputError(
-                    f'{path}: its format version {version} is newer than {FORMAT_VERSION}, which this release reads.'
-                    ' Upgrade se3_manifold.'
-                )
-            if path.stat().st_size < _CHECK_WHOLE_BELOW:
-                if (verdict := db.execute('PRAGMA quick_check(1)').fetchone()[0]) != 'ok':
-                    raise ValueError(verdict.splitlines()[-1])
-                for (data,) in db.execute('SELECT data FROM chunks UNION ALL SELECT data FROM aliases'):
-                    stored.unseal(data)
-            notes = {name: stored.unpack(data)[0] for name, data in db.execute('SELECT name, data FROM notes')}
-            if two_d_mode not in (None, notes[stored.TWO_D_MODE_NOTE]):
-                raise InputError(
-                    f'{path}: it was made with two_d_mode: {str(not two_d_mode).lower()}. Set that, or choose'
-                    ' another path.'
-                )
-            return _read_graph(db, notes) if stored.MAP_STATE_NOTE in notes else None
-    except InputError:
-        raise
-    except _DAMAGE as error:
-        raise InputError(
-            f'{path}: the state file is damaged ({error}). Restore a backup, or move it away to start a new map.'
-        ) from None
-
-
-def _read_graph(db: sqlite3.Connection, notes: dict[str, Any]) -> Saved:
-    poses = {key: stored.unpack(data)[1] for key, data in db.execute('SELECT key, data FROM vertices')}
-    for (data,) in db.execute('SELECT data FROM estimates'):
-        stamps, rows = stored.unpack(data)
-        poses.update((stamp, row) for stamp, row in zip(stamps, rows.reshape(-1, 7), strict=True) if stamp in poses)
-    two_d_mode, keys = notes[stored.TWO_D_MODE_NOTE], stored.key_table(poses)
-    records = db.execute('SELECT data FROM factors ORDER BY serial')
-    factors = [stored.decode_factor(data, 3 if two_d_mode else 6, keys) for (data,) in records]
-    tracks = {
-        name.removeprefix(stored.TRACK_NOTE): stored.decode_track_state(note)
-        for name, note in notes.items()
-        if name.startswith(stored.TRACK_NOTE)
-    }
-    state = stored.decode_map_state(notes[stored.MAP_STATE_NOTE])
-    references = stored.decode_references(notes[stored.REFERENCES_NOTE])
-    return Saved(two_d_mode, state, references, tracks, [(keys[key], pose) for key, pose in poses.items()], factors)
+_MOST_FORGOTTEN = 5000  # Rows of one kind in one commit, so that shortening a long history stalls nothing.
+_FORGET_CHUNKS = 'DELETE FROM chunks WHERE rowid IN (SELECT rowid FROM chunks WHERE source = ? AND last < ? LIMIT ?)'
+_FORGET_ALIASES = (
+    'DELETE FROM aliases WHERE stamp IN (SELECT stamp FROM aliases WHERE stamp < ? AND written < ? LIMIT ?)'
+)
 
 
 class Store:
@@ -113,95 +48,84 @@ class Store:
 
     def __init__(self, two_d_mode: bool, path: str | Path = '') -> None:
         self.path = Path(path).expanduser() if path else None
-        self.durable, self.error = bool(path), ''
+        self.error, self.notices = '', Notices()
         self._lasting_error = ''  # Why it has stopped saving for good.
-        self._two_d_mode = two_d_mode
-        self._saved: Saved | None = None
-        self._owner = -1
-        self._connect()
+        self._two_d_mode, self._seconds_given_up = two_d_mode, 0.0
+        self._file: StateFile | None = None
+        self._open()
+        if self._file and not self._file.saved:
+            level, cause = (WARNING, 'holds no map') if self._file.existed else (INFO, 'did not exist')
+            self.notices.note('state_file', 'new', level, f'{self.path} {cause}, so a new map is started.')
 
-    def _connect(self) -> None:
-        self._pending: dict[str, dict[Any, Any]] = {table: {} for table in (*_TABLES, 'chunks')}
-        try:
-            if self.path:
-                self._claim(self.path)
-                self._saved = read_state(self.path, self._two_d_mode) if self.path.stat().st_size else None
-            self._db = sqlite3.connect(self.path or '', isolation_level=None, check_same_thread=False)
-            self._db.execute(f'PRAGMA journal_mode = {"WAL" if self.path else "MEMORY"}')
-            self._db.execute(f'PRAGMA synchronous = {"FULL" if self.path else "OFF"}')
-            if not self._db.execute('PRAGMA application_id').fetchone()[0]:
-                self._db.executescript(
-                    f'BEGIN; PRAGMA application_id = {_APPLICATION_ID}; PRAGMA user_version = {FORMAT_VERSION};'
-                    f' {_SCHEMA}'
-                )
-                self._db.execute(
-                    'INSERT INTO notes VALUES (?, ?)', (stored.TWO_D_MODE_NOTE, stored.pack(self._two_d_mode))
-                )
-                self._db.execute('COMMIT')
-        except (OSError, sqlite3.Error, InputError) as error:
-            self._release()
-            raise (
-                error
-                if isinstance(error, InputError)
-                else InputError(f'{self.path}: the state file cannot be opened: {error}.')
-            ) from None
+    @property
+    def _db(self) -> sqlite3.Connection:
+        return self._file.db if self._file else self._scratch
 
-    def _claim(self, path: Path) -> None:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        self._owner = os.open(path, os.O_RDWR | os.O_CREAT, 0o644)
-        try:
-            fcntl.flock(self._owner, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
-            raise InputError(f'{path}: another node has this state file open. Give each node its own.') from None
-
-    def _release(self) -> None:
-        if self._owner >= 0:
-            os.close(self._owner)
-        self._owner = -1
+    def _open(self) -> None:
+        self._pending: dict[str, dict[Any, Any]] = {table: {} for table in (*_TABLES, 'aliases', 'chunks')}
+        self._deletions: dict[str | None, tuple[str, tuple[Any, ...]]] = {}  # Statements by source, and for aliases.
+        self._notes: dict[str, bytes] = {}  # As last put.
+        # The file holds no knot, factor or fingerprint with a higher key.
+        self._highest_keys = dict.fromkeys(('vertices', 'factors', 'fingerprints'), NO_STAMP)
+        self._file = StateFile(self.path, self._two_d_mode, self.notices) if self.path else None
+        self.durable = self._file is not None
+        if self._file is None:
+            self._scratch = scratch_database(self._two_d_mode)
+        elif self._file.saved is None:
+            self.commit()
 
     def close(self) -> None:
-        self._db.close()
-        self._release()
+        if self._file:
+            self._file.close()
+        else:
+            self._scratch.close()
 
     def load(self) -> Saved | None:
-        saved, self._saved = self._saved, None
+        if self._file is None or self._file.saved is None:
+            return None
+        saved, self._file.saved = self._file.saved, None
+        self._highest_keys = {
+            'vertices': max(key.stamp for key, _ in saved.vertices if isinstance(key, Knot)),
+            'factors': max((factor.serial for factor in saved.factors), default=0),
+            'fingerprints': max(saved.fingerprints, default=0),
+        }
+        if version_of(self._db) < FORMAT_VERSION:
+            self._pending['fingerprints'].update(saved.fingerprints)
         return saved
 
     def start_over(self) -> str:
         """A state file that holds a map is kept, under the next free name NAME.backup-N."""
-        backup = ''
         try:
-            if self.path and self._db.execute('SELECT 1 FROM factors').fetchone():
-                backup = next(name for n in itertools.count(1) if not os.path.exists(name := f'{self.path}.backup-{n}'))
-                self._db.execute('PRAGMA wal_checkpoint(TRUNCATE)')
-                os.rename(self.path, backup)
-            elif self.path:
-                self.path.unlink(missing_ok=True)
-        except (OSError, sqlite3.Error) as error:
+            backup = self._file.set_aside() if self._file else ''
+        except FAILURES as error:
             raise InputError(f'{self.path}: the old map cannot be backed up, so it stays: {error}.') from None
         self.close()
         try:
-            for suffix in ('-wal', '-shm') if self.path else ():
-                Path(f'{self.path}{suffix}').unlink(missing_ok=True)
-            self._connect()
-        except (OSError, InputError) as error:  # The old map has gone, so the new one starts all the same.
+            self._open()
+        except InputError as error:  # The old map has gone, so the new one starts all the same.
             self.stop_saving(str(error))
         return backup
 
     def stop_saving(self, cause: str) -> None:
         self.close()
         self.error = self._lasting_error = f'The new map is not being saved. Mend this, and restart the node: {cause}'
-        self.path, self.durable = None, False
-        self._connect()
+        self.path = None
+        self._open()
+
+    # Writing.
 
     def put_map_state(self, state: MapState) -> None:
-        self._put('notes', stored.MAP_STATE_NOTE, stored.encode_map_state(state))
+        self._put_note(stored.MAP_STATE_NOTE, stored.encode_map_state(state))
+
+    def put_progress(self, progress: Progress) -> None:
+        self._put_note(stored.PROGRESS_NOTE, state_progress.encode_progress(progress))
+        self._put_note(stored.WAITING_NOTE, state_progress.encode_waiting(progress))
 
     def put_references(self, references: References) -> None:
-        self._put('notes', stored.REFERENCES_NOTE, stored.encode_references(references))
+        self._put_note(stored.REFERENCES_NOTE, stored.encode_references(references))
 
     def put_track_state(self, source: str, state: TrackState) -> None:
-        self._put('notes', stored.TRACK_NOTE + source, stored.encode_track_state(state))
+        self._put_note(stored.TRACK_NOTE + source, stored.encode_track_state(state))
 
     def put_vertex(self, key: Key, pose: Array | None) -> None:
         self._put('vertices', stored.encode_key(key), pose)
@@ -212,15 +136,83 @@ class Store:
     def put_factor(self, serial: int, factor: Factor | None) -> None:
         self._put('factors', serial, factor)
 
-    def _put(self, table: str, key: Any, record: Any) -> None:
-        if self.durable:
-            self._pending[table][key] = record
+    def put_fingerprint(self, serial: int, record: tuple[str, Fingerprint] | None) -> None:
+        self._put('fingerprints', serial, record)
 
     def put_chunk(self, source: str, first: int, last: int, samples: bytes) -> None:
         self._pending['chunks'][source, last] = (first, stored.seal(zlib.compress(samples, 1)))
 
-    def put_alias(self, alias: Alias) -> None:
-        self._pending['aliases'][alias.knot.stamp] = alias
+    def put_alias(self, alias: Alias, now: int) -> None:
+        self._pending['aliases'][alias.knot.stamp] = (alias, now)
+
+    def forget_chunks(self, source: str, before: int) -> None:
+        self._deletions[source] = _FORGET_CHUNKS, (source, before, _MOST_FORGOTTEN)
+
+    def forget_aliases(self, before: int) -> None:
+        self._deletions[None] = _FORGET_ALIASES, (before, before, _MOST_FORGOTTEN)
+
+    def _put_note(self, name: str, header: Any) -> None:
+        """Unless it is unchanged, so that an idle node writes nothing."""
+        if self.durable and (data := stored.pack(header)) != self._notes.get(name):
+            self._pending['notes'][name] = self._notes[name] = data
+
+    def _put(self, table: str, key: Any, record: Any) -> None:
+        """A record that comes and goes between two commits leaves no trace, which bounds memory on a full disk."""
+        if not self.durable:
+            return
+        is_unwritten = isinstance(key, int) and key > self._highest_keys.get(table, NEVER)
+        if record is None and is_unwritten:
+            self._pending[table].pop(key, None)
+        else:
+            self._pending[table][key] = record
+
+    def commit(self) -> None:
+        """If the disk refuses it, `error` says why, and the next one tries everything again."""
+        try:
+            db = self._file.writable() if self._file else self._scratch
+            if any(self._pending.values()):
+                with db:
+                    db.execute('BEGIN')
+                    self._write_pending(db)
+                self._note_committed()
+        except FAILURES as error:
+            is_full = isinstance(error, sqlite3.OperationalError) or getattr(error, 'errno', None) == errno.ENOSPC
+            name, hint = self.path or 'The temporary archive', ' Is the disk full?' if is_full else ''
+            self.error = f'{name} cannot be written: {str(error).rstrip(".")}.{hint}'
+            self._give_up_oldest()
+        else:
+            self.error = self._lasting_error
+
+    def _write_pending(self, db: sqlite3.Connection) -> None:
+        for table, (column, encode) in _TABLES.items():
+            if records := self._pending[table].items():
+                gone = [(key,) for key, record in records if record is None]
+                db.executemany(f'DELETE FROM {table} WHERE {column} = ?', gone)
+                rows = ((key, encode(record)) for key, record in records if record is not None)
+                db.executemany(f'INSERT OR REPLACE INTO {table} VALUES (?, ?)', rows)
+        aliases = ((stamp, stored.encode_alias(alias), now) for stamp, (alias, now) in self._pending['aliases'].items())
+        db.executemany('INSERT OR REPLACE INTO aliases VALUES (?, ?, ?)', aliases)
+        chunks = (key + rest for key, rest in self._pending['chunks'].items())
+        db.executemany('INSERT OR REPLACE INTO chunks VALUES (?, ?, ?, ?)', chunks)
+        for statement, values in self._deletions.values():
+            db.execute(statement, values)
+
+    def _note_committed(self) -> None:
+        for table, highest in self._highest_keys.items():
+            self._highest_keys[table] = max([highest, *(key for key in self._pending[table] if isinstance(key, int))])
+        for pending in (*self._pending.values(), self._deletions):
+            pending.clear()
+
+    def _give_up_oldest(self) -> None:
+        chunks, aliases = self._pending['chunks'], self._pending['aliases']
+        for stamp in list(itertools.islice(aliases, max(len(aliases) - _MOST_PENDING, 0))):
+            del aliases[stamp]
+        for source, last in list(itertools.islice(chunks, max(len(chunks) - _MOST_PENDING, 0))):
+            self._seconds_given_up += (last - chunks.pop((source, last))[0]) / SECOND
+            text = f'{self._seconds_given_up:.0f} s of odometry could not be saved, so no closure can name that time.'
+            self.notices.note('state_file', 'given_up', ERROR, text)
+
+    # Reading.
 
     def chunks(self, source: str, start: int, end: int) -> Iterator[bytes]:
         query = 'SELECT last, first, data FROM chunks WHERE source = ? AND last >= ? ORDER BY last'
@@ -235,11 +227,11 @@ class Store:
                         return
                     reached = last
                     yield zlib.decompress(stored.unseal(data))
-        except _DAMAGE as error:
+        except DAMAGE as error:
             raise IndexError(f'the archive is damaged: {error}') from None
 
     def alias_near(self, stamp: int, later: bool) -> Alias | None:
-        found = [alias for at, alias in self._pending['aliases'].items() if (at >= stamp if later else at <= stamp)]
+        found = [one for at, (one, _) in self._pending['aliases'].items() if (at >= stamp if later else at <= stamp)]
         query = (
             f'SELECT stamp, data FROM aliases WHERE stamp {">=" if later else "<="} ? ORDER BY stamp'
             f' {"ASC" if later else "DESC"} LIMIT 1'
@@ -247,35 +239,6 @@ class Store:
         try:
             for at, data in self._db.execute(query, (stamp,)).fetchall():
                 found.append(stored.decode_alias(at, data, 3 if self._two_d_mode else 6))
-        except _DAMAGE as error:
+        except DAMAGE as error:
             raise IndexError(f'the archive is damaged: {error}') from None
         return min(found, key=lambda alias: abs(alias.knot.stamp - stamp), default=None)
-
-    def commit(self) -> None:
-        """If the database refuses it, `error` says why, and the next one tries everything again."""
-        if not any(self._pending.values()):
-            return
-        try:
-            self._db.execute('BEGIN')
-            for table, (column, encode) in _TABLES.items():
-                if records := self._pending[table].items():
-                    rows = ((key, encode(record)) for key, record in records if record is not None)
-                    self._db.executemany(f'INSERT OR REPLACE INTO {table} VALUES (?, ?)', rows)
-                    self._db.executemany(
-                        f'DELETE FROM {table} WHERE {column} = ?', [(key,) for key, record in records if record is None]
-                    )
-            chunks = (key + rest for key, rest in self._pending['chunks'].items())
-            self._db.executemany('INSERT OR REPLACE INTO chunks VALUES (?, ?, ?, ?)', chunks)
-            self._db.execute('COMMIT')
-        except sqlite3.Error as error:
-            self.error = f'{self.path or "The temporary archive"} cannot be written: {error}. Is the disk full?'
-            for pending in (self._pending['chunks'], self._pending['aliases']):
-                for key in list(itertools.islice(pending, max(len(pending) - _MOST_PENDING, 0))):
-                    del pending[key]
-            return
-        finally:
-            if self._db.in_transaction:
-                self._db.rollback()
-        self.error = self._lasting_error
-        for pending in self._pending.values():
-            pending.clear()

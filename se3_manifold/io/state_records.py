@@ -1,7 +1,8 @@
-"""Version 1 of the state file's records, with every key and field spelt out. docs/state-file.md describes them.
+"""The state file's records, with every key and field spelt out. docs/state-file.md describes them.
 
 Nothing here is derived from the engine's classes, so renaming one of their fields cannot change a file.
-Decoding raises ValueError, KeyError or TypeError for a record that is damaged.
+Decoding raises ValueError, KeyError or TypeError for a record that is damaged. The fields that version 2 added
+are read with `get`, whose default is what they were in version 1.
 """
 
 import json
@@ -13,8 +14,9 @@ from typing import Any
 import numpy as np
 
 from se3_manifold.fusion.config import DatumConfig
-from se3_manifold.fusion.exchange import Lead, OdometryState
+from se3_manifold.fusion.exchange import Fingerprint, Lead, OdometryState
 from se3_manifold.fusion.keys import MAP, THIS_ROBOT, Key, Knot, Landmark, Mount, Offset, own_knot
+from se3_manifold.fusion.readings import NO_STAMP
 from se3_manifold.fusion.records import (
     COVARIANCE_PARTS,
     Alias,
@@ -31,10 +33,12 @@ from se3_manifold.fusion.records import (
     TrackState,
 )
 from se3_manifold.fusion.roles import ALL_ROLES
+from se3_manifold.fusion.timeline import Stretch, Timeline
 from se3_manifold.geometry.arrays import Array
 
 # The names in the table `notes`. That of a track ends in its source's name.
 TWO_D_MODE_NOTE, MAP_STATE_NOTE, REFERENCES_NOTE, TRACK_NOTE = 'two_d_mode', 'graph', 'intake', 'track:'
+PROGRESS_NOTE, WAITING_NOTE, IN_USE_NOTE = 'progress', 'waiting', 'in_use'
 _PURPOSES = {PriorKind.GAUGE: 'gauge', PriorKind.MOUNT: 'mount', PriorKind.LEVEL: 'level'}
 _PRIOR_KINDS = {purpose: kind for kind, purpose in _PURPOSES.items()}
 _CONDENSED_PURPOSE = 'thinned'
@@ -73,13 +77,13 @@ def encode_key(key: Key | None) -> int | str | None:
             return None
         case Landmark(name):
             return f'landmark:{name}'
-        case Mount(frame):
-            return f'mount:{frame}'
+        case Mount(frame, revision):
+            return f'mount{revision or ""}:{frame}'
         case Offset(xyz):
             return f'offset:{xyz}'
     if key == MAP:
         return 'map'
-    raise ValueError(f'version 1 of the state file cannot hold {key}')
+    raise ValueError(f'the state file cannot hold {key}')
 
 
 def decode_key(stored: int | str) -> Key:
@@ -88,7 +92,9 @@ def decode_key(stored: int | str) -> Key:
     if stored == 'map':
         return MAP
     prefix, _, name = str(stored).partition(':')
-    kinds: dict[str, Callable[[str], Key]] = {'landmark': Landmark, 'mount': Mount, 'offset': Offset}
+    if prefix.startswith('mount'):
+        return Mount(name, int(prefix.removeprefix('mount') or 0))
+    kinds: dict[str, Callable[[str], Key]] = {'landmark': Landmark, 'offset': Offset}
     return kinds[prefix](name)
 
 
@@ -133,6 +139,8 @@ def encode_factor(factor: Factor) -> bytes:
         return pack(['observation', fields], factor.measured, factor.whitener)
     assert isinstance(factor, Prior | Condensed)
     fields['purpose'] = _PURPOSES[factor.kind] if isinstance(factor, Prior) else _CONDENSED_PURPOSE
+    if isinstance(factor, Prior) and factor.configured:
+        fields['configured'] = factor.configured
     return pack(['link', fields], factor.measured, factor.information)
 
 
@@ -157,6 +165,7 @@ def decode_factor(data: bytes, dof: int, keys: dict[Any, Any]) -> Factor:
             since=None if fields['since'] == _NO_SINCE else fields['since'],
             landmark=fields['landmark'],
             messages=fields['count'],
+            restored_messages=fields['count'],
             interval=fields['interval'],
             has_own_covariance=fields['claimed'],
             via_alias=fields['hung'],
@@ -168,7 +177,8 @@ def decode_factor(data: bytes, dof: int, keys: dict[Any, Any]) -> Factor:
         raise ValueError(f'a factor is of the unknown kind {kind!r}')
     if fields['purpose'] == _CONDENSED_PURPOSE:
         return Condensed(information=matrix, **common)
-    return Prior(information=matrix, kind=_PRIOR_KINDS[fields['purpose']], **common)
+    configured = tuple(fields.get('configured', ()))
+    return Prior(information=matrix, kind=_PRIOR_KINDS[fields['purpose']], configured=configured, **common)
 
 
 def encode_alias(alias: Alias) -> bytes:
@@ -178,6 +188,16 @@ def encode_alias(alias: Alias) -> bytes:
 def decode_alias(stamp: int, data: bytes, dof: int) -> Alias:
     (host, uses), numbers = unpack(data)
     return Alias(own_knot(stamp), decode_key(host), numbers[:7], numbers[7:].reshape(dof, dof), uses)
+
+
+def encode_fingerprint(record: tuple[str, Fingerprint]) -> bytes:
+    source, fingerprint = record
+    return pack([source, fingerprint.stamp, fingerprint.since, fingerprint.landmark], np.frombuffer(fingerprint.pose))
+
+
+def decode_fingerprint(data: bytes) -> tuple[str, Fingerprint]:
+    (source, stamp, since, landmark), pose = unpack(data)
+    return source, Fingerprint(stamp=stamp, since=since, landmark=landmark, pose=pose.astype(float).tobytes())
 
 
 def encode_map_state(state: MapState) -> Any:
@@ -193,6 +213,7 @@ def encode_map_state(state: MapState) -> Any:
             source: [noise.scales.tolist(), noise.correlation_time, noise.evidence, noise.hidden_variance.tolist()]
             for source, noise in state.noise.items()
         },
+        'found_correlation_times': {source: noise.found_correlation_time for source, noise in state.noise.items()},
         'thinned': state.thinned,
         'progress': [state.lead.source, state.lead.stamp],
     }
@@ -209,7 +230,11 @@ def decode_map_state(note: Any) -> MapState:
         ),
         noise={
             source: Noise(
-                scales=np.array(scales), correlation_time=time, evidence=evidence, hidden_variance=np.array(hidden)
+                scales=np.array(scales),
+                correlation_time=time,
+                evidence=evidence,
+                hidden_variance=np.array(hidden),
+                found_correlation_time=note.get('found_correlation_times', {}).get(source, 0.0),
             )
             for source, (scales, time, evidence, hidden) in note['noise'].items()
         },
@@ -224,17 +249,21 @@ def encode_references(references: References) -> Any:
         'datum': datum
         and {'latitude': datum.latitude, 'longitude': datum.longitude, 'altitude': datum.altitude, 'yaw': datum.yaw},
         'landmarks': {name: rotation.tolist() for name, rotation in references.landmarks.items()},
+        'stretches': [[one.after, one.start, one.offset] for one in references.timeline.stretches],
     }
 
 
-def decode_references(note: Any) -> References:
-    datum = note['datum']
+def decode_references(note: Any, first_knot: int) -> References:
+    datum, stretches = note['datum'], note.get('stretches') or [[first_knot, first_knot, 0]]
     return References(
         datum=datum
         and DatumConfig(
             latitude=datum['latitude'], longitude=datum['longitude'], altitude=datum['altitude'], yaw=datum['yaw']
         ),
         landmarks={name: np.array(rotation) for name, rotation in note['landmarks'].items()},
+        timeline=Timeline(
+            tuple(Stretch(after=after, start=start, offset=offset) for after, start, offset in stretches)
+        ),
     )
 
 
@@ -249,6 +278,8 @@ def encode_track_state(state: TrackState) -> Any:
         'speeds': [odometry.speed, odometry.turn_rate],
         'first': state.first,
         'linked': state.joined_until,
+        'measured_since': odometry.measured_since,
+        'mode': odometry.mode,
     }
 
 
@@ -263,5 +294,7 @@ def decode_track_state(note: Any) -> TrackState:
         period=note['period'],
         speed=speed,
         turn_rate=turn_rate,
+        measured_since=note.get('measured_since', NO_STAMP),
+        mode=note.get('mode', ''),
     )
     return TrackState(odometry=odometry, first=note['first'], joined_until=note['linked'])

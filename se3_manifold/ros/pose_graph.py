@@ -42,8 +42,8 @@ class PoseGraphNode:
         except InputError as error:
             raise InputError(f'{config.state_file}: {error}') from None
         resume = self._solver.resume
-        self._front = front = Frontend(config, resume)
         simulated, clock = node.get_parameter('use_sim_time').value, node.get_clock()
+        self._front = front = Frontend(config, resume, on_wall_clock=not simulated)
         self._now = (lambda: clock.now().nanoseconds) if simulated else time.time_ns
 
         self._outputs, self._drawer = Outputs(node, front), GraphDrawer(node, config.map_frame)
@@ -131,11 +131,12 @@ class PoseGraphNode:
     def _tick(self) -> None:
         self._ticks += 1
         each_second = self._ticks % _TICKS_PER_SECOND == 0
+        self._front.tick(self._now())
         self._take_corrections()
         self._take_snapshot()
         if self._ticks % _TICKS_PER_SAVE == 0:
             self._flush()
-            self._repeat('saving', self._solver.save)
+            self._repeat('saving', self._solver.save_if_due)
         if (self._ticks + 1) % _TICKS_PER_SECOND == 0:  # A tick ahead, so that diagnostics find it fresh.
             self._repeat('reporting', self._solver.snapshot)
             if self._drawer.has_subscribers:

@@ -33,8 +33,7 @@ class Services:
 
     async def _reset(self) -> str:
         self._flush()
-        backup = await _result_of(self._solver.start_new_map())
-        return f'Started a new map. The old one is {backup}.' if backup else 'Started a new map.'
+        return f'Started a new map. {await _result_of(self._solver.start_new_map())}'.strip()
 
     async def _save(self) -> str:
         if self._state_file is None:

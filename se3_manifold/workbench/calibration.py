@@ -45,7 +45,9 @@ def calibrate(path: str | Path, config: FusionConfig, namespace: str, progress: 
             progress(done, _PASSES)
             sources = {name: replace(source, time_offset=offsets[name]) for name, source in config.sources.items()}
             with closing(Store(config.two_d_mode)) as store:
-                engine = Engine(replace(config, sources=sources, max_poses=10_000_000), store, learn_all=True)
+                engine = Engine(
+                    replace(config, sources=sources, max_poses=10_000_000, keep_history=0.0), store, learn_all=True
+                )
                 if not sum(1 for _ in playback.run(bag, engine, namespace)):
                     raise InputError(
                         f'{path}: no odometry message could be used. '

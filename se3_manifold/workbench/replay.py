@@ -5,7 +5,7 @@ import tempfile
 import time
 from collections import deque
 from contextlib import ExitStack, closing
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import IO, Any
 
@@ -31,6 +31,7 @@ _BLOCK = 2000
 _ROW = np.dtype(
     [
         ('stamp', 'i8'),
+        ('time', 'i8'),  # Map time.
         ('pose', 'f8', 7),
         ('covariance', 'f8', 36),
         ('odometry', 'f8', 7),
@@ -104,15 +105,17 @@ class _Recorder:
     def add(self, estimate: Estimate) -> None:
         # Odometry alone: each leader's own motion, carried on from wherever the previous one left off.
         front = self._engine.front
-        stamp, pose = self._odometry or (estimate.stamp, estimate.odom_pose)
-        pose = pose_ops.compose(pose, front.motion(estimate.source, stamp, estimate.stamp))
-        self._odometry = estimate.stamp, pose
+        time, pose = self._odometry or (estimate.map_time, estimate.pose)
+        pose = pose_ops.compose(pose, front.motion(estimate.source, time, estimate.map_time))
+        self._odometry = estimate.map_time, pose
         source = self._names.index(estimate.source)
-        self._pending.append((estimate.stamp, estimate.pose, estimate.covariance, pose, source, estimate.localised))
+        self._pending.append(
+            (estimate.stamp, estimate.map_time, estimate.pose, estimate.covariance, pose, source, estimate.localised)
+        )
         for name in self._names:
             if (ratio := front.statuses[name].tally.consistency) != self._consistency.get(name):
                 self._consistency[name] = ratio
-                self.agreements.append(GateTest(name, estimate.stamp, ratio or 0.0, True))
+                self.agreements.append(GateTest(name, estimate.map_time, ratio or 0.0, True))
         if len(self._pending) >= _BLOCK:
             self._flush()
 
@@ -131,9 +134,17 @@ class _Recorder:
             for source in np.unique(rows['source']):
                 chosen = rows['source'] == source
                 rows['pose'][chosen], rows['covariance'][chosen] = smoother.at(
-                    self._names[source], rows['stamp'][chosen]
+                    self._names[source], rows['time'][chosen]
                 )
             self.smoothed.append(rows)
+
+
+def _matched(truth: Truth, stamps: Array) -> tuple[Array, SE3]:
+    """As `Truth.match`, for stamps that may have gone back."""
+    by_stamp = np.argsort(stamps, kind='stable')
+    indices, poses = truth.match(stamps[by_stamp])
+    by_row = np.argsort(by_stamp[indices], kind='stable')
+    return by_stamp[indices][by_row], poses[by_row]
 
 
 def replay(
@@ -145,6 +156,7 @@ def replay(
     progress: playback.Progress | None = None,
 ) -> Outcome:
     started, out = time.perf_counter(), Path(out)
+    config = replace(config, keep_history=0.0)  # Smoothing needs all of the odometry.
     with ExitStack() as stack:
         bag = stack.enter_context(Bag(path))
         playback.check_sources(bag, config, namespace)
@@ -179,7 +191,7 @@ def replay(
             },
             'poses': snapshot.knots,
             'rows': recorder.live.count,
-            'duration': int(live['stamp'][-1] - live['stamp'][0]) / 1e9,
+            'duration': int(live['time'][-1] - live['time'][0]) / 1e9,
             'unobserved': list(snapshot.unobserved),
             'findings': [text for _, text in findings],
         }
@@ -190,7 +202,7 @@ def replay(
         problem = None
         if reference:
             try:
-                indices, poses = reference.match(recorder.live.column('stamp', first))
+                indices, poses = _matched(reference, recorder.live.column('stamp', first))
                 rows = [each.take(indices + first) for each in (recorder.live, recorder.smoothed)]
                 outcome.comparison = compare(rows[0], rows[1], poses, config.two_d_mode)
                 summary['truth'] = outcome.comparison.figures

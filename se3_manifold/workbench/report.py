@@ -92,10 +92,10 @@ def _map(outcome: Outcome) -> str:
 
 
 def _errors(outcome: Outcome) -> str:
-    start, comparison, planar = outcome.live['stamp'][0], outcome.comparison, outcome.config.two_d_mode
+    start, comparison, planar = outcome.live['time'][0], outcome.comparison, outcome.config.two_d_mode
     if comparison is None:
         stddevs = np.sqrt(outcome.live['covariance'][::3, ::7].clip(0))
-        figure = plots.error_figure((outcome.live['stamp'][::3] - start) / 1e9, stddevs, None, planar)
+        figure = plots.error_figure((outcome.live['time'][::3] - start) / 1e9, stddevs, None, planar)
         return (
             f'<h2>The 3σ band</h2>{plots.svg(figure)}<p class="note">With --truth, the real error is drawn inside'
             ' it.</p>'
@@ -128,7 +128,7 @@ def _errors(outcome: Outcome) -> str:
 
 
 def _sources(outcome: Outcome) -> str:
-    rows, start = [], outcome.live['stamp'][0]
+    rows, start = [], outcome.live['time'][0]
     parts: list[str] = []
     for name, source in outcome.summary['sources'].items():
         configured = outcome.config.sources.get(name)

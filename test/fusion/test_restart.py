@@ -1,6 +1,9 @@
 """The engine carries on from a state file."""
 
 import shutil
+import sqlite3
+from contextlib import closing
+from dataclasses import replace
 from itertools import islice
 
 import numpy as np
@@ -8,7 +11,7 @@ import pytest
 
 from se3_manifold import SE3, InputError
 from se3_manifold.fusion.keys import Landmark, Mount
-from se3_manifold.io.state import FORMAT_VERSION
+from se3_manifold.io.state import FORMAT_VERSION, read_state
 from se3_manifold.workbench.simulation import Scenario
 from support import AUTO, FIXES, ODOM, ROOT, Run, against, at, changed, configure, event, merged, nees
 
@@ -128,3 +131,66 @@ def test_a_file_of_each_version_opens_whole(tmp_path, version, planar):
     assert run.counts('loop_closure')['used'] >= 9  # To stamps that only the file's aliases and odometry know.
     assert 0.3 < nees(live, scenario).mean() < 2
     assert live.covariances[:, 0, 0].max() < 0.02
+
+    run.save().store.close()
+    with closing(sqlite3.connect(path)) as db:
+        assert db.execute('PRAGMA user_version').fetchone()[0] == FORMAT_VERSION
+    again = Run(config, path=path)
+    assert again.graph.stamps == run.graph.stamps
+    again.feed([one for one in events if one.source == 'loop_closure'][-20:])
+    assert again.finish().counts('loop_closure')['dropped'] == {'duplicate': 20}
+
+
+@pytest.mark.parametrize('version', range(1, FORMAT_VERSION + 1))
+def test_a_kidnapping_just_after_a_restart_loosens_only_the_latest_odometry(tmp_path, version):
+    _, events, config = all_kinds_of_record(planar=True)
+    path = shutil.copy(ROOT / f'test/data/state_v{version}_se2.db', tmp_path)
+    odometry = [one for one in between(events, 50, 60) if one.source in ('odom', 'vio')]
+    scenario = Scenario(4, 60, True, lap=20, fix_every=0.5, closure_every=0, mount=(0.5, 0, 0.5, 0, 0, 0))
+    fixes = [one for one in between(scenario.events(), 50, 60) if one.source == 'pose']
+    carried = [changed(one, values=(one.reading.values[0] + 30, *one.reading.values[1:])) for one in fixes]
+    run = Run(replace(config, max_poses=1000), merged(odometry, carried), path=path)
+    assert 'readmitted' in run.notices()
+    assert min(edge.first.stamp for edge in run.graph.edges.values() if edge.slack) > at(48)
+
+
+def line(start, end, x=0.0):
+    return [event('odom', k / 10, (x + k / 10,), twist=0.01) for k in range(round(10 * start), round(10 * end))]
+
+
+@pytest.mark.parametrize('stamp', [0, at(5), at(5.05), at(1e6)], ids=['unstamped', 'past', 'ahead', 'another clock'])
+@pytest.mark.parametrize('max_poses', [20000, 20])
+def test_a_latched_initialpose_that_comes_again_is_a_duplicate(tmp_path, stamp, max_poses):
+    config = configure(max_poses=max_poses)
+    click = changed(event('initialpose', 5.01, (5.4,), 0.25), stamp=stamp)
+    life(config, merged(line(0, 60), [click]), tmp_path / 'map.db')
+    run = Run(config, [click._replace(arrival=at(60)), *line(60, 65)], path=tmp_path / 'map.db')
+    assert run.live.poses[-1, 0] == pytest.approx(65.3, abs=0.01)
+    assert run.counts('initialpose')['dropped'] == {'duplicate': 1}
+
+
+def test_after_being_switched_off_initialpose_moves_the_robot_and_not_the_map(tmp_path):
+    life(configure(), line(0, 10), tmp_path / 'map.db')
+    life(configure(), line(100, 101, x=-100), tmp_path / 'map.db')
+    later = merged(line(101, 103, x=-100), [event('initialpose', 102, (3, 4), 0.01)])
+    run = Run(configure(), later, path=tmp_path / 'map.db')
+    np.testing.assert_allclose(run.queries.knots()[1][0, :2], 0, atol=1e-6)
+    np.testing.assert_allclose(run.live.poses[-1, :2], [3.9, 4], atol=0.02)
+
+
+@pytest.mark.parametrize('change', [{'xyz': [0.8, 0, 0]}, {'rpy': [0, 0, 0.06]}, {}])
+def test_a_mount_that_is_given_a_new_place_holds_from_then_on(tmp_path, change):
+    def drive(sensor, start, end):
+        mount = (*sensor['xyz'], *sensor['rpy'][::-1])
+        scenario = Scenario(1, end, True, rate=10, closure_every=0, fix_every=0.2, mount=mount)
+        config = configure(sources, two_d_mode=True, sensors={'camera': sensor})
+        return scenario, life(config, between(scenario.events(), start, end), tmp_path / 'map.db')
+
+    sources = {'odom': ODOM, 'pose': {**FIXES, 'frame': 'camera'}}
+    sensor = {'xyz': [0.5, 0, 0], 'rpy': [0, 0, 0], 'stddev': [0.02] * 6}
+    drive(sensor, 0, 30)
+    scenario, run = drive({**sensor, **change}, 30, 50)
+    assert nees(run.live, scenario).mean() < 2
+    assert run.counts('pose')['dropped'] == {}
+    mounts = [key for key, _ in read_state(tmp_path / 'map.db').vertices if isinstance(key, Mount)]
+    assert len(mounts) == (2 if change else 1)

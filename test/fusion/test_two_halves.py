@@ -137,7 +137,7 @@ def test_every_record_that_crosses_is_frozen_plain_data_and_pickling_it_changes_
         for ours, theirs in zip(apart.live, together.live, strict=True):
             np.testing.assert_array_equal(ours, theirs)
         assert [apart.counts(name) for name in config.sources] == [together.counts(name) for name in config.sources]
-        assert apart.notices() == together.notices()
+        assert apart.notices() == together.notices().replace('together.db', 'apart.db')
         for run, back in ((apart, apart.back), (together, together.engine._back)):
             back.save()
             run.store.close()

@@ -13,7 +13,7 @@ from se3_manifold.fusion.back.tallies import Tallies
 from se3_manifold.fusion.back.trajectory import Trajectory
 from se3_manifold.fusion.keys import MAP, Knot
 from se3_manifold.fusion.readings import Dropped, format_stamp
-from se3_manifold.fusion.records import Observation
+from se3_manifold.fusion.records import Observation, Progress
 from se3_manifold.fusion.status import ERROR, INFO, WARNING
 
 # A review reads the whole graph. It is due when this share of the observations is new, or with several
@@ -32,7 +32,8 @@ class Admission:
         self._attacher, self._judge, self._recovery = Attacher(graph, trajectory), Judge(graph), Recovery(graph)
         self._learner = Learner(graph, self._judge)
         self._rejects_outliers = graph.config.reject_outliers
-        self._map_is_restored = False
+        # The robot has been switched off on this map. People may rely on it now, so `initialpose` no longer moves it.
+        self.map_is_settled = False
         self.large_moves = 0  # How often the map, or a part of it, has been moved as a whole.
         self._tests_since_review = self._knots_at_review = 0
 
@@ -53,8 +54,17 @@ class Admission:
         enough = max(_FEWEST_NEW_KNOTS, _NEW_KNOTS * len(self._graph.knots))
         return self._trajectory.has_several_odometries and new_knots >= enough
 
-    def note_restart(self) -> None:
-        self._map_is_restored, self._knots_at_review = True, self._trajectory.knots_made
+    def save(self, progress: Progress) -> None:
+        progress.map_is_settled, progress.odometry_in_doubt = self.map_is_settled, self._learner.odometry_in_doubt
+        progress.tests_since_review, progress.knots_at_review = self._tests_since_review, self._knots_at_review
+        self._judge.save(progress)
+        self._recovery.save(progress)
+
+    def restore(self, progress: Progress) -> None:
+        self.map_is_settled, self._learner.odometry_in_doubt = progress.map_is_settled, progress.odometry_in_doubt
+        self._tests_since_review, self._knots_at_review = progress.tests_since_review, progress.knots_at_review
+        self._judge.restore(progress)
+        self._recovery.restore(progress)
 
     def admit(self, observation: Observation) -> bool:
         """Adds it to the graph and gives a verdict. False if it had to be dropped. Either way it is counted."""
@@ -102,8 +112,8 @@ class Admission:
             self._tallies.add_to_consistency(observation)
         graph.set_used(observation, True)
         self._recovery.note_accepted(observation)
-        # A saved map that no fix has tied down stays where it is. `initialpose` has moved the robot within it.
-        map_stays = not observation.role.is_gated and self._map_is_restored and not gauge.is_free
+        # A settled map that no fix has tied down stays where it is. `initialpose` has moved the robot within it.
+        map_stays = not observation.role.is_gated and self.map_is_settled and not gauge.is_free
         if observation.role.ties_to_map and not map_stays and gauge.take_fix(observation):
             self.large_moves += 1
         graph.converge()
@@ -117,7 +127,7 @@ class Admission:
     def _relocate(self, fix: Observation) -> None:
         """`initialpose` is believed. It moves a new map as a whole, and the robot within an older one."""
         graph, knot = self._graph, fix.second
-        if not (self._gauge.is_free or self._map_is_restored) or not isinstance(knot, Knot):
+        if not (self._gauge.is_free or self.map_is_settled) or not isinstance(knot, Knot):
             return
         if knot == graph.knots[0]:  # There is no odometry to loosen, so the earlier fixes give way.
             for other in list(graph.factors_at(knot)):
@@ -143,7 +153,10 @@ class Admission:
         if observation.used:
             self._recovery.note_accepted(observation)
         else:
-            stamp, squared_distance = format_stamp(observation.stamp), observation.squared_distance
+            stamp, squared_distance = (
+                format_stamp(self._trajectory.timeline.stamps_of(observation.stamp)),
+                observation.squared_distance,
+            )
             text = f'rejected an outlier at {stamp}, with d² = {squared_distance:.0f}.'
             notices.note(observation.source, 'outlier', INFO, text)
 

@@ -37,5 +37,5 @@ def _with_living_host(graph: FactorGraph, alias: Alias) -> Alias:
         carry = pose_ops.adjoint(pose_ops.inverse(hop.offset), graph.dof)
         covariance = carry @ found.covariance @ carry.T + hop.covariance
         found = hop._replace(host=found.host, offset=pose_ops.compose(found.offset, hop.offset), covariance=covariance)
-        graph.archive.put_alias(found)
+        graph.put_alias(found)
     return found

@@ -10,7 +10,7 @@ from se3_manifold.fusion.back.factor_graph import FactorGraph
 from se3_manifold.fusion.back.relations import between_bases, blur_observation
 from se3_manifold.fusion.back.trajectory import SAME_TIME, Trajectory
 from se3_manifold.fusion.covariances import whitener_of
-from se3_manifold.fusion.keys import MAP, Key, Landmark
+from se3_manifold.fusion.keys import MAP, Key, Landmark, Mount, SensorKey
 from se3_manifold.fusion.readings import IDENTITY, SECOND, Dropped
 from se3_manifold.fusion.records import Alias, Observation
 from se3_manifold.geometry import pose_ops
@@ -43,8 +43,7 @@ class Attacher:
             raise Dropped('outside_history', 'It is about a time before the odometry began. Are both on one clock?')
         second = self._site_at(observation.stamp)
         first = _Site(MAP) if observation.since is None else self._site_at(observation.since)
-        for placement in observation.placements:
-            graph.add_sensor(placement)
+        self._add_sensors(observation)
         if observation.is_sighting:
             first, second = second, _Site(self._landmark_of(observation, second))
         observation.first, observation.second = first.vertex, second.vertex
@@ -66,6 +65,12 @@ class Attacher:
         speed, turn_rate = (float(np.linalg.norm(part)) for part in np.split(velocity, [graph.space]))
         blur_observation(fix, np.minimum(graph.by_axis(speed, turn_rate) * age, _MOST_BLUR) ** 2)
         fix.stamp = start
+
+    def _add_sensors(self, observation: Observation) -> None:
+        """The graph says which vertex stands for each mount."""
+        vertices = {one.key: self._graph.add_sensor(one) for one in observation.placements}
+        first, second = observation.first_mount, observation.second_mount
+        observation.first_mount, observation.second_mount = first and vertices[first], second and vertices[second]
 
     def _landmark_of(self, sighting: Observation, base: _Site) -> Landmark:
         """A new one is placed where this sighting says."""
@@ -91,7 +96,7 @@ class Attacher:
             raise Dropped('outside_history', 'The odometry at its stamp is no longer known.')
         alias, motion, noise = min(options, key=lambda option: float(option[2].trace()))
         if alias.is_thinned:
-            self._graph.archive.put_alias(alias._replace(uses=alias.uses + 1))
+            self._graph.put_alias(alias._replace(uses=alias.uses + 1))
         return _Site(alias.host, pose_ops.compose(alias.offset, motion), noise)
 
     def _hops(self, alias: Alias, stamp: int) -> Iterator[tuple[Array, Array]]:
@@ -112,9 +117,8 @@ class Attacher:
         """Restates it between the two sites' vertices, weakened by the uncertainty of their offsets."""
         graph = self._graph
         ends = [pose_ops.compose(graph.pose(site.vertex), site.offset) for site in (first, second)]
-        mount_covariances = {
-            one.key: graph.covariance(one.key) for one in observation.placements if one.covariance is not None
-        }
+        mounts = [key for key in (observation.first_mount, observation.second_mount) if isinstance(key, Mount)]
+        mount_covariances: dict[SensorKey, Array] = {key: graph.covariance(key) for key in mounts}
         first_T_second = pose_ops.between(*ends)
         if observation.rank == graph.dof:  # It leaves nothing for the estimate, which may be far off, to fill in.
             first_T_sensor = pose_ops.compose(graph.pose(observation.first_mount), observation.measured)

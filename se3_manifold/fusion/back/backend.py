@@ -68,8 +68,9 @@ class Backend:
             len(pipeline.graph.knots),
             pipeline.trajectory.horizon,
             pipeline.next_batch_at,
+            pipeline.pending.backlog(pipeline.trajectory.horizon),
             self._tallies.report(pipeline.pending.counts()),
-            self._tallies.notices.take_all(),
+            self._tallies.notices.take_all() + self._archive.notices.take_all(),
         )
 
     def correction_after(self, error: Exception) -> Correction:
@@ -90,11 +91,15 @@ class Backend:
         self._map.save(with_poses)
         return self._archive.error
 
+    def save_if_due(self) -> None:
+        """Call it a few times a second. It commits while the robot moves, and ever more seldom while it stands."""
+        self._map.save_if_due()
+
     def start_new_map(self) -> str:
-        """Returns the name under which the old map is kept, or ''. If it raises, the old map stays."""
-        backup = self._set_map_aside()
+        """Returns what became of the old map, or '' if it is not kept. If it raises, the old map stays."""
+        fate = self._set_map_aside()
         self._start_epoch(self._epoch + 1)
-        return backup
+        return fate
 
     def _receive(self, batch: Batch) -> None:
         if batch.epoch > self._epoch:  # The front end is on a new map already, so there is no way back.
@@ -110,8 +115,12 @@ class Backend:
                 self._tallies.count(self._tallies.take(measurement), 'reset')
 
     def _set_map_aside(self) -> str:
-        self.save(with_poses=True)
-        return self._archive.start_over()
+        error = self.save(with_poses=True)
+        backup = self._archive.start_over()
+        if backup and error:
+            self._tallies.notices.note('state_file', 'backup', ERROR, f'{backup} lacks the latest changes: {error}')
+            return f'The old one is {backup}, without its latest changes: {error}'
+        return backup and f'The old one is {backup}.'
 
     def _start_epoch(self, epoch: int) -> None:
         for observation in self._map.pending.held():

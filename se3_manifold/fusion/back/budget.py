@@ -30,12 +30,16 @@ class KnotBudget:
     def __init__(self, graph: FactorGraph) -> None:
         self._graph, self._ceiling = graph, graph.config.max_poses
         self.allowed = self._ceiling
-        self._for_area = 0  # Zero until the graph has filled in. It never falls, since thinning empties cells.
+        self.for_area = 0  # Zero until the graph has filled in. It never falls, since thinning empties cells.
         self._made_at_update = self._made_at_check = 0
+
+    def resume(self, for_area: int, knots_made: int) -> None:
+        self.for_area, self._made_at_update = for_area, knots_made
+        self._made_at_check = knots_made - knots_made % _KNOTS_PER_CHECK
 
     @property
     def target(self) -> int:
-        return min(self._ceiling, self._for_area or self._ceiling)
+        return min(self._ceiling, self.for_area or self._ceiling)
 
     def update(self, knots_made: int) -> None:
         if knots_made - self._made_at_check >= _KNOTS_PER_CHECK:
@@ -46,6 +50,6 @@ class KnotBudget:
 
     def _measure_area(self) -> None:
         graph = self._graph
-        if self._for_area or graph.factorisation_flops() > max(_FEWEST_FLOPS, _FLOPS_PER_POSE * self._ceiling):
+        if self.for_area or graph.factorisation_flops() > max(_FEWEST_FLOPS, _FLOPS_PER_POSE * self._ceiling):
             cells = len(first_in_each_cell(graph.poses(graph.knots)[:, :3], _CELL))
-            self._for_area = max(self._for_area, _FEWEST_KNOTS, _KNOTS_PER_CELL * cells)
+            self.for_area = max(self.for_area, _FEWEST_KNOTS, _KNOTS_PER_CELL * cells)

@@ -2,7 +2,7 @@
 
 import bisect
 from collections.abc import Iterable, Iterator, Sequence, ValuesView
-from itertools import islice
+from itertools import count, islice
 from typing import NamedTuple, TypeVar
 
 import numpy as np
@@ -11,9 +11,9 @@ from se3_manifold.fusion.back.noise import NoiseModels
 from se3_manifold.fusion.back.tallies import Tallies
 from se3_manifold.fusion.config import FusionConfig
 from se3_manifold.fusion.exchange import Placement
-from se3_manifold.fusion.keys import MAP, Key, Knot, Landmark, Offset
+from se3_manifold.fusion.keys import MAP, Key, Knot, Landmark, Mount, Offset, SensorKey
 from se3_manifold.fusion.readings import IDENTITY, PLANAR_AXES
-from se3_manifold.fusion.records import NOT_IN_GRAPH, Archive, Edge, Factor, Observation, Prior, PriorKind, Saved
+from se3_manifold.fusion.records import NOT_IN_GRAPH, Alias, Archive, Edge, Factor, Observation, Prior, PriorKind, Saved
 from se3_manifold.geometry import pose_ops
 from se3_manifold.geometry.arrays import Array
 from se3_manifold.geometry.poses import SE3
@@ -26,6 +26,7 @@ _ROUNDS = 4  # Of linearising again. An update that has not settled by then need
 _BATCH_ITERATIONS = 50  # A solve from a fair guess takes under ten, so this only bounds the time of a bad one.
 _BATCH_TOLERANCE = 1e-7  # A batch solve ends when a step promises less than this share of the cost.
 _BLOCK = 256  # Factors. Work on the whole graph goes in such pieces, so that the front end gets the interpreter.
+_SAME_MOUNT = 1e-9  # Metres, or parts of a quaternion. Configured mounts that differ by less were rounded differently.
 T = TypeVar('T')
 
 
@@ -79,6 +80,7 @@ class FactorGraph:
         self._solver = Solver(self.dof, len(IDENTITY), anchor=False)
         self._vertices: dict[Key, _Vertex] = {MAP: _Vertex(int(self._solver.add_variables(IDENTITY, True)[0]), {})}
         self._last_serial = 0
+        self._mounts: dict[tuple[Mount, tuple[float, ...]], Mount] = {}  # The vertex for each configured pose.
 
     # Structure.
 
@@ -91,13 +93,17 @@ class FactorGraph:
     def landmarks(self) -> list[Landmark]:
         return [key for key in self._vertices if isinstance(key, Landmark)]
 
+    def observations_among(self, serials: Iterable[int]) -> list[Observation]:
+        """Those that are still in the graph."""
+        return [self.observations[serial] for serial in serials if serial in self.observations]
+
     def factors_at(self, key: Key) -> ValuesView[Factor]:
         """Oldest first."""
         return self._vertices[key].factors.values()
 
-    def newest_factors_at(self, key: Key, count: int) -> Iterator[Factor]:
+    def newest_factors_at(self, key: Key, most: int) -> Iterator[Factor]:
         """Newest first."""
-        return islice(reversed(self._vertices[key].factors.values()), count)
+        return islice(reversed(self._vertices[key].factors.values()), most)
 
     def by_axis(self, position: float, rotation: float) -> Array:
         """A value for each axis of a pose: one for those of its position, and one for those of its rotation."""
@@ -116,13 +122,19 @@ class FactorGraph:
             self.stamps.insert(at, key.stamp)
         self.archive.put_vertex(key, pose)
 
-    def add_sensor(self, placement: Placement) -> None:
-        """Unless it is there already."""
-        key, pose, covariance = placement
-        if key not in self._vertices:
-            self.add_vertex(key, pose, fixed=covariance is None)
-            if covariance is not None:
-                self.add(Prior(second=key, measured=pose, information=np.linalg.inv(covariance), kind=PriorKind.MOUNT))
+    def add_sensor(self, placement: Placement) -> SensorKey:
+        """Returns its vertex, which is made unless it is there already."""
+        key = placement.key
+        if isinstance(key, Offset):
+            if key not in self._vertices:
+                self.add_vertex(key, placement.pose, fixed=True)
+            return key
+        if (key, placement.configured) not in self._mounts:
+            self._mounts[key, placement.configured] = self._add_mount(key.frame, placement)
+        return self._mounts[key, placement.configured]
+
+    def put_alias(self, alias: Alias) -> None:
+        self.archive.put_alias(alias, now=self.stamps[-1])
 
     def remove_knot(self, knot: Knot) -> None:
         self._solver.remove_variable(self._vertices.pop(knot).variable)
@@ -268,8 +280,23 @@ class FactorGraph:
                 factor.handle = handle
                 self._register(factor)
         self._last_serial = max((factor.serial for factor in saved.factors), default=0)
-        for observation in self.observations.values():
-            observation.is_restored = True
+
+    def _add_mount(self, frame: str, placement: Placement) -> Mount:
+        """What was learnt of a mount holds only while it is configured at the same pose."""
+        assert placement.covariance is not None
+        pose, information, configured = placement.pose, np.linalg.inv(placement.covariance), placement.configured
+        for key in (Mount(frame, revision) for revision in count()):
+            if key not in self._vertices:
+                break
+            prior = next(factor for factor in self.factors_at(key) if isinstance(factor, Prior))
+            ours, theirs = (configured, prior.configured) if prior.configured else (pose, prior.measured)
+            if np.allclose(ours, theirs, rtol=0, atol=_SAME_MOUNT):
+                prior.information, prior.configured = information, configured
+                self.refresh(prior)
+                return key
+        self.add_vertex(key, pose)
+        self.add(Prior(second=key, measured=pose, information=information, kind=PriorKind.MOUNT, configured=configured))
+        return key
 
     def _variables(self, keys: Iterable[Key]) -> list[int]:
         return [self._vertices[key].variable for key in keys]

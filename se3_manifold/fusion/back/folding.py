@@ -5,14 +5,17 @@ weakened by the uncertainty of the hop between the two. They all cross that one 
 is divided among them, which is never overconfident. The tighter ones get more of it.
 """
 
+import bisect
 from collections import Counter
 
 import numpy as np
 
 from se3_manifold.fusion.back.factor_graph import FactorGraph
 from se3_manifold.fusion.back.relations import Relation, between_bases, fuse
+from se3_manifold.fusion.back.trajectory import STANDING_SPACING
 from se3_manifold.fusion.keys import MAP, Key, Knot, Mount, Offset, SensorKey
-from se3_manifold.fusion.records import Alias, Condensed, Edge, Factor, Observation, Prior, PriorKind
+from se3_manifold.fusion.readings import NO_STAMP
+from se3_manifold.fusion.records import Alias, Condensed, Edge, Factor, Observation, Prior, PriorKind, Progress
 from se3_manifold.geometry import pose_ops
 from se3_manifold.geometry.arrays import Array
 
@@ -27,19 +30,21 @@ Poses = dict[Key, Array]  # Estimates that were read before an edit, since a rea
 
 
 class Folder:
-    """Folds knots into their neighbours, and leaves an alias for each in the archive."""
+    """Folds knots into their neighbours, and leaves aliases for them in the archive."""
 
     def __init__(self, graph: FactorGraph) -> None:
         self._graph = graph
         self._lasting: list[Knot] = []
         self._lasting_positions = np.zeros((0, 3))
         self._mount_uses: Counter[Mount] = Counter()  # Factors that have taken each mount's estimate for good.
+        self._standing_alias_at = NO_STAMP  # The latest knot of a standing robot that was given an alias.
+        self._hosts_until = NO_STAMP  # No later knot is an alias's host.
 
     def set_lasting_knots(self, knots: list[Knot], positions: Array) -> None:
         """Old knots that are meant to stay, and so make good hosts for aliases."""
         self._lasting, self._lasting_positions = knots, positions
 
-    def fold(self, knot: Knot) -> None:
+    def fold(self, knot: Knot, is_standing: bool = False) -> None:
         graph = self._graph
         graph.update()
         factors = list(graph.factors_at(knot))
@@ -49,7 +54,11 @@ class Folder:
         ties = self._ties(knot, kept, poses)
         antenna = next((factor.second_mount for factor in reversed(kept) if factor.first == MAP), None)
         host = _choose_host(knot, ties)
-        graph.archive.put_alias(self._alias(knot, host, MAP in ties, poses))
+        if is_standing:
+            self._leave_standing_alias(knot, list(ties), poses)
+        else:
+            host_goes_next = isinstance(host, Knot) and host.stamp > knot.stamp
+            self._leave_alias(knot, [MAP if MAP in ties and host_goes_next else host], poses)
         for factor in factors:
             graph.remove(factor)
         hop = ties.pop(host)
@@ -68,6 +77,14 @@ class Folder:
             self._add_condensed(observation.first, observation.second, relation, observation.second_mount, {})
         self._graph.remove(observation)
 
+    def save(self, progress: Progress) -> None:
+        progress.standing_alias_at, progress.hosts_until = self._standing_alias_at, self._hosts_until
+        progress.mount_uses = dict(self._mount_uses)
+
+    def restore(self, progress: Progress) -> None:
+        self._standing_alias_at, self._hosts_until = progress.standing_alias_at, progress.hosts_until
+        self._mount_uses = Counter(progress.mount_uses)
+
     def _is_worth_keeping(self, factor: Factor) -> bool:
         """The host has a tilt prior of its own."""
         is_tilt = isinstance(factor, Prior) and factor.kind is PriorKind.LEVEL
@@ -83,18 +100,27 @@ class Folder:
             for other, group in groups.items()
         }
 
-    def _alias(self, knot: Knot, host: Key, has_fixes: bool, poses: Poses) -> Alias:
-        """Where the knot is, as seen from whichever vertex knows that best, of those that will stay."""
+    def _leave_standing_alias(self, knot: Knot, tied_to: list[Key], poses: Poses) -> None:
+        """Most get none, since odometry leads to them from the nearest alias. So none may be a host."""
         graph = self._graph
-        host_goes_next = isinstance(host, Knot) and host.stamp > knot.stamp
-        options = [MAP if has_fixes and host_goes_next else host]
+        if knot.stamp - self._standing_alias_at >= STANDING_SPACING or knot.stamp <= self._hosts_until:
+            self._standing_alias_at = knot.stamp
+            arrival = graph.knots[bisect.bisect_left(graph.stamps, knot.stamp) - 1]
+            self._leave_alias(knot, [arrival, *(key for key in tied_to if not isinstance(key, Knot))], poses)
+
+    def _leave_alias(self, knot: Knot, options: list[Key], poses: Poses) -> None:
+        """Where the knot is, as seen from whichever vertex knows that best, of these and the lasting knots."""
+        graph = self._graph
         by_distance = np.argsort(np.sum((self._lasting_positions - poses[knot][:3]) ** 2, axis=1))
         nearest = [self._lasting[index] for index in by_distance[:_ALIAS_CANDIDATES]]
-        options += [key for key in nearest if key not in (host, knot) and key in graph]
+        options += [key for key in nearest if key not in (*options, knot) and key in graph]
         aliases = [
             Alias(knot, key, self._between(key, knot, poses), graph.relative_covariance(key, knot)) for key in options
         ]
-        return min(aliases, key=lambda alias: np.log(alias.covariance.diagonal().clip(_SMALLEST)).sum())
+        best = min(aliases, key=lambda alias: np.log(alias.covariance.diagonal().clip(_SMALLEST)).sum())
+        if isinstance(best.host, Knot):
+            self._hosts_until = max(self._hosts_until, best.host.stamp)
+        graph.put_alias(best)
 
     def _between(self, first: Key, second: Key, poses: Poses) -> Array:
         return pose_ops.between(*(poses[key] if key in poses else self._graph.pose(key) for key in (first, second)))

@@ -1,5 +1,6 @@
 """One odometry's whole track: the recent part in memory, and the rest in the archive."""
 
+from se3_manifold.fusion.back.standing import shortened
 from se3_manifold.fusion.exchange import OdometryState, Placement, Tilt, TrackUpdate, silence_limit
 from se3_manifold.fusion.kernel import Track
 from se3_manifold.fusion.readings import MAX_STAMP, NO_STAMP, SECOND
@@ -21,8 +22,7 @@ class TrackHistory:
         self.first = NO_STAMP  # Of the whole track.
         self.joined_until = NO_STAMP  # The stamp of the knot up to which it has given edges.
         self.state: OdometryState | None = None
-        self.measured_since = NO_STAMP  # These three are as in TrackUpdate.
-        self.placement: Placement | None = None
+        self.placement: Placement | None = None  # These two are as in TrackUpdate.
         self.tilt: Tilt | None = None
         self._saved_until = NO_STAMP
         self._loaded = Track(planar)  # The stretch that was last read from the archive.
@@ -40,6 +40,10 @@ class TrackHistory:
         return self.state.period if self.state else 0
 
     @property
+    def measured_since(self) -> int:
+        return self.state.measured_since if self.state else NO_STAMP
+
+    @property
     def is_fast(self) -> bool:
         return self.period <= _FAST_PERIOD
 
@@ -53,8 +57,7 @@ class TrackHistory:
         self.recent.load(update.samples)
         if self.first == NO_STAMP:
             self.first = self.recent.first
-        self.state, self.measured_since = update.state, update.measured_since
-        self.placement, self.tilt = update.placement, update.tilt
+        self.state, self.placement, self.tilt = update.state, update.placement, update.tilt
 
     def track_over(self, start: int, end: int) -> Track:
         """A track that spans these stamps. It raises IndexError on use if the archive has lost them."""
@@ -79,13 +82,19 @@ class TrackHistory:
         if self.state is None or self.is_empty or end == self._saved_until:
             return
         if not whole_chunks_only or end - start > _CHUNK:
-            self._archive.put_chunk(self.source, start, end, self.recent.dump(start - 1, end))
+            self._archive.put_chunk(self.source, start, end, shortened(self.recent.dump(start - 1, end), needed_from))
             self._archive.put_track_state(self.source, TrackState(self.state, self.first, self.joined_until))
             self._saved_until = end
             self.recent.forget_before(min(needed_from, end) - _IN_MEMORY)
+
+    def forget_before(self, stamp: int) -> None:
+        """Deletes old odometry from the archive, but none that a restart needs."""
+        self._archive.forget_chunks(self.source, min(stamp, self.recent.first))
 
     def restore(self, saved: TrackState) -> None:
         self.state, self.first, self.joined_until = saved
         self._saved_until = saved.odometry.stamp
         for chunk in self._archive.chunks(self.source, self._saved_until - _IN_MEMORY, MAX_STAMP):
             self.recent.load(chunk)
+        if self.last != self._saved_until:
+            raise IndexError(f'the latest odometry of {self.source} is missing')

@@ -53,7 +53,7 @@ class Learner:
         self._graph, self._noise, self._judge = graph, graph.noise, judge
         self._odometries = graph.noise.learning_odometries
         self._others = [name for name in graph.noise.learning if name not in self._odometries]
-        self._odometry_in_doubt = False  # It has dragged the estimate further off the fixes than they allow.
+        self.odometry_in_doubt = False  # It has dragged the estimate further off the fixes than they allow.
 
     def find_scale(self, vouched: Sequence[Observation] = ()) -> bool:
         """Rescales whole sources, where the first observations call for it. True if verdicts changed."""
@@ -122,7 +122,7 @@ class Learner:
             squares, redundancy = squares + weight * remembered[:6] / noise.scales[:6], redundancy + weight
             evidence = max(evidence, weight)
         noise.evidence = evidence
-        claim_stands = name not in self._noise.guessed_odometries() and not self._odometry_in_doubt
+        claim_stands = name not in self._noise.guessed_odometries() and not self.odometry_in_doubt
         if claim_stands and not is_contradicted(squares, redundancy):
             return 0.0  # A claim that is right is better than an estimate from little data.
         # An axis on which nothing ever moves, such as a planar robot's z, says nothing about the others.
@@ -184,8 +184,8 @@ class Learner:
                 # What neither the residuals nor the graph's variance explain of the claim is in the estimate.
                 unexplained = max(1 - of_residuals - of_estimate, 0.0)
                 noise.hidden_variance[self._graph.ros_axes] = unexplained * self._variance_of(fixes[-1], noise)
-                self._odometry_in_doubt |= of_residuals > _MOST_WANDER and bool(self._odometries)
-        odometry_known = not self._noise.guessed_odometries() and not self._odometry_in_doubt
+                self.odometry_in_doubt |= of_residuals > _MOST_WANDER and bool(self._odometries)
+        odometry_known = not self._noise.guessed_odometries() and not self.odometry_in_doubt
         weighed_by = noise.found_correlation_time if odometry_known else 0.0
         change = abs(np.log((weighed_by + interval + _TINY) / (noise.correlation_time + interval + _TINY)))
         if change < _LEAST_TIME_CHANGE:

@@ -14,6 +14,7 @@ from se3_manifold.geometry import pose_ops
 # rad². Gravity gives the tilt to a quarter of a degree at best, and to about half a degree when nothing is claimed.
 _LEAST_VARIANCE, _USUAL_VARIANCE = 2e-5, 1e-4
 _CORRELATION_TIME = 2 * SECOND  # The error comes from acceleration, which lasts about this long.
+_KNOTS_SEARCHED = 50  # The newest so many span more than that time.
 
 
 class Leveller:
@@ -30,6 +31,12 @@ class Leveller:
             if tilt.stamp <= horizon:
                 self._waiting = None
                 self._level_knot_before(tilt)
+
+    def resume(self) -> None:
+        """After a restart, no knot that has this odometry's prior gets another."""
+        factors = (one for knot in self._graph.knots[-_KNOTS_SEARCHED:] for one in self._graph.factors_at(knot))
+        own = (one for one in factors if isinstance(one, Prior) and one.source == self._history.source)
+        self._levelled_until = max((knot.stamp for one in own for knot in one.knots), default=0)
 
     def _level_knot_before(self, tilt: Tilt) -> None:
         history, at = self._history, bisect.bisect(self._graph.stamps, tilt.stamp) - 1

@@ -1,7 +1,9 @@
 """Merges fixes and sightings that come faster than about 20 Hz, so that they do not swamp the graph."""
 
+import heapq
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +15,7 @@ from se3_manifold.fusion.back.trajectory import Trajectory
 from se3_manifold.fusion.back.trial import GATE
 from se3_manifold.fusion.covariances import whitener_of
 from se3_manifold.fusion.readings import IDENTITY, SECOND, rotation_of
-from se3_manifold.fusion.records import FIRST_INTERVAL, Observation
+from se3_manifold.fusion.records import FIRST_INTERVAL, Observation, Pace, Progress
 from se3_manifold.geometry import pose_ops
 from se3_manifold.geometry.arrays import Array
 
@@ -22,6 +24,7 @@ _FAST_INTERVAL = 0.045  # Seconds. A stream at 20 Hz with some jitter is not mer
 _LONGEST_INTERVAL = 1.0  # Seconds. A gap counts as no more, so that a fast stream is soon merged again after it.
 _RIDGE = 1e-12  # Share of the trace that is added to an information, so that a singular one can be solved.
 _ROUNDED_INFORMATION = 1e-14  # Share of the trace below which an axis of the result is not measured.
+_PACES_SAVED = 100  # The latest so many. A stream that has been out of sight for longer is not being merged.
 
 
 class Stream(NamedTuple):
@@ -29,13 +32,6 @@ class Stream(NamedTuple):
 
     source: str
     landmark: str
-
-
-class _Pace(NamedTuple):
-    """A stream's latest stamp, and a running mean of its intervals in seconds."""
-
-    stamp: int
-    interval: float
 
 
 class _Window(NamedTuple):
@@ -51,7 +47,7 @@ class Merger:
     def __init__(self, graph: FactorGraph, trajectory: Trajectory, tallies: Tallies) -> None:
         self._graph, self._trajectory, self._tallies = graph, trajectory, tallies
         self._windows: dict[Stream, _Window] = {}
-        self._paces: dict[Stream, _Pace] = {}
+        self._paces: dict[Stream, Pace] = {}
 
     @property
     def has_open_windows(self) -> bool:
@@ -69,7 +65,7 @@ class Merger:
             observation.interval = min(observation.interval, pace.interval)
             return [observation]
         usual = ((pace.interval if pace else _LONGEST_INTERVAL) + min(observation.interval, _LONGEST_INTERVAL)) / 2
-        self._paces[stream] = _Pace(observation.stamp, usual)
+        self._paces[stream] = Pace(observation.stamp, usual)
         ready = self.close(stream) if self._ends_window(stream, observation) else []
         window = self._windows.get(stream)
         if observation.is_closure or (usual > _FAST_INTERVAL and not window):
@@ -92,6 +88,17 @@ class Merger:
             return self._merged(members)
         except (IndexError, np.linalg.LinAlgError):  # The archive has lost the odometry, or a member is absurd.
             return members
+
+    def save(self, progress: Progress) -> None:
+        progress.merging = list(self.held())
+        progress.paces = dict(heapq.nlargest(_PACES_SAVED, self._paces.items(), key=lambda item: item[1].stamp))
+
+    def restore(self, progress: Progress) -> None:
+        self._paces = {Stream(*stream): pace for stream, pace in progress.paces.items()}
+        for member in progress.merging:
+            if member.source in self._graph.config.sources:
+                stream = Stream(member.source, member.landmark)
+                self._windows.setdefault(stream, _Window([], self._trajectory.horizon)).members.append(member)
 
     def _ends_window(self, stream: Stream, observation: Observation) -> bool:
         if stream not in self._windows:
@@ -124,7 +131,9 @@ class Merger:
             if not agrees:
                 self._tallies.count(member, 'outlier')
         interval = sum(one.interval for one in members)
-        return [replace(middle, measured=measured, whitener=whitener, messages=count, interval=interval)]
+        merged = replace(middle, measured=measured, whitener=whitener, messages=count, interval=interval)
+        merged.restored_messages = sum(one.restored_messages for one in compress(members, agree))
+        return [merged]
 
     def _offsets_from_middle(self, members: list[Observation], sensors: list[Array]) -> Array:
         """What each says of the middle one's stamp, less what that one says. `sensors` are their poses on the track.

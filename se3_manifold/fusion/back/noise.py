@@ -44,6 +44,11 @@ class NoiseModels:
             self.by_source[factor.source] = Noise(self._unit_scales(isinstance(factor, Edge)))
         return self.by_source[factor.source]
 
+    def take_mode(self, odometry: str, mode: str) -> None:
+        """`mode` is where its covariance now comes from, or '' if that is not known."""
+        if mode:
+            self.is_modelled[odometry] = mode == 'model'
+
     def guessed_odometries(self) -> list[str]:
         """Those under `auto` that make no claim about their noise, or whose claim has been corrected."""
         return [name for name in self.learning_odometries if self.is_modelled[name] or (self[name].scales != 1).any()]

@@ -8,7 +8,7 @@ import numpy as np
 
 from se3_manifold.fusion.back.factor_graph import FactorGraph, Marginals, in_blocks
 from se3_manifold.fusion.back.trial import GATE, Hypothesis, Trial
-from se3_manifold.fusion.records import Observation
+from se3_manifold.fusion.records import Observation, Progress
 from se3_manifold.geometry.arrays import apply, transpose
 
 _GROSS_TURN = 0.5  # Radians. Doubt about the noise excuses no closure that is off by more.
@@ -111,6 +111,12 @@ class Judge:
                 graph.converge()
                 changed = True
         return changed
+
+    def save(self, progress: Progress) -> None:
+        progress.contenders = [one.serial for one in self._contenders]
+
+    def restore(self, progress: Progress) -> None:
+        self._contenders.extend(self._graph.observations_among(progress.contenders))
 
     def _caution(self) -> float:
         """The factor on the predicted covariance that allows for odometry whose noise is not yet well known."""

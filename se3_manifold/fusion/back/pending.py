@@ -11,7 +11,7 @@ from se3_manifold.fusion.back.tallies import Tallies
 from se3_manifold.fusion.back.trajectory import SAME_TIME
 from se3_manifold.fusion.exchange import QUEUE_LIMIT
 from se3_manifold.fusion.readings import NEVER, SECOND, Dropped
-from se3_manifold.fusion.records import Observation
+from se3_manifold.fusion.records import Observation, Progress
 
 _PER_STEP = 20  # Of one source. A flood from one then holds up neither the others nor the next correction.
 _FAR_AHEAD = 600 * SECOND  # Odometry is never this late, so an observation so far ahead is on another clock.
@@ -34,6 +34,7 @@ class Pending:
         self._heaps: dict[str, list[_Entry]] = {name: [] for name in sources}
         self._ready: deque[Observation] = deque()  # Empty between steps, unless one has failed.
         self._arrivals = itertools.count()
+        self._restored: Counter[str] = Counter()  # By source: messages in the heaps that came before a restart.
 
     @property
     def next_ready_at(self) -> int:
@@ -46,10 +47,15 @@ class Pending:
 
     def counts(self) -> Counter[str]:
         """The messages that it holds, by source."""
-        counts = Counter({name: len(heap) for name, heap in self._heaps.items() if heap})
+        counts = Counter({name: len(heap) - self._restored[name] for name, heap in self._heaps.items() if heap})
         for observation in itertools.chain(self._merger.held(), self._ready):
-            counts[observation.source] += observation.messages
+            counts[observation.source] += observation.counted_messages
         return counts
+
+    def backlog(self, horizon: int) -> int:
+        """How many wait for the solver alone."""
+        heaps = (heap for heap in self._heaps.values() if heap and heap[0].ready_at <= horizon)
+        return sum(entry.ready_at <= horizon for heap in heaps for entry in heap)
 
     def held(self) -> list[Observation]:
         waiting = [entry.observation for heap in self._heaps.values() for entry in heap]
@@ -59,9 +65,11 @@ class Pending:
         heap = self._heaps[observation.source]
         ready_at = 0 if observation.role.acts_at_once else max(observation.stamps) - SAME_TIME
         heapq.heappush(heap, _Entry(ready_at, next(self._arrivals), observation))
+        self._restored[observation.source] += observation.restored_messages
         if len(heap) > QUEUE_LIMIT:
             heap.remove(furthest := max(heap))
             heapq.heapify(heap)
+            self._restored[observation.source] -= furthest.observation.restored_messages
             why = Dropped('overflow', 'Too many wait for odometry or for the solver. Is odometry arriving?')
             self._tallies.drop(furthest.observation, why)
 
@@ -77,8 +85,19 @@ class Pending:
             self._ready += self._merger.close(stream)
         yield from self._take_released()
 
+    def save(self, progress: Progress) -> None:
+        progress.waiting = [entry.observation for heap in self._heaps.values() for entry in sorted(heap)]
+        self._merger.save(progress)
+
+    def restore(self, progress: Progress) -> None:
+        for observation in progress.waiting:
+            if observation.source in self._heaps:
+                self.add(observation)
+        self._merger.restore(progress)
+
     def _release(self, entry: _Entry, horizon: int) -> None:
         observation = entry.observation
+        self._restored[observation.source] -= observation.restored_messages
         if entry.ready_at > horizon:
             ahead = f'It is stamped {(entry.ready_at - horizon) / SECOND:.0f} s after the odometry.'
             why = Dropped('future_stamp', f'{ahead} Put both on one clock, or set `time_offset`.')

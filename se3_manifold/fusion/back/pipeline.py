@@ -18,10 +18,11 @@ from se3_manifold.fusion.back.trajectory import Trajectory
 from se3_manifold.fusion.exchange import Batch, KnotEstimate, Lead, Origin, Resume
 from se3_manifold.fusion.keys import own_knot
 from se3_manifold.fusion.readings import NEVER
-from se3_manifold.fusion.records import Observation, Saved
+from se3_manifold.fusion.records import Observation, Progress, Saved
 from se3_manifold.fusion.status import ERROR
 
 _LARGEST_SUM = 1e30  # An estimate whose entries add up to more has diverged, even if they are finite.
+_CURE = 'Restore a backup, or move it away to start a new map.'
 
 
 class Pipeline:
@@ -57,10 +58,11 @@ class Pipeline:
         """Only takes note. `step` does the work."""
         for update in batch.tracks:
             self.trajectory.histories[update.source].update(update)
-            self.graph.noise.is_modelled[update.source] = update.noise_is_modelled
+            self.graph.noise.take_mode(update.source, update.state.mode)
         for measurement in batch.measurements:
             self.pending.add(self._tallies.take(measurement))
-        self._checkpoint.take_references(batch)
+        self._checkpoint.receive(batch)
+        self._admission.map_is_settled |= batch.was_switched_off
         self._origin, self._lead = batch.origin, batch.lead
         self._handovers += batch.handovers
 
@@ -92,23 +94,34 @@ class Pipeline:
         estimate, self._estimate = self._estimate, None
         return estimate
 
+    def save_if_due(self) -> None:
+        if self._checkpoint.take_turn():
+            self.save(with_poses=False)
+
     def save(self, with_poses: bool) -> None:
-        large_moves = self._admission.large_moves
-        self._checkpoint.save(with_poses or large_moves != self._large_moves_saved)
+        archive, large_moves = self.graph.archive, self._admission.large_moves
+        if not archive.durable or not self.graph.knots:
+            archive.commit()  # A state file that could not be made is tried again.
+            return
+        progress = Progress(knots_made=self.trajectory.knots_made)
+        for part in (self.pending, self._admission, self._thinner):
+            part.save(progress)
+        self._checkpoint.save(progress, with_poses or large_moves != self._large_moves_saved)
         self._large_moves_saved = large_moves
 
     def restore(self, saved: Saved) -> Resume:
-        self._checkpoint.restore(saved)
+        try:
+            self._checkpoint.restore(saved)
+        except IndexError as error:
+            raise InputError(f'the state file is damaged ({error}). {_CURE}') from None
+        self.trajectory.resume(saved.state.lead, saved.progress.knots_made)
+        for part in (self.pending, self._admission, self._thinner):
+            part.restore(saved.progress)
         self.graph.optimize()
         self._estimate_newest_knot()
-        if saved.state.lead.source in self.trajectory.histories:
-            self.trajectory.advance(saved.state.lead)
-            self.trajectory.knot_at(saved.state.lead.stamp)
-            self._estimate_newest_knot()
-        self._admission.note_restart()
         if (estimate := self.take_estimate()) is None:
-            raise InputError('its map cannot be solved. Restore a backup, or move it away to start a new map.')
-        return self._checkpoint.resume(estimate)
+            raise InputError(f'its map cannot be solved. {_CURE}')
+        return self._checkpoint.resume(saved, estimate)
 
     def _follow_odometry(self, lead: Lead, finish: bool) -> None:
         trajectory = self.trajectory
@@ -125,6 +138,7 @@ class Pipeline:
         for observation in self.pending.take_ready(self.trajectory.horizon, everything=finish):
             if self._admission.admit(observation):
                 self._tested.append(observation)
+                self._checkpoint.note_judged(observation)
                 self._estimate_newest_knot()
 
     def _has_redundant_odometry(self) -> bool:

@@ -49,7 +49,7 @@ class GateTest(NamedTuple):
     """How well a source agreed with the rest at one time."""
 
     source: str
-    stamp: int
+    time: int  # Map time.
     chi2_per_axis: float
     used: bool
 
@@ -65,7 +65,7 @@ class Queries:
 
     def knots(self) -> tuple[Array, Array]:
         """The stamps and poses of all knots."""
-        return np.array(self._graph.stamps), self._graph.poses(self._graph.knots)
+        return self._trajectory.timeline.stamps_of(np.array(self._graph.stamps)), self._graph.poses(self._graph.knots)
 
     def noise(self, source: str) -> Noise:
         return deepcopy(self._graph.noise[source])
@@ -75,7 +75,7 @@ class Queries:
         return [GateTest(one.source, one.stamp, one.squared_distance / one.rank, one.used) for one in self._tested]
 
     def smoother(self) -> Smoother:
-        """It gives the pose at past stamps with hindsight, until the next step."""
+        """It gives the pose at past map times with hindsight, until the next step."""
         return Smoother(self._graph, self._trajectory, self._gauge)
 
     def view(self) -> View:
@@ -88,7 +88,8 @@ class Queries:
         is_fix = np.array([one.first == MAP for one in latest], bool)
         used = np.array([one.used for one in latest], bool)
         lines[is_fix, 0] = graph.as_solved(latest)[0][is_fix, :3]
-        return View(np.array([knot.stamp for knot in knots], np.int64), poses[len(ends) :], lines[used], lines[~used])
+        stamps = self._trajectory.timeline.stamps_of(np.array([knot.stamp for knot in knots], np.int64))
+        return View(stamps, poses[len(ends) :], lines[used], lines[~used])
 
     def plain_graph(self) -> PlainGraph:
         return plain_graph(self._graph, first_is_held=not self._gauge.is_free)

@@ -13,7 +13,7 @@ from se3_manifold.fusion.back.trajectory import LONGEST_EDGE_IN_KNOTS
 from se3_manifold.fusion.back.trial import GATE
 from se3_manifold.fusion.keys import Knot
 from se3_manifold.fusion.readings import NEVER, NO_STAMP, SECOND
-from se3_manifold.fusion.records import Condensed, Edge, Observation
+from se3_manifold.fusion.records import Condensed, Edge, Jump, Observation, Progress
 from se3_manifold.geometry import pose_ops
 from se3_manifold.geometry.arrays import Array
 
@@ -47,14 +47,6 @@ class Run(NamedTuple):
     motion: Array
 
 
-class _Jump(NamedTuple):
-    """A readmission: at some time between two stamps, the robot was moved by `motion`."""
-
-    confirmed_until: int
-    since: int
-    motion: Array
-
-
 class Recovery:
     """Follows the observations that have been rejected since the pose was last confirmed."""
 
@@ -63,7 +55,7 @@ class Recovery:
         self._rejected: deque[Observation] = deque(maxlen=_REJECTED_KEPT)
         self._confirmed_until = NO_STAMP  # The latest stamp that an observation in use vouches for.
         self._next_try = 0
-        self._last_jump: _Jump | None = None
+        self._last_jump: Jump | None = None
 
     @property
     def undecided_from(self) -> int:
@@ -107,7 +99,7 @@ class Recovery:
                 self._undo(jump)
                 return f'{found} They contradict the previous readmission, which is undone.'
         confirmed_until = min(max(self._confirmed_until, graph.stamps[0]), self._stamp_before(since.stamp))
-        self._last_jump = _Jump(confirmed_until, since.stamp, run.motion)
+        self._last_jump = Jump(confirmed_until, since.stamp, run.motion)
         self._jump(self._last_jump, shift)
         for observation in run.observations:
             graph.set_used(observation, True)
@@ -118,9 +110,19 @@ class Recovery:
 
     def relocate(self, knot: Knot, motion: Array, shift: float) -> None:
         """The user says that the robot was moved just before this knot, by up to `shift` metres."""
-        self._jump(_Jump(self._stamp_before(knot.stamp), knot.stamp, motion), shift)
+        self._jump(Jump(self._stamp_before(knot.stamp), knot.stamp, motion), shift)
         self._last_jump, self._confirmed_until = None, knot.stamp
         self._rejected.clear()
+
+    def save(self, progress: Progress) -> None:
+        progress.rejected = [one.serial for one in self._rejected]
+        progress.confirmed_until, progress.next_try = self._confirmed_until, self._next_try
+        progress.last_jump = self._last_jump
+
+    def restore(self, progress: Progress) -> None:
+        self._rejected.extend(self._graph.observations_among(progress.rejected))
+        self._confirmed_until, self._next_try = progress.confirmed_until, progress.next_try
+        self._last_jump = progress.last_jump
 
     def _spans(self, observation: Observation, stamp: int) -> bool:
         """Whether it ties a time from `stamp` on to something that was known before."""
@@ -172,11 +174,11 @@ class Recovery:
         covariance = (whitener * drift**2) @ whitener.T + graph.eye
         return float(error @ np.linalg.solve(covariance, error) / GATE[observation.rank])
 
-    def _jump(self, jump: _Jump, shift: float) -> None:
+    def _jump(self, jump: Jump, shift: float) -> None:
         self._set_slack(jump, (_LEAST_SLACK + _SLACK_PER_METRE * shift) ** 2, _TURN_SLACK)
         self._move_from(jump.since, jump.motion)
 
-    def _undo(self, jump: _Jump) -> None:
+    def _undo(self, jump: Jump) -> None:
         graph = self._graph
         for one in graph.observations.values():
             if one.used and jump.since <= one.stamp <= self._confirmed_until and one.reaches_before(jump.since):
@@ -194,7 +196,7 @@ class Recovery:
     def _move_from(self, since: int, motion: Array) -> None:
         self._graph.move(self._graph.knots[bisect.bisect_left(self._graph.stamps, since) :], motion)
 
-    def _set_slack(self, jump: _Jump, variance: float, turn_variance: float) -> None:
+    def _set_slack(self, jump: Jump, variance: float, turn_variance: float) -> None:
         """Loosens the odometry over the jump. Nobody knows when it happened, so the slack is spread by time."""
         graph, stamps, end = self._graph, self._graph.stamps, jump.since
         first = max(bisect.bisect(stamps, jump.confirmed_until), bisect.bisect_left(stamps, end) - _MOST_LOOSENED)

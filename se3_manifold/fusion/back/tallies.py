@@ -27,11 +27,11 @@ class Tallies:
         return Observation.of(measurement)
 
     def count(self, observation: Observation, verdict: str, instead_of: str = '') -> None:
-        if not observation.is_restored:
+        if messages := observation.counted_messages:
             verdicts = self._verdicts[observation.source]
-            verdicts[verdict] += observation.messages
+            verdicts[verdict] += messages
             if instead_of:
-                verdicts[instead_of] -= observation.messages
+                verdicts[instead_of] -= messages
 
     def drop(self, observation: Observation, why: Dropped) -> None:
         self.count(observation, why.reason)

@@ -8,10 +8,11 @@ import numpy as np
 from se3_manifold.fusion.back.budget import KnotBudget, first_in_each_cell
 from se3_manifold.fusion.back.factor_graph import FactorGraph
 from se3_manifold.fusion.back.folding import Folder
-from se3_manifold.fusion.back.trajectory import Trajectory, squared_separation
+from se3_manifold.fusion.back.standing import is_near
+from se3_manifold.fusion.back.trajectory import Trajectory
 from se3_manifold.fusion.keys import Knot
 from se3_manifold.fusion.readings import NO_STAMP, SECOND
-from se3_manifold.fusion.records import Edge, Observation
+from se3_manifold.fusion.records import Edge, Observation, Progress
 from se3_manifold.geometry.arrays import Array
 
 _OBSERVATIONS_PER_POSE = 5  # For each of `max_poses`, so many stay open to revision. Older ones are condensed.
@@ -19,7 +20,6 @@ _OBSERVATIONS_PER_POSE = 5  # For each of `max_poses`, so many stay open to revi
 # grow, so that choosing is rare.
 _KEPT_FIFTHS = 2
 _FIRST_CELL, _CELL_GROWTH = 0.125, 1.5  # Metres, and a factor. The grid coarsens in steps until its knots fit.
-_STILL_SHIFT, _STILL_TURN = 0.1, 0.05  # Metres and radians. Within these of a kept knot, another adds nothing.
 # A standing robot's knot stays for this long, and with observations for this many knots, so that late messages
 # and appeals still find it.
 _STILL_FOR, _STILL_KNOTS = 2 * SECOND, 5
@@ -40,7 +40,7 @@ class Thinner:
         """Knots from the stamp `undecided_from` on hold observations that are still being judged."""
         graph = self._graph
         for knot in self._find_standing(undecided_from):
-            self._folder.fold(knot)
+            self._folder.fold(knot, is_standing=True)
         self._budget.update(self._trajectory.knots_made)
         while len(graph.knots) > self._budget.allowed:
             if not self._chosen:
@@ -49,6 +49,18 @@ class Thinner:
                 self._folder.fold(knot)
         while len(graph.observations) > _OBSERVATIONS_PER_POSE * graph.config.max_poses:
             self._folder.condense(next(iter(graph.observations.values())))
+
+    def save(self, progress: Progress) -> None:
+        """The knots to thin next are not saved. They are chosen again."""
+        progress.cell, progress.examined_until, progress.rest = self._cell, self._examined_until, self._rest
+        progress.knots_for_area = self._budget.for_area
+        self._folder.save(progress)
+
+    def restore(self, progress: Progress) -> None:
+        self._cell = max(progress.cell, _FIRST_CELL)
+        self._examined_until, self._rest = progress.examined_until, progress.rest
+        self._budget.resume(progress.knots_for_area, progress.knots_made)
+        self._folder.restore(progress)
 
     def _find_standing(self, undecided_from: int) -> list[Knot]:
         """Of the knots not examined yet, those between which and now the robot has stood."""
@@ -64,7 +76,7 @@ class Thinner:
             self._examined_until, pose = knot.stamp, track.pose_at(knot.stamp)
             was_carried = any(isinstance(factor, Edge) and factor.slack for factor in factors)
             measured = knot.stamp > leader.measured_since and not was_carried
-            if at > 0 and measured and self._is_at_rest(pose) and _is_near(pose, track.pose_at(newest)):
+            if at > 0 and measured and self._is_at_rest(pose) and is_near(pose, track.pose_at(newest)):
                 standing.append(knot)
             else:
                 self._rest = (leader.source, pose)
@@ -74,7 +86,7 @@ class Thinner:
         if self._rest is None:
             return False
         source, rest_pose = self._rest
-        return source == self._trajectory.leader.source and _is_near(rest_pose, pose)
+        return source == self._trajectory.leader.source and is_near(rest_pose, pose)
 
     def _choose(self) -> None:
         """Keeps the newest knots, and the oldest in each cell of a grid."""
@@ -85,8 +97,3 @@ class Thinner:
             self._cell *= _CELL_GROWTH
         self._folder.set_lasting_knots([old[index] for index in lasting], positions[lasting])
         self._chosen = deque(old[index] for index in np.delete(np.arange(len(old)), lasting))
-
-
-def _is_near(first: Array, second: Array) -> bool:
-    shift, turn = squared_separation(first, second)
-    return shift < _STILL_SHIFT**2 and turn < _STILL_TURN**2

@@ -5,26 +5,22 @@ import bisect
 from se3_manifold.fusion.back.factor_graph import FactorGraph
 from se3_manifold.fusion.back.history import TrackHistory
 from se3_manifold.fusion.back.levelling import Leveller
+from se3_manifold.fusion.back.standing import squared_separation
 from se3_manifold.fusion.exchange import Lead
 from se3_manifold.fusion.keys import Knot, own_knot
 from se3_manifold.fusion.readings import NEVER, NO_STAMP, SECOND
 from se3_manifold.fusion.records import Edge
+from se3_manifold.fusion.timeline import Timeline
 from se3_manifold.geometry import pose_ops
-from se3_manifold.geometry.arrays import Array, sandwich
+from se3_manifold.geometry.arrays import sandwich
 
 SAME_TIME = 1_000_000  # Nanoseconds. Stamps this close share a knot, since a robot moves a millimetre or so.
 # The time between knots. With several odometries it is shorter, since they are only fused at knots.
 _SPACING_FOR_ONE, _SPACING_FOR_SEVERAL = SECOND // 2, SECOND // 5
-_STANDING_SPACING = 10 * SECOND  # A standing robot needs knots only so that no edge grows long.
+STANDING_SPACING = 10 * SECOND  # A standing robot needs knots only so that no edge grows long.
 _MOVED, _TURNED = 0.02, 0.01  # Metres and radians. Less than this since the newest knot is standing.
 # With several odometries, a slow one's edge passes over others' knots. So many are searched for its end.
 LONGEST_EDGE_IN_KNOTS = 12
-
-
-def squared_separation(first: Array, second: Array) -> tuple[float, float]:
-    """The distance between two poses and the small angle between them, in m² and rad²."""
-    motion = pose_ops.between(first, second)
-    return float(motion[:3] @ motion[:3]), float(4 * motion[3:6] @ motion[3:6])
 
 
 class Trajectory:
@@ -35,6 +31,7 @@ class Trajectory:
         self.histories = {name: TrackHistory(name, graph.archive, graph.planar) for name in graph.config.odometries}
         self.leader = next(iter(self.histories.values()))
         self.horizon = NO_STAMP  # The stamp that the leader's track has reached.
+        self.timeline = Timeline()  # Only to save it, and to give times as stamps.
         self.has_several_odometries = len(self.histories) > 1
         self.spacing = _SPACING_FOR_SEVERAL if self.has_several_odometries else _SPACING_FOR_ONE
         self.knots_made = 0
@@ -52,11 +49,21 @@ class Trajectory:
             if self._bridge_ends.get(name, stamps[0]) < history.measured_since <= horizon:
                 self._bridge_ends[name] = history.measured_since
                 self.knot_at(history.measured_since)
-        if horizon - newest >= self.spacing and (horizon - newest >= _STANDING_SPACING or self._moved_since(newest)):
+        if horizon - newest >= self.spacing and (horizon - newest >= STANDING_SPACING or self._moved_since(newest)):
             self.knot_at(horizon)
         for name, history in self.histories.items():
             self._catch_up(history)
             self._levellers[name].advance(horizon)
+
+    def resume(self, lead: Lead, knots_made: int) -> None:
+        """After a restart. The knots and edges that were due up to the saved lead are in the graph already."""
+        self.knots_made, self.horizon = knots_made, self._graph.stamps[-1]
+        if lead.source in self.histories:
+            self.leader, self.horizon = self.histories[lead.source], max(lead.stamp, self.horizon)
+        for name, history in self.histories.items():
+            self._levellers[name].resume()
+            if NO_STAMP < history.measured_since <= self.horizon:
+                self._bridge_ends[name] = history.measured_since
 
     def knot_at(self, stamp: int) -> Knot | None:
         """The knot for a stamp up to the horizon, made if need be. None where the graph has been thinned."""
@@ -136,8 +143,8 @@ class Trajectory:
         motion, parts = history.parts(start.stamp, end.stamp)
         mount = None
         if placement := history.placement:
-            self._graph.add_sensor(placement)
-            mount, motion = placement.key, pose_ops.between(placement.pose, pose_ops.compose(motion, placement.pose))
+            mount = self._graph.add_sensor(placement)
+            motion = pose_ops.between(placement.pose, pose_ops.compose(motion, placement.pose))
             parts = sandwich(pose_ops.adjoint(pose_ops.inverse(placement.pose), self._graph.dof), parts)
         return Edge(
             source=history.source,

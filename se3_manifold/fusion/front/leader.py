@@ -1,5 +1,6 @@
 """Which odometry leads. The fused pose is given at the leader's stamps, and carried along its track."""
 
+from itertools import permutations
 from typing import NamedTuple
 
 from se3_manifold.fusion.front.odometry import OdometrySource
@@ -22,6 +23,12 @@ class LeaderChoice:
     def __init__(self, odometries: list[OdometrySource], odom_frame: str) -> None:
         self._odometries, self._odom_frame = odometries, odom_frame
         self._heard: dict[tuple[str, str], _Heard] = {}
+        self._quiet_before_restart: dict[tuple[str, str], int] = {}
+
+    def note_restart(self) -> None:
+        """Call it once the odometries are restored. The time for which the node was down is nobody's silence."""
+        for one, other in permutations((each for each in self._odometries if each.has_track), 2):
+            self._quiet_before_restart[one.name, other.name] = max(one.last - other.last, 0)
 
     def rank(self, odometry: OdometrySource) -> tuple[bool, str]:
         """Lower is better: one that reports in `odom_frame`, and then the first by name."""
@@ -40,7 +47,7 @@ class LeaderChoice:
         rivals = []
         for other in self._odometries:
             quiet = self._watch_quiet_time(candidate, other)
-            if not other.accepted:
+            if not other.has_track:
                 if not has_started and quiet < _START_WAIT and candidate.frame_id != self._odom_frame:
                     return False
             elif other is not candidate and quiet + candidate.period <= other.silence_limit:
@@ -55,5 +62,6 @@ class LeaderChoice:
         """It is measured on the candidate's own stamps, so that a source which is merely late is not silent."""
         heard = self._heard.get(pair := (candidate.name, other.name))
         if heard is None or heard.accepted != other.accepted:
-            heard = self._heard[pair] = _Heard(other.accepted, candidate.last)
+            quiet = 0 if other.accepted else self._quiet_before_restart.get(pair, 0)
+            heard = self._heard[pair] = _Heard(other.accepted, candidate.last - quiet)
         return candidate.last - heard.stamp

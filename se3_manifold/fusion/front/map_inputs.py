@@ -1,6 +1,7 @@
 """All that the front end knows of one map, and what of it the back end has yet to hear."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 
 from se3_manifold.fusion.config import FusionConfig
 from se3_manifold.fusion.exchange import Batch, Correction, Lead, Measurement, Origin, Resume
@@ -11,8 +12,14 @@ from se3_manifold.fusion.front.observations import Context
 from se3_manifold.fusion.front.odometry import OdometrySource
 from se3_manifold.fusion.front.prediction import Prediction, first_estimate
 from se3_manifold.fusion.front.references import MapReferences
-from se3_manifold.fusion.readings import NEVER, NO_STAMP, Estimate, Reading
+from se3_manifold.fusion.readings import NEVER, NO_STAMP, SECOND, Estimate, Reading
 from se3_manifold.fusion.status import Notices, SourceStatus
+from se3_manifold.fusion.timeline import Timeline
+from se3_manifold.geometry import pose_ops
+from se3_manifold.geometry.arrays import Array
+
+# Odometry is kept for this long before the newest knot, to be compared with a transform on /tf that is late.
+_TRACK_KEPT = SECOND
 
 
 class MapInputs:
@@ -21,62 +28,72 @@ class MapInputs:
     def __init__(
         self, epoch: int, config: FusionConfig, frames: Frames, statuses: Mapping[str, SourceStatus], notices: Notices
     ) -> None:
-        self.epoch, self._config = epoch, config
+        self.epoch, self._config, self.sources = epoch, config, config.all_sources
         self._references = MapReferences(config, notices)
         self.odometries = {
             name: OdometrySource(name, config, frames, statuses[name], notices) for name in config.odometries
         }
         self._measurement_sources = {
             name: MeasurementSource(Context(name, source, config, frames, self._references), statuses[name], notices)
-            for name, source in config.all_sources.items()
+            for name, source in self.sources.items()
             if name not in self.odometries
         }
         self.leader_choice = LeaderChoice(list(self.odometries.values()), config.odom_frame)
         self._prediction: Prediction | None = None
         self.leader: OdometrySource | None = None
-        self.horizon = NO_STAMP  # The stamp of the latest fused pose.
+        self.horizon = NO_STAMP  # The map time of the latest fused pose.
+        self.timeline = Timeline()
 
         # For the next batch.
         self._origin: Origin | None = None
-        self._has_predicted = False  # Since the node started. A restored map has a horizon before that.
+        self.has_predicted = False  # Since the node started. A restored map has a horizon before that.
+        self._was_switched_off = False
         self._handovers: list[Lead] = []
         self._measurements: list[Measurement] = []
 
         # From the latest correction.
-        self.knots, self.solved_until = 0, NO_STAMP
+        self.knots, self.solved_until, self.backlog = 0, NO_STAMP, 0
         self._next_batch_at = 0
 
     @property
     def lead(self) -> Lead | None:
-        return Lead(self.leader.name, self.horizon) if self.leader and self._has_predicted else None
+        return Lead(self.leader.name, self.horizon) if self.leader and self.has_predicted else None
 
     def has_work_for_back_end(self) -> bool:
         for odometry in self.odometries.values():
             # No correction from before a bridged step can be used, so the back end should hear of one at once.
             if odometry.measured_since > odometry.sent_until:
                 return True
-        is_awaited = self._has_predicted and self.horizon >= self._next_batch_at
+        is_awaited = self.has_predicted and self.horizon >= self._next_batch_at
         return is_awaited or bool(self._measurements or self._handovers)
 
-    def measure(self, source: str, reading: Reading) -> None:
+    def measure(self, source: str, reading: Reading, time: int, present: int) -> None:
         """Queues a fix, closure or sighting for the back end, or raises Dropped."""
-        self._measurements.append(self._measurement_sources[source].measure(reading))
+        self._measurements.append(self._measurement_sources[source].measure(reading, time, self.timeline, present))
 
-    def predict(self, odometry: OdometrySource, reading: Reading) -> Estimate | None:
-        """The fused pose at a message that has just been appended, if its odometry leads."""
-        stamp, choice = reading.stamp, self.leader_choice
-        if stamp <= self.horizon or not choice.judge_lead(odometry, self.horizon, self.leader is not None):
+    def start_stretch(self, stamp: int, time: int) -> None:
+        """The stamps have jumped, and this one is at this map time."""
+        self._was_switched_off |= not self.has_predicted
+        self.timeline = self.timeline.extended(self.horizon, time, stamp)
+
+    def advance(self, odometry: OdometrySource, reading: Reading, time: int, pose: Array, now: int) -> Estimate | None:
+        """Appends a message to its odometry's track. Returns the fused pose, if that odometry leads."""
+        odometry.append(reading if time == reading.stamp else replace(reading, stamp=time), pose, now, self.horizon)
+        choice = self.leader_choice
+        if time <= self.horizon or not choice.judge_lead(odometry, self.horizon, self.leader is not None):
             return None
         if self._prediction is None:
-            self._origin, self.horizon = Origin(stamp, odometry.base_pose()), stamp
-            self._prediction = Prediction(first_estimate(self._origin, self._config), self._origin.pose)
-        elif odometry is not self.leader:
+            self._prediction = self._start(odometry)
+        elif not self.has_predicted:
+            is_late = time - self.horizon > odometry.silence_limit
+            self._was_switched_off |= is_late or odometry.measured_since > self.horizon
+        if self.leader and odometry is not self.leader:
             self._prediction.note_new_leader()
-            if self.leader and self.leader.has_track:
+            if self.leader.has_track:
                 self._handovers.append(Lead(self.leader.name, self.horizon))
         self.leader = odometry
         estimate = self._prediction.advance(odometry, reading, self.horizon, choice.is_first_choice(odometry))
-        self.horizon, self._has_predicted = stamp, True
+        self.horizon, self.has_predicted = time, True
         return estimate
 
     def take_batch(self) -> Batch:
@@ -89,26 +106,49 @@ class MapInputs:
             tuple(self._measurements),
             self._references.datum,
             self._references.take_new_landmarks(),
+            self.timeline,
+            self._was_switched_off,
         )
         self._handovers, self._measurements = [], []
         self._next_batch_at = NEVER  # Until the back end answers, mere progress is not worth another batch.
         return batch
 
     def apply(self, correction: Correction) -> None:
-        self.knots, self.solved_until = correction.knots, correction.horizon
+        self.knots, self.solved_until, self.backlog = correction.knots, correction.horizon, correction.backlog
         self._next_batch_at = correction.next_batch_at
         if correction.estimate and self._prediction:
             self._prediction.offer(correction.estimate)
             for odometry in self.odometries.values():  # The back end keeps the past.
-                odometry.forget_before(correction.estimate.stamp)
+                odometry.forget_before(correction.estimate.stamp - _TRACK_KEPT)
 
     def restore(self, resume: Resume) -> None:
         for name, (state, samples) in resume.odometries.items():
             self.odometries[name].restore(state, samples)
+        self.leader_choice.note_restart()
         self._references.restore(resume.datum, resume.landmarks)
         for source, fingerprint in resume.fingerprints:  # A latched publisher sends its messages again.
             if source in self._measurement_sources:
                 self._measurement_sources[source].remember(fingerprint)
-        self.leader, self.horizon = self.odometries[resume.leader], resume.estimate.stamp
-        self._prediction = Prediction(resume.estimate, self.leader.base_pose())
+        self.leader, self.horizon, self.timeline = (
+            self.odometries[resume.lead.source],
+            resume.lead.stamp,
+            resume.timeline,
+        )
+        self._prediction = Prediction(resume.estimate, self._restored_odom_pose(self.leader))
+        self._prediction.catch_up(self.leader, self.horizon)
         self.knots, self.solved_until = resume.knots, self.horizon
+
+    def _start(self, odometry: OdometrySource) -> Prediction:
+        """The map starts where its first leader is."""
+        self.horizon, pose = odometry.last, odometry.base_pose()
+        self._origin = Origin(self.horizon, pose_ops.flatten(pose) if self._config.two_d_mode else pose)
+        self.timeline = self.timeline.extended(self.horizon, self.horizon, self.horizon)
+        return Prediction(first_estimate(self._origin, self._config), pose)
+
+    def _restored_odom_pose(self, leader: OdometrySource) -> Array:
+        """By the odometry of `odom_frame`, carried on by the leader if that one was silent."""
+        known = [one for one in self.odometries.values() if one.has_track]
+        owner = min(known, key=self.leader_choice.rank, default=leader)
+        if owner is leader or not leader.has_track:
+            return owner.base_pose()
+        return pose_ops.compose(owner.base_pose(), leader.motion(owner.last, self.horizon))

@@ -10,13 +10,13 @@ from collections import OrderedDict
 
 import numpy as np
 
-from se3_manifold.fusion.config import INITIAL_POSE_SOURCE
 from se3_manifold.fusion.covariances import mended_covariance, whitener_of
 from se3_manifold.fusion.exchange import FINGERPRINTS_KEPT, Fingerprint, Measurement
 from se3_manifold.fusion.front.observations import CLAIM_OF, Claim, Context
 from se3_manifold.fusion.front.placements import placement_of
 from se3_manifold.fusion.readings import PLANAR_AXES, UNUSED_VARIANCE, Dropped, Reading, rotation_of
 from se3_manifold.fusion.status import INFO, Notices, SourceStatus
+from se3_manifold.fusion.timeline import Timeline
 from se3_manifold.geometry import pose_ops
 from se3_manifold.geometry.arrays import Array
 
@@ -39,8 +39,8 @@ class MeasurementSource:
         self._used_axes = np.array(context.source.used_axes)
         self._seen: OrderedDict[Fingerprint, None] = OrderedDict()
 
-    def measure(self, reading: Reading) -> Measurement:
-        """Raises Dropped if the message cannot be used."""
+    def measure(self, reading: Reading, time: int, timeline: Timeline, present: int) -> Measurement:
+        """`time` is the map time of its stamp. Raises Dropped if the message cannot be used."""
         name, source, config, frames, _ = self._context
         claim = self._claim_of(reading, self._context)
         first, second = (
@@ -52,14 +52,12 @@ class MeasurementSource:
         whitener = _whitener(covariance, used, claim.parent_pose, config.two_d_mode)
         if not whitener.any():
             raise Dropped('no_axes', 'Its covariance, `use` and `two_d_mode` leave no axis to believe.')
-        # A scan matcher may offer several closures for two stamps, and a script may leave `initialpose` unstamped.
-        shares_stamps = claim.since is not None or name == INITIAL_POSE_SOURCE
-        self._refuse_repeat(
-            Fingerprint(reading.stamp, claim.since, claim.landmark, pose.tobytes() if shares_stamps else b'')
-        )
+        since = None if claim.since is None else timeline.time_of_past(claim.since, max(present, time))
+        fingerprint = Fingerprint.of(source.role, time, reading.stamp, claim.since, claim.landmark, pose)
+        self._refuse_repeat(fingerprint)
         whitener = whitener @ pose_ops.to_fixed_axes(pose, len(whitener))
         return Measurement(
-            name, source.role, reading.stamp, claim.since, claim.landmark, pose, whitener, is_own, first, second
+            name, source.role, time, since, claim.landmark, pose, whitener, is_own, first, second, fingerprint
         )
 
     def remember(self, fingerprint: Fingerprint) -> None:

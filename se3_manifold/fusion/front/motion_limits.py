@@ -24,6 +24,10 @@ _REACH_MARGIN = 1.5  # Times what the recent peak covers in the step: how far fr
 _REACH_AT_REST = 1e-3  # The same for a standing robot, whose first pose may be rounded.
 _REACH_AFTER_GAP = 1.0  # Over a gap the robot may have started, and driven some way from where its odometry restarted.
 
+# A step over a jump of the clock. Lengths are metres plus radians.
+_FOLLOW_MARGIN, _LEAST_FOLLOW = 2.0, 0.05  # It follows on within this many times the recent peak, plus this length.
+_TELLING_RATIO = 3.0  # A gap shows in the poses if the robot would have gone this many times as far.
+
 # A step that was not measured. Its standard deviations are a least one, plus what the robot covers in its time.
 _LEAST_SHIFT, _LEAST_TURN = 0.1, 0.05  # Metres and radians: the step itself was lost.
 _ASSUMED_SPEED, _ASSUMED_TURN_RATE = 1.0, 0.5  # m/s and rad/s. Even a robot that stood may have been moved.
@@ -35,12 +39,20 @@ class MotionLimits:
 
     def __init__(self, speed: float = 0.0, turn_rate: float = 0.0) -> None:
         self.speed, self.turn_rate = speed, turn_rate
-        self._jumps_in_a_row = 0
+        self._latest_pace, self._jumps_in_a_row = 0.0, 0
 
     def note_motion(self, distance: float, turn: float, seconds: float) -> None:
         kept = max(1 - seconds / _PEAK_MEMORY, _LEAST_KEPT)
         self.speed = max(distance / seconds, self.speed * kept)
         self.turn_rate = max(turn / seconds, self.turn_rate * kept)
+        self._latest_pace = (distance + turn) / seconds
+
+    def reach(self, seconds: float) -> float:
+        """The longest step, in metres plus radians, that is like the recent ones."""
+        return _FOLLOW_MARGIN * (self.speed + self.turn_rate) * seconds + _LEAST_FOLLOW
+
+    def would_leave_reach(self, seconds: float, gap_seconds: float) -> bool:
+        return self._latest_pace * gap_seconds > _TELLING_RATIO * self.reach(seconds)
 
     def restarted_at_zero(self, pose: Array, travel: float, seconds: float, period_before_gap: float | None) -> bool:
         """Whether a step of `travel` is too long for motion, and ends near zero.

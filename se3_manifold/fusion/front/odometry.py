@@ -18,6 +18,8 @@ from se3_manifold.fusion.status import INFO, WARNING, Notices, SourceStatus
 from se3_manifold.geometry import pose_ops
 from se3_manifold.geometry.arrays import Array
 
+# What a restart is taken to have lasted if the stamps cannot tell: enough for a wide doubt about the pose.
+UNKNOWN_DOWNTIME = 10 * SECOND
 _MESSAGES_TO_CHANGE_FRAME = 3  # New frame names that last this long are real, not a second publisher's.
 _INTERVALS_KEPT = 15  # The period is their median, which a few gaps or bursts do not move.
 _MESSAGES_PER_MEDIAN = 8  # Once there are enough intervals, the median is taken this seldom, to save time.
@@ -52,6 +54,7 @@ class OdometrySource:
         self._limits = MotionLimits()
         self._in_other_frames = self._dropped_in_a_row = 0
         self._just_restored = False
+        self._keeps_saved_mode = False  # Until `auto` has seen enough to choose again.
 
         self.base_T_sensor = self._sensor_T_base = IDENTITY
         self._mount: Transform | None = None
@@ -60,9 +63,22 @@ class OdometrySource:
         self._set_mode('model' if self._source.has_modelled_noise else self._source.covariance)
 
     def base_pose(self) -> Array:
-        """odom_T_base by its latest message."""
-        pose = self._pose if self._sensor_T_base is IDENTITY else pose_ops.compose(self._pose, self._sensor_T_base)
-        return pose_ops.flatten(pose) if self._config.two_d_mode else pose
+        """odom_T_base by its latest message. Even in `two_d_mode` it may be tilted, as the odometry's frame is."""
+        return self._pose if self._sensor_T_base is IDENTITY else pose_ops.compose(self._pose, self._sensor_T_base)
+
+    def motion(self, start: int, end: int) -> Array:
+        """The base's motion between two map times, over as much of that as the front end still knows."""
+        track = self.track
+        return pose_ops.between(*(track.pose_at(min(max(time, track.first), track.last)) for time in (start, end)))
+
+    def follows_on(self, reading: Reading, interval: int) -> bool:
+        """Whether a message that has passed `check` is as near to the latest as if it had come after this interval."""
+        travel = sum(self._odometer.compare(self._pose_and_frames(reading)[0]))
+        return travel <= self._limits.reach(interval / SECOND)
+
+    def would_have_left(self, interval: int, gap: int) -> bool:
+        """Whether the robot is moving so fast that `follows_on` can tell this interval from this gap."""
+        return self._limits.would_leave_reach(interval / SECOND, gap / SECOND)
 
     def check(self, reading: Reading) -> Array:
         """The message's pose. Raises Dropped if something other than its stamp is wrong with it."""
@@ -81,7 +97,7 @@ class OdometrySource:
         return pose
 
     def append(self, reading: Reading, pose: Array, now: int, horizon: int) -> None:
-        """`horizon` is the stamp that the fused pose has reached."""
+        """The reading is stamped in map time. `horizon` is the time that the fused pose has reached."""
         stamp = reading.stamp
         if self.has_track:
             self._append_step(reading, pose, horizon)
@@ -100,12 +116,17 @@ class OdometrySource:
     def take_update(self) -> TrackUpdate:
         """What the back end has not heard yet."""
         samples, self.sent_until = self.track.dump(self.sent_until, self.last), self.last
-        limits = self._limits
         state = OdometryState(
-            *self._odometer.last_message(), self.frame_id, self._frame, self.period, limits.speed, limits.turn_rate
+            *self._odometer.last_message(),
+            self.frame_id,
+            self._frame,
+            self.period,
+            self._limits.speed,
+            self._limits.turn_rate,
+            self.measured_since,
+            self._status.mode,
         )
-        modelled = self._status.mode == 'model'
-        return TrackUpdate(self.name, samples, state, self.measured_since, modelled, self._placement, self._tilt)
+        return TrackUpdate(self.name, samples, state, self._placement, self._tilt)
 
     def forget_before(self, stamp: int) -> None:
         self.track.forget_before(min(stamp, self.sent_until))
@@ -120,7 +141,12 @@ class OdometrySource:
         self._set_period(state.period)
         self._limits = MotionLimits(state.speed, state.turn_rate)
         self._intervals.extend([self.period] * _RESTORED_INTERVALS if self.period else [])
-        self._just_restored = True
+        self.measured_since, self._just_restored = state.measured_since, True
+        if self._chooser and state.mode:
+            self._keeps_saved_mode = True
+            self._set_mode(state.mode)
+        if self._frames.connected(self._config.base_frame, state.frame):
+            self._set_mount(self._frames.find(self._config.base_frame, state.frame))
 
     def _pose_and_frames(self, reading: Reading) -> tuple[Array, str, str]:
         """frame_id_T_frame, with those two names."""
@@ -158,7 +184,10 @@ class OdometrySource:
         if self._is_reset(reading, pose, distance + turn, seconds, after_gap):
             self._bridge_fault('reset', reading, pose, distance, turn, seconds)
         elif self._limits.judge_jump(distance, turn, seconds, speed_is_known=self.period > 0):
-            self._bridge_fault('jump', reading, pose, distance, turn, seconds)
+            if self._just_restored:  # The clock may have missed some of the time for which the node was down.
+                self._bridge(reading, pose, max(seconds, UNKNOWN_DOWNTIME / SECOND), keep_motion=True)
+            else:
+                self._bridge_fault('jump', reading, pose, distance, turn, seconds)
         elif after_gap and horizon > self.last + self.silence_limit:  # Another source measured this stretch.
             self._bridge(reading, pose, seconds, keep_motion=True)
         else:
@@ -214,8 +243,10 @@ class OdometrySource:
         if chooser is None or chooser.settled:
             return
         chooser.watch(reading, travel)
-        self._set_mode(chooser.mode)
+        if chooser.settled or not self._keeps_saved_mode:
+            self._set_mode(chooser.mode)
         if chooser.settled:
+            self._keeps_saved_mode = False
             text = f'covariance: auto chose `{chooser.mode}`, because {chooser.reason}.'
             self._notices.note_once(self.name, chooser.mode, INFO, text)
 

@@ -20,9 +20,10 @@ def placement_of(frame: str, frames: Frames, config: FusionConfig) -> Placement 
     mount = frames.find(base, frame)
     pose = np.array([*mount.pose[:2], 0.0 if planar else mount.pose[2], *IDENTITY[3:]])
     if not mount.uncertain_frame:
-        return Placement(Offset(' '.join(map(repr, pose[:3].tolist()))), pose, None) if pose[:3].any() else None
-    uncertain_position = frames.find(base, mount.uncertain_frame).pose[:3]
-    shares_error = np.allclose(uncertain_position, mount.pose[:3], rtol=0, atol=_SAME_PLACE)
+        return Placement(Offset(' '.join(map(repr, pose[:3].tolist()))), pose) if pose[:3].any() else None
+    uncertain = frames.find(base, mount.uncertain_frame)
+    shares_error = np.allclose(uncertain.pose[:3], mount.pose[:3], rtol=0, atol=_SAME_PLACE)
+    name, configured = (mount.uncertain_frame, uncertain.pose) if shares_error else (frame, mount.pose)
     covariance = sandwich(pose_ops.to_fixed_axes(mount.pose, 6), mount.covariance) + _VARIANCE_FLOOR * np.eye(6)
     axes = PLANAR_AXES if planar else list(range(6))
-    return Placement(Mount(mount.uncertain_frame if shares_error else frame), pose, covariance[np.ix_(axes, axes)])
+    return Placement(Mount(name), pose, covariance[np.ix_(axes, axes)], tuple(configured.tolist()))

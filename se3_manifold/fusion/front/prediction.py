@@ -34,19 +34,32 @@ class Prediction:
         """A newer estimate, which is taken up as soon as the leader has measured all the way from it."""
         self._offered: KnotEstimate | None = knot
 
+    def catch_up(self, leader: OdometrySource, horizon: int) -> None:
+        """After a restart, so that any odometry can lead on from the horizon."""
+        if horizon > self._knot.stamp:
+            self._predictor.advance(leader.track, horizon, self._knot.scales[leader.name], self._knot.extra_variance)
+
     def note_new_leader(self) -> None:
         self._odom_T_track = None
 
     def advance(self, leader: OdometrySource, reading: Reading, horizon: int, is_first_choice: bool) -> Estimate:
         """From the horizon to the leader's latest message, which is `reading`."""
-        track, stamp, offered = leader.track, reading.stamp, self._offered
+        track, stamp, offered = leader.track, leader.last, self._offered
         if offered is not None and max(leader.measured_since, track.first) <= offered.stamp <= stamp:
             self._start_from(offered)
         knot = self._knot
         pose, covariance = self._predictor.advance(track, stamp, knot.scales[leader.name], knot.extra_variance)
         self._odom_pose = leader.base_pose() if is_first_choice else self._carried_odom_pose(track, horizon, stamp)
         return Estimate(
-            stamp, pose, covariance, self._odom_pose, knot.localised, leader.name, reading, leader.base_T_sensor
+            reading.stamp,
+            stamp,
+            pose,
+            covariance,
+            self._odom_pose,
+            knot.localised,
+            leader.name,
+            reading,
+            leader.base_T_sensor,
         )
 
     def _start_from(self, knot: KnotEstimate) -> None:
