@@ -1,10 +1,11 @@
 """The public face of the solver."""
 
+import threading
 import warnings
-from array import array
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from functools import wraps
+from typing import Any, TypeVar, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -26,6 +27,18 @@ _TOLERANCE = 1e-5  # A batch solve ends when a step promises less than this shar
 _TINY = 1e-9  # It stands for zero in a division.
 _REMOVED = -1  # In place of the solver's id of an edge.
 _DIRECTIONS_LISTED = 6  # In a warning: one pose's worth.
+_Method = TypeVar('_Method', bound=Callable[..., Any])
+
+
+def _in_turn(method: _Method) -> _Method:
+    """A method takes several calls of the solver, and no other thread may come between them."""
+
+    @wraps(method)
+    def locked(graph: 'PoseGraph', /, *arguments: Any, **keywords: Any) -> Any:
+        with graph._lock:
+            return method(graph, *arguments, **keywords)
+
+    return cast(_Method, locked)
 
 
 @dataclass(frozen=True)
@@ -46,23 +59,58 @@ class PoseGraph:
     error is g2o's, in radians: the translation of Z^-1 Xi^-1 Xj, and twice its quaternion's vector
     part (or its angle). Covariances are of right perturbations, translation first. The first pose
     of each part that no prior or fixed pose ties down is held where it is.
+
+    Threads may share a graph. A copy, however it is made, shares nothing with the original.
     """
 
     def __init__(self, group: type[SE2] | type[SE3] = SE3) -> None:
         if group not in (SE2, SE3):
             raise InputError(f'group must be the class SE2 or SE3, not {group!r}.')
         self.group: Any = group
-        self._solver = Solver(group.dof, 3 if group is SE2 else 7, anchor=True)
-        self._poses = 0
-        self._factors = array('i')  # The solver reuses its ids; an edge's number is for good.
+        self._start_empty()
         self._total_length = 0.0  # Of all edges, in metres.
         self._tightest = 0.0  # The largest information on a position, in 1/m².
         self._loops = -1  # Edges less poses, at the latest update. Odometry alone leaves it as it is.
         self._edited = False  # Since then, by other means than adding.
 
+    def _start_empty(self) -> None:
+        self._lock = threading.RLock()
+        self._solver = Solver(self.group.dof, 3 if self.group is SE2 else 7, anchor=True)
+        self._poses = 0
+        # The solver's id of each edge: it reuses its ids, while an edge's number is for good.
+        self._factors = self._room = np.zeros(0, np.intc)  # The first is a view of the second's start.
+
     def __len__(self) -> int:
         return self._poses
 
+    @_in_turn
+    def __getstate__(self) -> dict[str, Any]:
+        """Plain arrays. They hold the points of linearisation too, on which covariances and later updates depend."""
+        is_present = self._factors != _REMOVED
+        rebuilt = ('_lock', '_solver', '_poses', '_factors', '_room')
+        return {
+            'attributes': {name: value for name, value in vars(self).items() if name not in rebuilt},
+            'poses': self._solver.progress(np.arange(self._poses)),
+            'is_present': is_present,
+            'edges': self._solver.get_factors(self._factors[is_present]),
+        }
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state['attributes'])
+        self._start_empty()
+        origins, steps, is_fixed, edited = state['poses']
+        slots, measured, information, weights = state['edges']
+        poses = self._solver.add_variables(origins)
+        for pose in poses[is_fixed]:
+            self._solver.set_fixed(pose, True)
+        factors = self._solver.add_factors(slots, measured, information, 0.0)
+        self._solver.set_factors(factors, weights=weights)
+        self._solver.resume(poses, steps, edited)
+        self._poses = len(poses)
+        self._factors = self._room = np.full(len(state['is_present']), _REMOVED, np.intc)
+        self._factors[state['is_present']] = factors
+
+    @_in_turn
     def add_pose(self, guess: SE2 | SE3, fixed: bool = False) -> Any:
         """Returns its number, or an array of them for a batch."""
         values = self._rows(guess, 'guess')
@@ -95,12 +143,14 @@ class PoseGraph:
         """An edge from the map's origin."""
         return self._add(NO_VARIABLE, self._pose_ids(pose), map_T_pose, covariance, information)
 
+    @_in_turn
     def remove_edge(self, edge: ArrayLike) -> None:
         for number in np.unique(self._edge_numbers(edge)):
-            self._solver.remove_factor(self._factors[number])
+            self._solver.remove_factor(int(self._factors[number]))
             self._factors[number] = _REMOVED
         self._edited = True
 
+    @_in_turn
     def set_weight(self, edge: ArrayLike, weight: ArrayLike) -> None:
         """Scale an edge's information as it was given. Zero switches the edge off."""
         numbers, weights = self._edge_numbers(edge), checked(weight, (), 'weight')
@@ -108,14 +158,16 @@ class PoseGraph:
             raise InputError('weight must not be negative.')
         common_batch(numbers.shape, weights.shape)
         numbers, weights = np.broadcast_arrays(numbers, weights)
-        self._solver.set_factors(np.frombuffer(self._factors, np.intc)[numbers], weights=weights)
+        self._solver.set_factors(self._factors[numbers], weights=weights)
         self._edited = True
 
+    @_in_turn
     def set_fixed(self, pose: ArrayLike, fixed: bool = True) -> None:
         for number in np.ravel(self._pose_ids(pose)):
             self._solver.set_fixed(number, fixed)
         self._edited = True
 
+    @_in_turn
     def update(self) -> None:
         """Take in the edits so far, at a cost that follows what they change."""
         length = self._total_length / max(len(self._factors), 1) or 1.0
@@ -137,6 +189,7 @@ class PoseGraph:
             raise InputError(f'max_iterations must be zero or more, not {max_iterations}.')
         return self._optimize(robust, max_iterations, lambda done, total: None)
 
+    @_in_turn
     def _optimize(self, robust: bool, max_iterations: int, progress: Callable[[int, int], object]) -> Solution:
         if robust:
             solution = self._optimize_robustly(max_iterations, progress)
@@ -145,11 +198,13 @@ class PoseGraph:
         self._warn(solution)
         return solution
 
+    @_in_turn
     def pose(self, pose: ArrayLike | None = None) -> Any:
         """The estimate of one pose, of several, or of all."""
         ids = np.arange(self._poses) if pose is None else self._pose_ids(pose)
         return self.group._of(self._solver.poses(ids).reshape(*np.shape(ids), self._solver.width))
 
+    @_in_turn
     def covariance(self, pose: ArrayLike | None = None) -> Array:
         """The marginal covariance of one pose, of several, or of all in one pass.
 
@@ -158,6 +213,7 @@ class PoseGraph:
         ids = slice(None) if pose is None else self._pose_ids(pose)
         return self._solver.joint_covariance(ids) if isinstance(ids, int) else self._solver.all_covariances()[0][ids]
 
+    @_in_turn
     def joint_covariance(self, poses: ArrayLike) -> Array:
         """One matrix over all these poses, in the order given."""
         ids = self._pose_ids(poses)
@@ -165,6 +221,7 @@ class PoseGraph:
             raise InputError(f'A joint covariance spans at most {_MAX_JOINT} poses. covariance() gives each its own.')
         return self._solver.joint_covariance(ids)
 
+    @_in_turn
     def between(self, first: int, second: int) -> UncertainPose:
         """`second` as seen from `first`, their correlation included."""
         ids = self._pose_ids([first, second])
@@ -177,12 +234,12 @@ class PoseGraph:
         self._solver.remove_factor(probe[0])
         return UncertainPose._of(relative, covariance)
 
+    @_in_turn
     def chi2(self, edge: ArrayLike | None = None) -> Any:
         """The graph's cost, or that of each given edge before its weight."""
-        factors = np.frombuffer(self._factors, np.intc)
         if edge is None:
-            return self._cost(factors[factors != _REMOVED])
-        chosen = factors[self._edge_numbers(edge)]
+            return self._cost(self._factors[self._factors != _REMOVED])
+        chosen = self._factors[self._edge_numbers(edge)]
         return self._solver.errors(chosen)[1].reshape(np.shape(chosen))[()]
 
     def _cost(self, factors: Array) -> float:
@@ -191,12 +248,19 @@ class PoseGraph:
     def _optimize_robustly(self, max_iterations: int, progress: Callable[[int, int], object]) -> Solution:
         from se3_manifold.graph.robust import reject_false_closures  # It needs SciPy, which is slow to import.
 
-        every = np.array(self._factors, np.intc)
-        numbers = np.flatnonzero(every != _REMOVED)
-        before = self._solver.errors(every[numbers])[1]
-        rejected, iterations = reject_false_closures(self._solver, self.group, self._poses, every[numbers], progress)
+        numbers = np.flatnonzero(self._factors != _REMOVED)
+        factors = self._factors[numbers]
+        given_weights = self._solver.get_factors(factors)[3]
+        before, guess = self._solver.errors(factors)[1], self._solver.poses(np.arange(self._poses))
+        try:
+            rejected, iterations = reject_false_closures(self._solver, self.group, self._poses, factors, progress)
+        except BaseException:  # Such as Ctrl-C. The search leaves true closures switched off along its way.
+            self._solver.set_factors(factors, weights=given_weights)
+            self._solver.set_poses(np.arange(self._poses), guess)
+            self._edited = True
+            raise
         _, final, more, converged = self._solver.optimize(False, max_iterations, _TOLERANCE)
-        initial = float(before @ self._solver.get_factors(every[numbers])[3])
+        initial = float(before @ self._solver.get_factors(factors)[3])
         return Solution(initial, final, iterations + more, converged, tuple(numbers[rejected].tolist()))
 
     def _warn(self, solution: Solution | None = None) -> None:
@@ -216,7 +280,7 @@ class PoseGraph:
         if solution and not solution.converged:
             notes.append(f'The solver stopped after {solution.iterations} iterations without converging.')
         for note in notes:
-            warnings.warn(note, GraphWarning, stacklevel=4)
+            warnings.warn(note, GraphWarning, stacklevel=5)
 
     def _rows(self, pose: Any, name: str) -> Array:
         if type(pose) is not self.group:
@@ -231,11 +295,12 @@ class PoseGraph:
 
     def _edge_numbers(self, edges: ArrayLike) -> Array:
         numbers = _numbers(edges, len(self._factors), 'edge')
-        removed = np.frombuffer(self._factors, np.intc)[numbers] == _REMOVED
+        removed = self._factors[numbers] == _REMOVED
         if removed.any():
             raise InputError(f'Edge {numbers[removed].flat[0]} has been removed.')
         return numbers
 
+    @_in_turn
     def _add(self, first: Any, second: Any, measured: Any, covariance: Any, information: Any) -> Any:
         values, dof = self._rows(measured, 'The measurement'), self.group.dof
         if (covariance is None) == (information is None):
@@ -253,13 +318,18 @@ class PoseGraph:
             values = np.broadcast_to(values, (*batch, values.shape[-1]))
             information = np.broadcast_to(information, (*batch, dof, dof))
         start = len(self._factors)
-        if start + values.size // values.shape[-1] > MAX_EDGES:
+        end = start + values.size // values.shape[-1]
+        if end > MAX_EDGES:
             raise InputError(f'A graph holds at most {MAX_EDGES:,} edges.')
-        self._factors.frombytes(self._solver.add_factors(slots, values, information).tobytes())
+        if end > len(self._room):  # First, so that nothing can fail once the solver has the edges.
+            self._room = np.concatenate([self._factors, np.zeros(end, np.intc)])
+            self._factors = self._room[:start]
+        self._room[start:end] = self._solver.add_factors(slots, values, information)
+        self._factors = self._room[:end]
         if np.ndim(first) or first != NO_VARIABLE:
             self._total_length += float(np.abs(values[..., : self.group.space_dim]).sum())
             self._tightest = float(information[..., :2, :2].max(initial=self._tightest))
-        return np.arange(start, len(self._factors)).reshape(batch) if batch else start
+        return np.arange(start, end).reshape(batch) if batch else start
 
 
 def _numbers(values: Any, count: int, kind: str) -> Array:

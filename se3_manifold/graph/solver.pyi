@@ -54,6 +54,10 @@ class Solver:
         """The joint covariance that the estimate gives these factors' errors, whether they are switched on or not."""
     def all_covariances(self, of_factors: bool = ...) -> tuple[_Floats, _Floats, _Floats]:
         """By id: each variable's; and with `of_factors`, that of each error, and that between a factor's two ends."""
+    def progress(self, ids: ArrayLike) -> tuple[_Floats, _Floats, NDArray[np.bool_], bool]:
+        """Where these variables are linearised, their steps from there, which are fixed, and if edits are waiting."""
+    def resume(self, ids: ArrayLike, steps: ArrayLike, edited: bool) -> None:
+        """Takes up another solver's `progress`, once its variables are added where it linearised them."""
     def unobserved(self) -> list[tuple[int, int]]:
         """The variable and axis of each direction that the last factorisation had to hold."""
     def size(self) -> list[float]:

@@ -32,6 +32,8 @@ cdef extern from "native/solver.hpp" namespace "se3m" nogil:
         void joint_covariance(int, const int*, double*) except +
         void error_covariance(int, const int*, double*) except +
         void all_covariances(double*, double*, double*) except +
+        cbool progress(int, const int*, double*, double*, int*) except +
+        void resume(int, const int*, const double*, cbool) except +
         vector[int] unobserved() except +
         vector[int] anchors() except +
         vector[double] size() except +
@@ -240,6 +242,23 @@ cdef class Solver:
             with nogil:
                 self.solver.all_covariances(to_variables, to_errors, to_ends)
         return variables, errors, ends
+
+    def progress(self, ids):
+        ids = _as_ids(ids)
+        cdef Py_ssize_t n = len(ids)
+        origins, steps, fixed = np.empty((n, self.width)), np.empty((n, self.dof)), np.empty(n, np.intc)
+        cdef cbool edited = False
+        with self.turn:
+            edited = self.solver.progress(
+                n, _ints(ids), <double*>_doubles(origins, origins.size), <double*>_doubles(steps, steps.size),
+                <int*>_ints(fixed))
+        return origins, steps, fixed.astype(bool), edited
+
+    def resume(self, ids, steps, bint edited):
+        ids, steps = _as_ids(ids), _as_values(steps)
+        cdef Py_ssize_t n = len(ids)
+        with self.turn:
+            self.solver.resume(n, _ints(ids), _doubles(steps, n * self.dof), edited)
 
     def unobserved(self):
         with self.turn:

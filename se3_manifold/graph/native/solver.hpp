@@ -28,6 +28,8 @@ struct AnySolver {
   virtual void joint_covariance(int n, const int* ids, double* out) = 0;
   virtual void error_covariance(int n, const int* ids, double* out) = 0;
   virtual void all_covariances(double* of_variables, double* of_errors, double* between_ends) = 0;
+  virtual bool progress(int n, const int* ids, double* origins, double* steps, int* fixed) = 0;
+  virtual void resume(int n, const int* ids, const double* steps, bool edited) = 0;
   virtual std::vector<int> unobserved() = 0;
   virtual std::vector<int> anchors() = 0;
   virtual std::vector<double> size() const = 0;
@@ -251,6 +253,32 @@ class Solver final : public AnySolver {
     });
   }
 
+  bool progress(int n, const int* ids, double* origins, double* steps, int* fixed) override {
+    for (int i = 0; i < n; ++i) variable(ids[i]);
+    const std::vector<double>& exact = steps_of(ids, n);
+    for (size_t i = 0; i < size_t(n); ++i) {
+      const int v = ids[i];
+      variables_[v].store(variables_[v].origin, origins + i * width_, width_);
+      for (int k = 0; k < D; ++k) steps[i * D + k] = takes_step(v, exact) ? exact[size_t(v) * D + k] : 0;
+      fixed[i] = variables_[v].fixed;
+    }
+    return edited_;
+  }
+
+  // As after a batch solve, the tree is left to be factored when it is next needed.
+  void resume(int n, const int* ids, const double* steps, bool edited) override {
+    for (int i = 0; i < n; ++i) variable(ids[i]);
+    for (int v = 0; v < variable_slots(); ++v) tree_.dissolve_from(v);
+    restructure(false);
+    factored_ = cached_ = unswept_ = inexact_ = false, edited_ = edited;
+    for (size_t i = 0; i < size_t(n); ++i) {
+      const int v = ids[i];
+      const double* step = steps + i * D;
+      if (in_solution(v)) std::copy_n(step, D, step_.begin() + size_t(v) * D), moved_.push_back(v);
+      else if (squared_norm(step, D) > 0) move_origin(v, variables_[v].moved(step));  // An edit made it an anchor.
+    }
+  }
+
   // D * variable + axis, for each direction that the last factorisation had to hold.
   std::vector<int> unobserved() override {
     std::vector<int> out;
@@ -301,12 +329,13 @@ class Solver final : public AnySolver {
   Variable<Pose>& variable(int id) { return checked(variables_, id, "variable"); }
   Factor<Pose>& factor(int id) { return checked(factors_, id, "factor"); }
 
-  // A step that is not finite is never taken, so the last good estimate stays.
   Pose estimate(int v, const std::vector<double>& steps) const {
-    const double* xi = steps.data() + size_t(v) * D;
-    const double size = squared_norm(xi, D);
-    if (!(size > 0 && size < kLargestSquaredStep) || !in_solution(v)) return variables_[v].origin;
-    return variables_[v].moved(xi);
+    return takes_step(v, steps) ? variables_[v].moved(steps.data() + size_t(v) * D) : variables_[v].origin;
+  }
+  // A step that is not finite is never taken, so the last good estimate stays.
+  bool takes_step(int v, const std::vector<double>& steps) const {
+    const double size = squared_norm(steps.data() + size_t(v) * D, D);
+    return size > 0 && size < kLargestSquaredStep && in_solution(v);
   }
   // A variable that was placed since the last step stays where it was put.
   bool in_solution(int v) const { return tree_.front_of[v] >= 0 && moved_at_[v] != kPlaced; }
