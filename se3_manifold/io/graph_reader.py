@@ -10,10 +10,11 @@ from typing import Any
 import numpy as np
 
 from se3_manifold.errors import InputError
-from se3_manifold.geometry import charts, pose_ops
+from se3_manifold.geometry import pose_ops
 from se3_manifold.geometry.arrays import Array, clipped, sandwich
 from se3_manifold.geometry.poses import SE2, SE3
 from se3_manifold.graph.pose_graph import MAX_EDGES, MAX_POSES
+from se3_manifold.io.euler_edges import over_quaternion
 from se3_manifold.io.graph_file import HALF_ANGLE, MAP, PLANAR, SPATIAL, GraphFile
 from se3_manifold.io.text import read_lines
 
@@ -52,12 +53,17 @@ _KINDS = {
 
 def read_graph(path: str | Path) -> GraphFile:
     """Read a g2o or TORO file, gzipped or not. Without vertices, the poses are chained from the edges."""
+    return read_graph_and_skipped(path)[0]
+
+
+def read_graph_and_skipped(path: str | Path) -> tuple[GraphFile, str]:
+    """Also lists the lines of types that are not modelled, if there are any."""
     reader = _Reader(str(path))
     for number, line in enumerate(read_lines(path, _MAX_BYTES), 1):
         words = line.partition('#')[0].replace(',', '.').split()
         if words:
             reader.take(number, words)
-    return reader.finish()
+    return reader.finish(), reader.skipped()
 
 
 class _Lines:
@@ -152,9 +158,8 @@ class _Reader:
             information = self._mend(numbers, information)
             if kind.pose == 7:
                 information *= HALF_ANGLE
-            elif kind.pose == 6:  # Over x, y, z, roll, pitch and yaw: converted as g2o does.
-                chart = charts.from_ypr(values[:, [0, 1, 2, 5, 4, 3]])[:, :, [0, 1, 2, 5, 4, 3]]
-                information = sandwich(np.linalg.pinv(chart, 1e-6).transpose(0, 2, 1), information)
+            elif kind.pose == 6:
+                information = over_quaternion(poses, information) * HALF_ANGLE
             elif lines.tag == 'ODOMETRY':
                 variances = np.linalg.eigvalsh(information)
                 self._refuse(numbers, variances[:, 0] < 1e-30 + 1e-14 * variances[:, -1], 'the covariance is singular.')
@@ -177,10 +182,13 @@ class _Reader:
             )
         return information
 
+    def skipped(self) -> str:
+        return ', '.join(f'{count} {tag!r}' for tag, count in self._skipped.most_common())
+
     def finish(self) -> GraphFile:
         decoded = {tag: self._decode(lines) for tag, lines in self._lines.items()}
         offsets = decoded.pop('PARAMS_SE3OFFSET', None)
-        found = ', '.join(f'{count} {tag!r}' for tag, count in self._skipped.most_common())
+        found = self.skipped()
         if not decoded:
             raise InputError(f'{self._name}: no g2o or TORO poses or edges. Its lines are: {found or "none"}.')
         if found:

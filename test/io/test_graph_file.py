@@ -97,6 +97,36 @@ def test_rotation_information_is_of_half_angles(read, tmp_path):
     assert (tmp_path / 'out.g2o').read_text().split()[-1] == '400.0'
 
 
+def test_the_translation_of_an_edge3_is_weighed_as_it_is_written(read):
+    information = ' '.join(map(str, np.diag([100, 1, 1, 1, 1, 1])[np.triu_indices(6)]))
+    turn = f'0 0 {np.pi / 2}'
+    data = read(f'VERTEX3 0 0 0 0 0 0 0\nVERTEX3 1 0 1 0 {turn}\nEDGE3 0 1 0 0 0 {turn} {information}')
+    assert data.to_graph().chi2() == pytest.approx(100)  # The error is 1 m along the measurement's own x.
+
+
+@pytest.mark.parametrize(
+    ('roll_pitch_yaw', 'cost'),  # The initial chi2 that the program g2o (2019.11.23) prints for the same file.
+    [
+        ('0.02 -0.01 0.03', 52.665401),
+        ('0.4 -0.7 1.2', 155.878670),
+        ('-2.8 0.3 0.5', 96.048112),
+        ('0.3 1.2 -2.9', 1662.103550),
+        ('2.9 0.2 -2.6', 163.800580),
+    ],
+)
+def test_an_edge3_costs_what_it_does_in_g2o(read, roll_pitch_yaw, cost):
+    vertices = 'VERTEX3 0 0 0 0 0 0 0\nVERTEX3 1 1 2 3 0.3 -0.2 0.9\n'
+    data = read(f'{vertices}EDGE3 0 1 2 1 2.5 {roll_pitch_yaw} 9 1 0 2 0 1 8 1 0 2 0 7 1 0 2 60 5 1 50 3 40')
+    assert data.to_graph().chi2() == pytest.approx(cost, rel=1e-7)
+
+
+@pytest.mark.filterwarnings('ignore::se3_manifold.GraphWarning')
+@pytest.mark.parametrize('roll_pitch_yaw', [f'0 {np.pi / 2} 0', f'0 0 {np.pi}', f'{-np.pi} 0 0'])
+def test_an_edge3_at_gimbal_lock_or_a_half_turn_solves(read, roll_pitch_yaw):
+    graph = read(f'EDGE3 0 1 1 0 0 {roll_pitch_yaw} {DIAGONAL}\nEDGE3 0 1 2 0 0 {roll_pitch_yaw} {DIAGONAL}').to_graph()
+    assert graph.optimize().chi2_final == pytest.approx(50)
+
+
 def test_without_vertices_any_ids_and_directions_are_chained(read):
     big = 2**64 - 1
     data = read(f'EDGE_SE2 {big} 40 -2 0 0 1 0 0 1 0 1\nEDGE_SE2 7 40 1 0 0 1 0 0 1 0 1\n')
