@@ -2,6 +2,7 @@
 
 import re
 from array import array
+from collections.abc import Sequence
 from decimal import Decimal
 from operator import itemgetter
 from pathlib import Path
@@ -13,6 +14,7 @@ from se3_manifold.errors import InputError
 from se3_manifold.fusion.readings import MAX_STAMP, SECOND, format_stamp
 from se3_manifold.geometry.arrays import Array
 from se3_manifold.geometry.poses import SE3
+from se3_manifold.io.columns import KITTI_WIDTH, named_columns, unnamed_columns
 from se3_manifold.io.text import read_lines
 
 CSV_HEADER = 'stamp,x,y,z,qx,qy,qz,qw,' + ','.join(f'cov_{k}' for k in range(36)) + '\n'
@@ -24,7 +26,7 @@ _TRIANGLE = ','.join(['%.12g'] * len(_UPPER))
 _MIRRORED = itemgetter(*(_UPPER.index(6 * min(i, j) + max(i, j)) for i in range(6) for j in range(6)))
 _NUMBER = re.compile(r'[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d{1,3})?', re.ASCII)
 _MOST_HEADER_LINES = 20
-_NAMES = ('x', 'y', 'z', 'qx', 'qy', 'qz', 'qw')
+_MAX_SECONDS = MAX_STAMP // SECOND  # A later time can only be in nanoseconds.
 
 
 class Trajectory(NamedTuple):
@@ -55,33 +57,32 @@ def _fields(line: str) -> list[str]:
 
 
 def read_trajectory(path: str | Path) -> Trajectory:
-    """The format follows from the columns: 8 are TUM's, 12 are KITTI's, and EuRoC's start with nanoseconds."""
-    stamps, values, lines = array('q'), array('d'), array('q')
-    header: list[str] = []
-    width = titles = 0
-    columns = None
+    """A header tells the order of the columns. Without one, 8 are TUM's, 12 are KITTI's and 17 are EuRoC's."""
+    values, lines = array('d'), array('q')
+    times: list[str] = []
+    titles: list[str] = []
+    width = 0
     for number, line in enumerate(read_lines(path, _MAX_BYTES), 1):
         fields = _fields(line)
         if not width and _is_title(fields):
-            names = [name.lower() for name in _fields(line.lstrip('#/% '))]
-            header, titles = names if len(names) > 6 else header, titles + any(fields)
-            if titles > _MOST_HEADER_LINES:
+            titles = [*titles[-_MOST_HEADER_LINES:], line] if line.strip() else titles
+            if sum(any(_fields(title)) for title in titles) > _MOST_HEADER_LINES:
                 break
-        elif any(fields) and [field.lower() for field in fields] != header:
+        elif any(fields) and not (_is_title(fields) and _repeats(fields, titles)):
             if not width:
-                width, columns = len(fields), _named_columns(header) if len(header) == len(fields) else None
-                kitti = width == 12 and not columns
+                width, columns = len(fields), _columns(titles, line, fields)
+                kitti = len(columns) == KITTI_WIDTH
             if len(fields) != width or width < 8:
                 raise InputError(
                     f'{path}:{number}: {len(fields)} values, where {width if width >= 8 else "8 (TUM) or 12 (KITTI)"}'
                     ' are expected.'
                 )
-            fields = [fields[at] for at in columns] if columns else fields
-            if wrong := [field for field in fields[: 12 if kitti else 8] if not _NUMBER.fullmatch(field)]:
+            fields = [fields[at] for at in columns]
+            if wrong := [field for field in fields if not _NUMBER.fullmatch(field)]:
                 raise InputError(f'{path}:{number}: {wrong[0][:40]!r} is not a number.')
-            values.extend(map(float, fields[: 12 if kitti else 8]))
+            values.extend(map(float, fields))
             lines.append(number)
-            stamps.append(0 if kitti else _stamp(fields[0], f'{path}:{number}'))
+            times.append(fields[0])
     if not lines:
         raise InputError(f'{path}: it holds no poses in the TUM, KITTI or EuRoC format.')
     rows = np.asarray(values).reshape(len(lines), -1)
@@ -93,11 +94,10 @@ def read_trajectory(path: str | Path) -> Trajectory:
         except InputError as error:
             raise InputError(f'{path}: its 12 columns are not KITTI poses: {error}') from None
         return Trajectory(_kitti_times(Path(path), len(rows)), poses._values)
-    euroc = not columns and (width == 17 or rows[0, 0] > 1e12)
-    rows = rows[:, [1, 2, 3, 5, 6, 7, 4]] if euroc else rows[:, 1:]
+    rows = rows[:, 1:]
     if (wrong_length := np.abs(np.linalg.norm(rows[:, 3:], axis=1) - 1) > 0.05).any():
         raise InputError(f'{path}:{lines[int(wrong_length.argmax())]}: the quaternion is not of unit length.')
-    unique, first = np.unique(stamps, return_index=True)
+    unique, first = np.unique(_stamps(times, lines, path), return_index=True)
     return Trajectory(unique, SE3.from_quat_xyzw(rows[first])._values)
 
 
@@ -106,30 +106,48 @@ def _is_title(fields: list[str]) -> bool:
     return not any(fields) or not (_NUMBER.fullmatch(fields[0]) or sum(map(bool, map(_NUMBER.fullmatch, fields))) > 6)
 
 
-def _named_columns(header: list[str]) -> list[int] | None:
-    """Where the time and TUM's seven values are, if the header names them all."""
-    names = [{'tx': 'x', 'ty': 'y', 'tz': 'z'}.get(name, name.replace('_', '')) for name in header]
-    if not set(_NAMES) <= set(names):
-        return None
-    times = [at for at, name in enumerate(names) if name not in _NAMES]
-    times.sort(key=lambda at: not re.search('time|stamp', names[at]))
-    return [times[0], *map(names.index, _NAMES)] if times else None
+def _repeats(fields: list[str], titles: list[str]) -> bool:
+    """Files that were joined have their header again."""
+    return any(fields == _fields(title.lstrip('#/% ')) for title in titles)
 
 
-def _stamp(text: str, place: str) -> int:
-    value = Decimal(text)
-    stamp = int(value if value > 10**12 else value * SECOND)
-    if not 0 <= stamp < MAX_STAMP:
-        raise InputError(f'{place}: {text[:40]} is no time in seconds or nanoseconds.')
-    return stamp
+def _columns(titles: list[str], first_line: str, fields: list[str]) -> list[int]:
+    """Those of the time and of TUM's seven values, or else all of a KITTI file's."""
+    if columns := named_columns(titles, len(fields)):
+        return columns
+    if len(fields) == KITTI_WIDTH:
+        return list(range(KITTI_WIDTH))
+    is_csv = re.match(r'[^\s,;]+\s*[,;]', first_line.strip()) is not None
+    in_nanoseconds = bool(_NUMBER.fullmatch(fields[0])) and float(fields[0]) > _MAX_SECONDS
+    return unnamed_columns(len(fields), is_csv and in_nanoseconds)
+
+
+def _stamps(times: list[str], lines: Sequence[int], path: str | Path) -> Array:
+    """A file has one unit of time, which its median tells: nanoseconds that count from zero start small."""
+    in_nanoseconds = bool(times) and np.median(np.array(times, float)) > _MAX_SECONDS
+    stamps = array('q')
+    for text, number in zip(times, lines, strict=True):
+        stamp = int(Decimal(text) * (1 if in_nanoseconds else SECOND))
+        if not 0 <= stamp < MAX_STAMP:
+            raise InputError(
+                f'{path}:{number}: {text[:40]} is no time in {"nanoseconds" if in_nanoseconds else "seconds"}.'
+            )
+        stamps.append(stamp)
+    return np.asarray(stamps)
+
+
+def kitti_time_files(path: Path) -> list[Path]:
+    """Where the times of a KITTI file may be."""
+    stem, dot, suffixes = path.name.partition('.')
+    return [path.parent / f'{stem}_times{dot}{suffixes}', path.parent / 'times.txt']
 
 
 def _kitti_times(path: Path, count: int) -> Array | None:
-    stem, dot, suffixes = path.name.partition('.')
-    for beside in (path.with_name(f'{stem}_times{dot}{suffixes}'), path.with_name('times.txt')):
+    for beside in kitti_time_files(path):
         if beside.is_file():
-            words = [line.strip().replace(',', '.') for line in read_lines(beside, _MAX_BYTES)]
-            stamps = np.array([_stamp(word, str(beside)) for word in words if _NUMBER.fullmatch(word)])
+            words = (line.strip().replace(',', '.') for line in read_lines(beside, _MAX_BYTES))
+            times = {number: word for number, word in enumerate(words, 1) if _NUMBER.fullmatch(word)}
+            stamps = _stamps(list(times.values()), list(times), beside)
             if len(stamps) != count or (np.diff(stamps) <= 0).any():
                 raise InputError(f'{beside}: expected {count} increasing times, one for each pose of {path.name}.')
             return stamps

@@ -12,6 +12,17 @@ EUROC = """#timestamp [ns],x,y,z,qw,qx,qy,qz
 1700000000000000001,1.5,2,3,0.8,0,0,0.6
 1700000000500000000,4.5,5,6,0.8,0.6,0,0
 """
+EUROC_NAMES = (
+    '#timestamp, p_RS_R_x [m], p_RS_R_y [m], p_RS_R_z [m], q_RS_w [], q_RS_x [], q_RS_y [], q_RS_z [],'
+    ' v_RS_R_x [m s^-1], v_RS_R_y [m s^-1], v_RS_R_z [m s^-1], b_w_RS_S_x [rad s^-1], b_w_RS_S_y [rad s^-1],'
+    ' b_w_RS_S_z [rad s^-1], b_a_RS_S_x [m s^-2], b_a_RS_S_y [m s^-2], b_a_RS_S_z [m s^-2]'
+)
+EUROC_TABLE = [EUROC_NAMES.split(','), *(row.split(',') + ['0.1'] * 9 for row in EUROC.splitlines()[1:])]
+NANOSECONDS = TUM.replace('.000000001', '000000001').replace('0.5 ', '0500000000 ')
+
+
+def euroc(columns=range(17), separator=',', first_row=0):
+    return ''.join(separator.join(row[at] for at in columns) + '\n' for row in EUROC_TABLE[first_row:])
 
 
 @pytest.fixture
@@ -37,8 +48,27 @@ def read(tmp_path):
         'timestamp tx ty tz qx qy qz qw\n' + TUM,
         '# recorded by hand\n\n' + '\n'.join(TUM.splitlines()[::-1]),
         'qw,qx,qy,qz,x,y,z,time\n0.8,0,0,0.6,1.5,2,3,1700000000.000000001\n0.8,0.6,0,0,4.5,5,6,1700000000.5',
+        NANOSECONDS,
+        NANOSECONDS.replace(' 1.5', '.000000 1.5').replace(' 4.5', '.000000 4.5'),  # As ORB-SLAM3 writes it.
+        NANOSECONDS.replace(' ', ','),
+        NANOSECONDS.replace('\n', ' 0.1 0.2\n'),
+        '# timestamp [ns] tx ty tz qx qy qz qw\n' + NANOSECONDS,
+        euroc(),
+        euroc(first_row=1),
+        euroc(range(11), first_row=1),
+        euroc(range(8)),
+        euroc(separator='\t'),
+        euroc(separator=';').replace('.', ','),
+        euroc([0, 1, 2, 3, 5, 6, 7, 4, *range(8, 17)]),
+        euroc([0, *range(8, 17), 4, 5, 6, 7, 3, 2, 1]),
+        euroc(range(16, -1, -1)),
+        euroc(range(12)),
+        euroc().replace('#', '').replace('\n', '\n\n') * 2,
+        '"' + euroc(separator='","').replace('\n', '"\n"')[:-1],
+        EUROC_NAMES + '\n# Saved by a spreadsheet on a rainy day in May\n' + euroc(range(8), first_row=1),
+        '# format: t east north up w x y z\n' + euroc(range(8), ' ', first_row=1),
     ],
-    ids=range(11),
+    ids=lambda _: '',
 )
 def test_a_file_as_people_save_it_reads_like_a_clean_one(read, text):
     stamps, poses = read(text)
@@ -53,6 +83,18 @@ def test_a_file_as_people_save_it_reads_like_a_clean_one(read, text):
 def test_a_bad_line_is_named(read, line, cause):
     with pytest.raises(InputError, match=f'truth:3: .*{cause}'):
         read(TUM + line)
+
+
+def test_a_file_has_one_unit_of_time(read):
+    stamps = [0, 4 * 10**9, 8 * 10**9, 10**12, 2 * 10**12]
+    assert read(''.join(f'{stamp} 0 0 0 0 0 0 1\n' for stamp in stamps)).stamps.tolist() == stamps
+    with pytest.raises(InputError, match='truth:5: 1700000001000000000 is no time in seconds'):
+        read(TUM * 2 + '1700000001000000000 0 0 0 0 0 0 1')
+
+
+def test_a_bad_value_in_reordered_columns_is_named(read):
+    with pytest.raises(InputError, match="truth:3: 'n/a' is not a number"):
+        read(euroc(range(16, -1, -1)).replace('4.5', 'n/a'))
 
 
 def test_a_first_row_with_a_bad_stamp_is_not_taken_for_a_header(read):
