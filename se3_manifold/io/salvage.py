@@ -1,6 +1,6 @@
-"""Reads bags that were cut short. They have no index, so rosbags refuses them; these readers need none.
+"""What the readers of damaged bags share, and the one for ROS 1, which needs no index as rosbags does.
 
-Each yields (topic, type, record time, data), and raises EOFError or ValueError where the file stops making sense.
+Each yields records, and raises EOFError or ValueError where the file stops making sense.
 """
 
 import bz2
@@ -10,18 +10,18 @@ import struct
 import sys
 from collections.abc import Iterator
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, Any, NamedTuple
 
 import lz4.frame
+
+from se3_manifold.fusion.readings import format_stamp
 
 if sys.version_info >= (3, 14):
     from compression import zstd
 else:
     from backports import zstd
 
-Record = tuple[str, str, int, bytes]
-ZSTD_MAGIC = b'\x28\xb5\x2f\xfd'
-_MAX_RECORD = 2**31
+_MAX_RECORD = 2**31  # Bytes. A length beyond it is damage, and must not be allocated.
 _DECOMPRESSORS: dict[str, Any] = {
     'zstd': zstd.ZstdDecompressor,
     'lz4': lz4.frame.LZ4FrameDecompressor,
@@ -29,14 +29,40 @@ _DECOMPRESSORS: dict[str, Any] = {
 }
 
 
-def decompress(data: bytes, method: str) -> bytes:
-    """As much as there is, if the data is cut short."""
+class Channel(NamedTuple):
+    """A topic as it was recorded, with its type and the encoding of its messages."""
+
+    topic: str
+    kind: str
+    encoding: str = 'cdr'
+
+
+Record = tuple[Channel, int, bytes]  # With the time at which it was recorded, and the data.
+
+
+def damage_warning(name: str, problem: str, last_time: int | None) -> str:
+    where = 'before its first message'
+    if last_time is not None:
+        where = f'after the message recorded at {format_stamp(last_time)}'
+    return f'{name}: the file is cut short or damaged ({problem.rstrip(".")}). Reading stopped {where}.'
+
+
+def decompress(data: bytes, method: str, limit: int = _MAX_RECORD) -> bytes:
+    """As much as there is, if the bytes are cut short. They may be several frames."""
     if method in ('', 'none'):
         return data
+    if method not in _DECOMPRESSORS:
+        raise ValueError(f'the compression {method[:40]!r} is not known')
+    frames, room = [], min(limit, _MAX_RECORD)
     try:
-        return _DECOMPRESSORS[method]().decompress(data, _MAX_RECORD)
-    except (KeyError, OSError, RuntimeError, zstd.ZstdError) as error:
-        raise ValueError(f'a {method} chunk cannot be decompressed ({error})') from None
+        while data and room:
+            decompressor = _DECOMPRESSORS[method]()
+            frames.append(decompressor.decompress(data, room))
+            data, room = decompressor.unused_data, room - len(frames[-1])
+    except (OSError, RuntimeError, zstd.ZstdError) as error:
+        if not frames:
+            raise ValueError(f'a {method} chunk cannot be decompressed: {error}') from None
+    return b''.join(frames)
 
 
 def decompress_file(path: Path, target: IO[bytes]) -> None:
@@ -64,39 +90,8 @@ def _sized(stream: IO[bytes]) -> bytes:
     return _exactly(stream, struct.unpack('<I', _exactly(stream, 4))[0])
 
 
-def read_mcap(path: Path) -> Iterator[Record]:
-    schemas: dict[int, str] = {}
-    channels: dict[int, tuple[str, str]] = {}
-
-    def records(stream: IO[bytes], end: int) -> Iterator[Record]:
-        while stream.tell() < end:
-            kind, size = struct.unpack('<BQ', _exactly(stream, 9))
-            body = io.BytesIO(stream.read(min(size, end - stream.tell())) if kind == 6 else _exactly(stream, size))
-            if kind == 3:
-                number = struct.unpack('<H', _exactly(body, 2))[0]
-                schemas[number] = _sized(body).decode()
-            elif kind == 4:
-                number, schema = struct.unpack('<HH', _exactly(body, 4))
-                channels[number] = _sized(body).decode(), schemas.get(schema, '')
-            elif kind == 5:
-                number, _, time, _ = struct.unpack('<HIQQ', _exactly(body, 22))
-                if number in channels:
-                    yield *channels[number], time, body.read()
-            elif kind == 6:
-                _exactly(body, 28)
-                method = _sized(body).decode()
-                data = decompress(body.read()[8:], method)
-                yield from records(io.BytesIO(data), len(data))
-            elif kind == 0:
-                raise EOFError('the rest is zeros')
-
-    with open(path, 'rb') as stream:
-        stream.seek(8)
-        yield from records(stream, os.path.getsize(path))
-
-
 def read_ros1(path: Path) -> Iterator[Record]:
-    connections: dict[bytes, tuple[str, str]] = {}
+    connections: dict[bytes, Channel] = {}
 
     def header(data: bytes) -> dict[bytes, bytes]:
         stream, found = io.BytesIO(data), {}
@@ -115,10 +110,12 @@ def read_ros1(path: Path) -> Iterator[Record]:
                 continue
             body = _sized(stream)
             if fields.get(b'op') == b'\x07':
-                connections[fields[b'conn']] = fields[b'topic'].decode(), header(body)[b'type'].decode()
+                connections[fields[b'conn']] = Channel(
+                    fields[b'topic'].decode(), header(body)[b'type'].decode(), 'ros1'
+                )
             elif fields.get(b'op') == b'\x02' and fields[b'conn'] in connections:
                 seconds, nanoseconds = struct.unpack('<II', fields[b'time'])
-                yield *connections[fields[b'conn']], seconds * 10**9 + nanoseconds, body
+                yield connections[fields[b'conn']], seconds * 10**9 + nanoseconds, body
 
     with open(path, 'rb') as stream:
         stream.seek(13)

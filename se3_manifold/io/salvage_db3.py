@@ -11,7 +11,7 @@ from collections.abc import Iterator
 from contextlib import closing
 from pathlib import Path
 
-from se3_manifold.io.salvage import Record
+from se3_manifold.io.salvage import Channel, Record
 
 _TABLE_LEAF = 13
 _INTEGER_BYTES = {1: 1, 2: 2, 3: 3, 4: 4, 5: 6, 6: 8, 8: 0, 9: 0}
@@ -21,7 +21,7 @@ def read_db3(path: Path) -> Iterator[Record]:
     with closing(sqlite3.connect(f'{path.resolve().as_uri()}?immutable=1', uri=True)) as db:
         db.execute('PRAGMA writable_schema = 1')  # It then tolerates missing pages.
         rows = db.execute('SELECT id, name, type FROM topics')
-        topics: dict[int, tuple[str, str]] = {row[0]: row[1:] for row in rows}
+        topics = {number: Channel(name, kind) for number, name, kind in rows}
     with open(path, 'rb') as stream, mmap.mmap(stream.fileno(), 0, access=mmap.ACCESS_READ) as file:
         size = int.from_bytes(file[16:18], 'big')
         size = 65536 if size == 1 else size
@@ -29,7 +29,7 @@ def read_db3(path: Path) -> Iterator[Record]:
         for _, at in sorted((_first_row_id(file[at : at + size]), at) for at in leaves):
             for payload in _payloads(file, file[at : at + size]):
                 if (row := _message(payload)) and row[0] in topics:
-                    yield *topics[row[0]], row[1], row[2]
+                    yield topics[row[0]], row[1], row[2]
 
 
 def _varint(data: bytes, at: int) -> tuple[int, int]:

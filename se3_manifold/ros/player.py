@@ -1,16 +1,19 @@
 """`play`: publishes a bag on real topics, with /clock."""
 
+import struct
 import time
+from collections import Counter
 from collections.abc import Callable
 from typing import Any
 
 import rclpy
 from rclpy.signals import SignalHandlerOptions
+from rosbags.serde import SerdeError
 from rosgraph_msgs.msg import Clock
 
 from se3_manifold.errors import InputError
-from se3_manifold.fusion.readings import SECOND, Dropped
-from se3_manifold.io.bags import Bag, typestore
+from se3_manifold.fusion.readings import SECOND
+from se3_manifold.io.bags import Bag, Message, typestore
 from se3_manifold.io.messages import set_stamp
 from se3_manifold.ros.inputs import latched, message_class
 from se3_manifold.ros.static_frames import STATIC_DEPTH
@@ -73,7 +76,8 @@ def _await_subscribers(publishers: list[Any]) -> None:
 def _publish(
     bag: Bag, publishers: dict[str, Any], clock: Any, rate: float, progress: Callable[[int, int], object]
 ) -> list[str]:
-    total, tick, skipped = sum(bag.topics[name].messages for name in publishers), Clock(), set()
+    total, tick = sum(bag.topics[name].messages for name in publishers), Clock()
+    skipped: Counter[tuple[str, str]] = Counter()  # By topic and cause.
     origin = previous = None
     started = ticked = 0.0
     for done, message in enumerate(bag.messages(publishers)):
@@ -90,12 +94,21 @@ def _publish(
             if wait <= 0:
                 break
             time.sleep(min(wait, _CLOCK_PERIOD))
-        try:
-            if message.ros1 and message.kind.replace('/', '/msg/') not in typestore(True).types:
-                raise Dropped('undecodable')
-            publishers[message.topic].publish(message.cdr())
-        except (Dropped, ValueError, AssertionError):
-            skipped.add(f'{message.topic}: some messages could not be converted, and were left out.')
+        if cause := _send(message, bag.topics[message.topic].kind, publishers[message.topic]):
+            skipped[message.topic, cause] += 1
         if done % _MESSAGES_PER_PROGRESS == 0:
             progress(done, total)
-    return sorted(skipped)
+    return [f'{topic}: {count} messages were left out, since {cause}.' for (topic, cause), count in skipped.items()]
+
+
+def _send(message: Message, kind: str, publisher: Any) -> str:
+    """Returns why the message could not be sent, if so."""
+    if message.kind != kind:
+        return f'they are {message.kind}, and the others {kind}'
+    if message.ros1 and kind.replace('/', '/msg/') not in typestore(True).types:
+        return f"ROS 1's definition of {kind} is not known"
+    try:
+        publisher.publish(message.cdr())
+    except (ValueError, AssertionError, struct.error, SerdeError):
+        return 'they could not be converted'
+    return ''

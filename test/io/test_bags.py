@@ -140,3 +140,15 @@ def test_a_db3_cut_short_keeps_messages_that_span_pages(tmp_path):
     with Bag(path) as bag:
         found = [len(one.decoded().child_frame_id) for one in bag.messages(['/odom'])]
     assert found == sizes[:-2]
+
+
+@pytest.mark.parametrize('name', ['linked/link.db3', 'linked'])
+def test_a_db3_behind_a_link_keeps_the_messages_in_its_log(tmp_path, name):
+    path = write_ros2(tmp_path / 'a', 'SQLITE3', events=EVENTS[:10])
+    (tmp_path / 'linked').mkdir()
+    (tmp_path / 'linked/link.db3').symlink_to(path)
+    with closing(sqlite3.connect(path, isolation_level=None)) as recorder:
+        recorder.execute('PRAGMA journal_mode = WAL')
+        rows = [(one.arrival, serialized(one)) for one in EVENTS[10:30]]
+        recorder.executemany('INSERT INTO messages (topic_id, timestamp, data) VALUES (1, ?, ?)', rows)
+        assert stamps_in(tmp_path / name) == (STAMPS[:30], [])
