@@ -1,6 +1,7 @@
 """One function for each command. Each imports what it needs, so that `optimize` runs without the extra."""
 
 import json
+import os
 import sys
 from argparse import Namespace
 from collections.abc import Callable, Iterable, Iterator
@@ -9,10 +10,16 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
+from se3_manifold.cli.outputs import Named, check_outputs, same_file
 from se3_manifold.errors import InputError
 from se3_manifold.fusion.config import FusionConfig
+from se3_manifold.io.bag_files import files_of
 from se3_manifold.io.parameters import read_config
 from se3_manifold.io.text import replacing
+from se3_manifold.io.trajectories import kitti_time_files
+
+# What `replay` writes. With --no-report, it deletes the last.
+_REPLAY_FILES = ('live.csv', 'live.tum', 'smoothed.csv', 'smoothed.tum', 'graph.g2o', 'summary.json', 'report.html')
 
 
 @contextmanager
@@ -48,12 +55,20 @@ def init(arguments: Namespace) -> None:
     print(text, end='')
 
 
+def _replay_inputs(arguments: Namespace) -> Iterator[Named]:
+    yield from (('--config', arguments.config), ('--truth', arguments.truth))
+    yield from (('the bag', path) for path in files_of(Path(arguments.bag)))
+    if arguments.truth:
+        yield from (('the times of --truth', path) for path in kitti_time_files(Path(arguments.truth)))
+
+
 def replay(arguments: Namespace) -> int:
     from se3_manifold.workbench import replay as module
 
     if arguments.max_ate and not arguments.truth:
         raise InputError('--max-ate needs --truth.')
     config, out = read_config(FusionConfig, arguments.config, arguments.namespace), Path(arguments.out)
+    check_outputs(((f"replay's {name}", out / name) for name in _REPLAY_FILES), _replay_inputs(arguments))
     with _progress('messages') as progress:
         outcome = module.replay(arguments.bag, config, out, arguments.namespace, arguments.truth, progress)
     summary = outcome.summary
@@ -102,17 +117,32 @@ def calibrate(arguments: Namespace) -> None:
         print(result.text, end='')
 
 
+def _lossy(output: str, what: str) -> InputError:
+    return InputError(f'{output}: -o would replace the graph, and lose {what}. Write it somewhere else.')
+
+
 def optimize(arguments: Namespace) -> None:
     from se3_manifold.io.export import read_state_graph
-    from se3_manifold.io.graph_reader import read_graph
+    from se3_manifold.io.graph_reader import read_graph_and_skipped
     from se3_manifold.io.state import is_state_file
     from se3_manifold.workbench import optimize as module
 
-    if is_state_file(arguments.output):
-        raise InputError(f'{arguments.output}: this is a state file, and writing there would destroy its map.')
-    data = (read_state_graph if is_state_file(arguments.graph) else read_graph)(arguments.graph)
+    # A graph file may be solved in place, as long as the result holds all that it did.
+    in_place = os.path.isfile(arguments.graph) and same_file(arguments.output, arguments.graph)
+    check_outputs(
+        [('-o', arguments.output), ('--covariances', arguments.covariances), ('--plot', arguments.plot)],
+        [] if in_place else [('the graph', arguments.graph)],
+    )
+    if is_state_file(arguments.graph):
+        data, skipped = read_state_graph(arguments.graph), ''
+    else:
+        data, skipped = read_graph_and_skipped(arguments.graph)
+    if in_place and skipped:
+        raise _lossy(arguments.output, f'its lines of types that are not modelled ({skipped})')
     with _progress('steps') as progress:
         solved, graph, summary = module.optimize(data, arguments.incremental, arguments.robust, progress)
+    if in_place and summary['rejected']:
+        raise _lossy(arguments.output, f'the {len(summary["rejected"])} edges that --robust rejects')
     solved.write(arguments.output)
     if arguments.covariances:
         covariances = graph.covariance().reshape(len(graph), -1)

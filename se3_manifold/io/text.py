@@ -38,12 +38,17 @@ def read_lines(path: str | Path, max_bytes: int) -> Iterator[str]:
         raise InputError(f'{path}: cannot be read: {getattr(error, "strerror", None) or error}.') from None
 
 
+def partial_of(target: Path) -> Path:
+    """Where `replacing` writes first."""
+    return target.with_name(f'.{target.name}.partial')
+
+
 @contextmanager
 def replacing(path: str | Path) -> Iterator[IO[str]]:
     """Opens a text file that takes the place of `path` only once it is whole. `.gz` is compressed."""
     target = Path(path)
     in_place = target.exists() and not target.is_file()  # Such as /dev/stdout.
-    partial = target if in_place else target.with_name(f'.{target.name}.partial')
+    partial = target if in_place else partial_of(target)
     opener: Any = gzip.open if target.suffix == '.gz' else open
     try:
         with opener(partial, 'wt', encoding='utf-8', newline='\n') as stream:
