@@ -46,6 +46,8 @@ def typestore(ros1: bool) -> Any:
 
 
 class Message(NamedTuple):
+    """One recorded message, still serialised."""
+
     topic: str
     kind: str  # Such as nav_msgs/Odometry.
     time: int

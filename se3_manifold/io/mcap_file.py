@@ -47,7 +47,7 @@ class McapFile:
             found.update(block.counts)
         if any(block.counts is None for block in self._blocks):
             found = Counter(self._stated)
-        self._recorded = found | Counter(self._stated)  # Messages by channel, whether they can be read or not.
+        self._recorded = Counter(self._stated) or found  # Messages by channel, whether they can be read or not.
         self.counts: Counter[Channel] = Counter()
         for number, channel in self._channels.items():
             self.counts[channel] += found[number]
@@ -57,9 +57,7 @@ class McapFile:
     def _forget_summary(self) -> None:
         self._schemas = {_NO_SCHEMA: ''}  # Their names, by id.
         self._declared: dict[int, tuple[int, str, str]] = {}  # Each channel's schema, topic and encoding.
-        self._indexed: deque[tuple[Block, int]] = (
-            deque()
-        )  # The chunks ahead of the walk, and where it goes on after each.
+        self._indexed: deque[tuple[Block, int]] = deque()  # Chunks ahead of the walk, and where it goes on after each.
         self._stated: dict[int, int] = {}  # The statistics' counts of messages, by channel.
         self._summary_names_all = False  # Whether it repeats every channel that has messages, and its schema.
 
@@ -160,11 +158,15 @@ class McapFile:
         wanted = {number for number, channel in self._channels.items() if channel.topic in names}
         blocks = [block for block in self._blocks if wanted.intersection(block.counts or wanted)]
         damaged, lost = list(self._damaged), self._recorded.copy()
+        # The latest block stays alive until the next is read. Otherwise malloc gives its pages back to the system and
+        # fetches them again for each chunk, which takes three times as long as decompressing it.
+        latest: list[tuple[int, memoryview]] = []
         with open(self._path, 'rb') as stream:
 
             def load(number: int) -> list[Entry]:
                 try:
-                    return _messages(stream, blocks[number], wanted)
+                    latest[:] = blocks[number].records(stream)
+                    return _messages(latest, wanted)
                 except (*MALFORMED, OSError) as error:
                     damaged.append((blocks[number], str(error)))
                     return []
@@ -172,14 +174,16 @@ class McapFile:
             for time, channel, data in in_time_order([block.first_time for block in blocks], load):
                 lost[channel] -= 1
                 yield self._channels[channel], time, data
-        warnings += self._causes(damaged)
+        warnings += [*self._causes(damaged), *self._losses(lost, wanted)]
+
+    def _losses(self, lost: Counter[int], wanted: Collection[int]) -> Iterator[str]:
         by_topic: Counter[str] = Counter()
         for number, count in lost.items():
             if count > 0 and (number in wanted or number not in self._channels):
                 by_topic[self._channels[number].topic if number in wanted else 'topics whose names are lost'] += count
         if by_topic:
             listed = ', '.join(f'{count} on {topic}' for topic, count in by_topic.items())
-            warnings.append(f'{self._name}: the file is damaged, and messages are missing: {listed}.')
+            yield f'{self._name}: the file is damaged, and messages are missing: {listed}.'
 
     def _causes(self, damaged: list[tuple[Block, str]]) -> Iterator[str]:
         if self._stopped:
@@ -195,9 +199,9 @@ class McapFile:
             )
 
 
-def _messages(stream: IO[bytes], block: Block, channels: Collection[int]) -> list[Entry]:
+def _messages(records: list[tuple[int, memoryview]], channels: Collection[int]) -> list[Entry]:
     found = []
-    for op, body in block.records(stream):
+    for op, body in records:
         if op == Op.MESSAGE:
             channel, time = MESSAGE_HEAD.unpack_from(body)
             if channel in channels:
