@@ -13,9 +13,9 @@ _AXES = [
 
 
 def _names_in(line: str) -> list[str]:
-    """The names in a header, in lower case, without their units or a label such as `format:`."""
+    """The names in a header, in lower case, without their units, a label such as `format:` or a closing comment."""
     line = re.sub(r'\[.*?\]|\(.*?\)|["\']', '', line.lower()).lstrip('#/% \t')
-    line = re.sub(r'^[\w ]+:', '', line.partition('#')[0]).strip()
+    line = re.sub(r'^[\w ]+:|\s#\s.*', '', line).strip()
     return [name.strip() for name in re.split('[,;|]' if re.search('[,;|]', line) else r'\s+', line)]
 
 

@@ -54,6 +54,7 @@ def read(tmp_path):
         NANOSECONDS.replace('\n', ' 0.1 0.2\n'),
         '# timestamp [ns] tx ty tz qx qy qz qw\n' + NANOSECONDS,
         euroc(),
+        EUROC.replace('qz', 'qz # from the motion capture'),
         euroc(first_row=1),
         euroc(range(11), first_row=1),
         euroc(range(8)),
