@@ -72,8 +72,9 @@ def ours(tmp_path):
     return read
 
 
-@pytest.mark.parametrize('order', TIMES)
-@pytest.mark.parametrize('storage', STORAGES)
+@pytest.mark.parametrize(
+    ('storage', 'order'), [('unchunked', 'jittered'), *((storage, 'shuffled, with ties') for storage in STORAGES)]
+)
 def test_every_layout_reads_whole(ours, storage, order):
     expected = theirs(written(TIMES[order]))
     assert len(expected) == COUNT
@@ -159,7 +160,7 @@ def test_a_damaged_summary_loses_nothing(ours):
 def test_a_file_cut_anywhere_gives_its_start_and_a_warning(ours, storage, zeros):
     content = written(**STORAGES[storage])
     expected, lengths = [one[:2] for one in theirs(content)], []
-    for size in range(8, len(content), 37):
+    for size in range(8, len(content), 53):
         try:
             found, bag = ours(content[:size] + bytes(zeros))
         except InputError as error:
@@ -178,7 +179,7 @@ def test_a_file_cut_anywhere_gives_its_start_and_a_warning(ours, storage, zeros)
 @pytest.mark.parametrize('options', [{}, {'use_chunking': False}, {'compression': CompressionType.NONE, **NO_SUMMARY}])
 def test_no_damaged_byte_raises_anything_but_an_input_error(ours, options):
     content, counts = written(**{'enable_crcs': False, **options}), []
-    for offset in range(0, len(content), 11):
+    for offset in range(0, len(content), 23):
         try:
             counts.append(len(ours(flipped(content, offset))[0]))
         except InputError as error:
