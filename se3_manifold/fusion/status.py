@@ -44,8 +44,9 @@ class Notices:
         if (subject, kind) not in self.by_key:
             self.note(subject, kind, level, text)
 
-    def note_drop(self, source: str, why: Dropped) -> None:
-        self.note(source, why.reason, WARNING, f'dropped a message ({why.reason}). {why.advice}')
+    def note_drop(self, source: str, why: Dropped, count: int = 1) -> None:
+        what = 'a message' if count == 1 else f'{count} messages'
+        self.note(source, why.reason, WARNING, f'dropped {what} ({why.reason}). {why.advice}')
 
     def merge(self, notices: Iterable[Notice]) -> None:
         for notice in notices:

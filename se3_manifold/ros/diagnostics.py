@@ -12,8 +12,6 @@ from se3_manifold.fusion.front.frontend import Frontend
 from se3_manifold.fusion.readings import OTHER_CLOCK, SECOND
 from se3_manifold.fusion.status import ERROR, INFO, WARNING
 from se3_manifold.ros.inputs import Input
-from se3_manifold.ros.outputs import Outputs
-from se3_manifold.ros.second_publisher import SecondPublisherWatch
 
 _SILENT_AFTER = 5  # Seconds without a message. Discovery, or a slow receiver, may take a few.
 _NOTICE_LASTS = 5  # Seconds for which a notice sets a status's level, so that someone who watches will see it.
@@ -25,10 +23,9 @@ _SOLVER_SUBJECTS = ('solver', 'state_file', '/tf', '/tf_static', 'time')  # Noti
 class Diagnostics:
     """Gives one status for each source, and one for the solver."""
 
-    def __init__(self, node: Node, front: Frontend, inputs: dict[str, Input], outputs: Outputs) -> None:
+    def __init__(self, node: Node, front: Frontend, inputs: dict[str, Input]) -> None:
         self._node, self._front, self._inputs = node, front, inputs
         self._publisher = node.create_publisher(DiagnosticArray, '/diagnostics', _DEPTH)
-        self._second_publisher = SecondPublisherWatch(node, front.config, outputs, front.notices)
         self._received = dict.fromkeys(inputs, 0)
         self._quiet_seconds = dict.fromkeys(inputs, 0.0)
         self._notice_times: dict[tuple[str, str], int] = {}  # Each notice's count, and when that last rose.
@@ -40,7 +37,6 @@ class Diagnostics:
         now, wall_time = self._node.get_clock().now(), time.monotonic()
         elapsed, paused = wall_time - self._wall_time, now.nanoseconds == self._ros_time != 0
         self._wall_time, self._ros_time = wall_time, now.nanoseconds
-        self._second_publisher.tick()
         statuses = [self._source_status(name, elapsed, paused) for name in self._front.config.sources]
         message = DiagnosticArray(status=[*statuses, self._solver_status(snapshot)])
         message.header.stamp = now.to_msg()
@@ -91,6 +87,7 @@ class Diagnostics:
             'edges': snapshot.edges,
             'observations': snapshot.observations,
             'lag': f'{self._front.lag:.3f}',
+            'queued': self._front.queued,
             'leader': self._front.leader,
             'localised': snapshot.localised,
             'unobserved': ' '.join(snapshot.unobserved),

@@ -37,7 +37,7 @@ class Log:
 
 
 def _is_due(notice: Notice, shown: _Shown | None) -> bool:
-    """Each jump in time costs a map, so each is logged."""
+    """Jumps in time are rare and explain much, so each is logged."""
     if shown is None:
         return True
     return notice.times != shown.times and (notice.subject == 'time' or time.monotonic() - shown.at >= REPEAT_AFTER)

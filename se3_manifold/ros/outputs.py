@@ -1,26 +1,23 @@
 """Publishes each Estimate. The messages are made once and refilled."""
 
 import re
-from collections import deque
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from geometry_msgs.msg import PoseWithCovarianceStamped, TwistWithCovariance
 from nav_msgs.msg import Odometry
 from rclpy.node import Node
-from tf2_msgs.msg import TFMessage
 
 from se3_manifold.fusion.frames import carry
 from se3_manifold.fusion.front.frontend import Frontend
-from se3_manifold.fusion.readings import IDENTITY, SECOND, Dropped, Estimate, Reading
+from se3_manifold.fusion.readings import IDENTITY, Dropped, Estimate, Reading
 from se3_manifold.fusion.status import WARNING
 from se3_manifold.geometry import pose_ops
 from se3_manifold.geometry.arrays import Array
 from se3_manifold.io.messages import set_pose, set_stamp
-from se3_manifold.ros.static_frames import transform_message
 
 _DEPTH = 100  # Messages: half a second at 200 Hz, for a subscriber that is held up.
-_SENT_KEPT = 2000  # Transforms: two seconds at 1 kHz, which is longer than /tf is sampled for.
 _LARGEST_COVARIANCE = 1e12  # A driver's mark for an unused axis is cut to this, so that products stay finite.
 _NO_TWIST = TwistWithCovariance()
 
@@ -50,33 +47,25 @@ def set_pose_with_covariance(message: Any, stamp: int, pose: Array, covariance: 
 
 
 class Outputs:
-    """The fused pose's topics, and its transforms."""
+    """The fused pose's topics."""
 
-    def __init__(self, node: Node, front: Frontend) -> None:
-        self._front, config = front, front.config
+    def __init__(self, node: Node, front: Frontend, send_transforms: Callable[[Estimate], object] | None) -> None:
+        self._front, self._send_transforms, config = front, send_transforms, front.config
         self._fused = node.create_publisher(Odometry, 'odometry/fused', _DEPTH)
         self._pose_publisher = node.create_publisher(PoseWithCovarianceStamped, 'pose/fused', _DEPTH)
         self._sensors = {
             frame: node.create_publisher(PoseWithCovarianceStamped, f'sensors/{_topic_token(frame)}/pose', _DEPTH)
             for frame in config.sensors
         }
-        self.tf = (
-            node.create_publisher(TFMessage, '/tf', _DEPTH) if config.publish_tf or config.publish_odom_tf else None
-        )
-        self._odometry, self._pose, self._transforms = Odometry(), PoseWithCovarianceStamped(), TFMessage()
+        self._odometry, self._pose = Odometry(), PoseWithCovarianceStamped()
         self._odometry.header.frame_id = self._pose.header.frame_id = config.map_frame
         self._odometry.child_frame_id = config.base_frame
-        self._map_to_odom = transform_message(config.map_frame, config.odom_frame, 0, IDENTITY)
-        self._odom_to_base = transform_message(config.odom_frame, config.base_frame, 0, IDENTITY)
-        self._dated_ahead = round(config.transform_tolerance * SECOND)
-        # The stamp and x of each map -> odom, to tell our own from another node's.
-        self.sent: deque[tuple[int, float]] = deque(maxlen=_SENT_KEPT)
 
     def publish(self, estimate: Estimate) -> None:
         stamp, pose, covariance = estimate.stamp, estimate.pose, estimate.covariance
         self._odometry.twist = moved_twist(estimate.reading, estimate.mount)
         self._fused.publish(set_pose_with_covariance(self._odometry, stamp, pose, covariance))
-        if self.tf is not None:
+        if self._send_transforms:
             self._send_transforms(estimate)
         if self._pose_publisher.get_subscription_count():
             self._pose_publisher.publish(set_pose_with_covariance(self._pose, stamp, pose, covariance))
@@ -88,24 +77,6 @@ class Outputs:
                     self._front.notices.note(f'sensors/{frame}/pose', why.reason, WARNING, why.advice)
                     continue
                 publisher.publish(set_pose_with_covariance(self._pose, stamp, *carry(None, pose, covariance, mount)))
-
-    def _send_transforms(self, estimate: Estimate) -> None:
-        config, transforms = self._front.config, []
-        if config.publish_tf and estimate.localised:
-            map_T_odom = pose_ops.compose(estimate.pose, pose_ops.inverse(estimate.odom_pose))
-            transforms.append(_refill(self._map_to_odom, estimate.stamp + self._dated_ahead, map_T_odom))
-            self.sent.append((estimate.stamp + self._dated_ahead, transforms[0].transform.translation.x))
-        if config.publish_odom_tf:
-            transforms.append(_refill(self._odom_to_base, estimate.stamp, estimate.odom_pose))
-        if transforms and self.tf is not None:
-            self._transforms.transforms = transforms
-            self.tf.publish(self._transforms)
-
-
-def _refill(message: Any, stamp: int, pose: Array) -> Any:
-    set_stamp(message.header.stamp, stamp)
-    set_pose(message.transform.translation, message.transform.rotation, pose)
-    return message
 
 
 def _topic_token(frame: str) -> str:

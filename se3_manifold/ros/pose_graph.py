@@ -12,8 +12,10 @@ from rclpy.node import Node
 
 from se3_manifold.errors import InputError
 from se3_manifold.fusion.config import FusionConfig
+from se3_manifold.fusion.exchange import QUEUE_LIMIT
 from se3_manifold.fusion.front.frontend import Frontend
 from se3_manifold.fusion.readings import Dropped, Estimate, Reading
+from se3_manifold.fusion.roles import TF_MSG
 from se3_manifold.fusion.solver_thread import SolverThread
 from se3_manifold.fusion.status import ERROR
 from se3_manifold.io.messages import readings_for
@@ -26,10 +28,13 @@ from se3_manifold.ros.outputs import Outputs
 from se3_manifold.ros.services import Services
 from se3_manifold.ros.static_frames import StaticFrames
 from se3_manifold.ros.timing import TICK, every
+from se3_manifold.ros.transforms import Transforms
 
 _TICKS_PER_SECOND = round(1 / TICK)  # Diagnostics, `path` and `graph` are published once a second.
 _TICKS_PER_SAVE = 2  # A power cut then loses under half a second, and the disk is not synced at every step.
 _SWITCH_INTERVAL = 1e-4  # Seconds within which the front end gets the interpreter back from the solver's thread.
+_LOST = Dropped('lost_in_transit', 'The middleware lost it. Make its publisher reliable, with a deeper queue.')
+_OVERFLOW = Dropped('overflow', 'It comes faster than this node can take it, so the oldest are left out.')
 
 
 class PoseGraphNode:
@@ -46,11 +51,15 @@ class PoseGraphNode:
         self._front = front = Frontend(config, resume, on_wall_clock=not simulated)
         self._now = (lambda: clock.now().nanoseconds) if simulated else time.time_ns
 
-        self._outputs, self._drawer = Outputs(node, front), GraphDrawer(node, config.map_frame)
         self._log = Log(node.get_logger(), front.notices)
         self._static_frames = StaticFrames(node, front.frames, self._on_static_transforms)
+        publishes_tf = config.publish_tf or config.publish_odom_tf
+        self._transforms = Transforms(node, front, self._static_frames.is_awaited) if publishes_tf else None
+        self._outputs = Outputs(node, front, self._transforms.publish if self._transforms else None)
+        self._drawer = GraphDrawer(node, config.map_frame)
+        self._streams: dict[Input, list[str]] = {}  # Inputs whose newest messages matter most, with their sources.
         self._inputs = self._subscribe(node)
-        self._diagnostics = Diagnostics(node, front, self._inputs, self._outputs)
+        self._diagnostics = Diagnostics(node, front, self._inputs)
         Services(node, self._solver, self._store.path, self._flush)
         self._ticks, self._snapshot = 0, self._solver.first_snapshot
         self._chores: dict[str, Future[Any]] = {}
@@ -79,7 +88,10 @@ class PoseGraphNode:
             sharing.setdefault((source.topic, source.message), []).append(name)
         for (topic, message_type), names in sharing.items():
             wants_history = not any(sources[name].role.is_motion for name in names)
-            shared = Input(node, topic, message_type, partial(self._on_message, names), wants_history)
+            on_message, on_lost = partial(self._on_message, names), partial(self._count_lost, names, _LOST)
+            shared = Input(node, topic, message_type, on_message, wants_history, on_lost=on_lost)
+            if not wants_history or message_type == TF_MSG:
+                self._streams[shared] = names
             inputs.update(dict.fromkeys(names, shared))
         return inputs
 
@@ -102,6 +114,10 @@ class PoseGraphNode:
                 else:
                     self._publish(estimates)
         self._send_batches()
+
+    def _count_lost(self, names: list[str], why: Dropped, count: int) -> None:
+        for name in names:
+            self._front.add_unreadable(name, why, count)
 
     def _on_static_transforms(self, transforms: list[Reading]) -> None:
         self._take_corrections()
@@ -142,6 +158,11 @@ class PoseGraphNode:
             if self._drawer.has_subscribers:
                 self._repeat('drawing', partial(self._solver.ask, self._drawer.draw))
         self._static_frames.tick()
+        if self._transforms:
+            self._transforms.tick()
+        for subscription, names in self._streams.items():
+            if left_out := subscription.catch_up(QUEUE_LIMIT):
+                self._count_lost(names, _OVERFLOW, left_out)
         for subscription in set(self._inputs.values()):
             if each_second or not subscription.publishers:
                 subscription.follow_publishers()

@@ -59,6 +59,11 @@ class StaticFrames:
         elif taken := self._published.keys() & self._of_others.keys():
             self._give_way(taken)
 
+    def is_awaited(self) -> bool:
+        """Whether, just after the start, a publisher has been found whose transforms have not arrived yet."""
+        is_starting = time.monotonic() - self._started < _NEXT_ANNOUNCEMENT
+        return is_starting and self._messages_heard < self._node.count_publishers(self._input.topic)
+
     def _on_message(self, message: Any) -> None:
         for one in message.transforms:
             child = one.child_frame_id.lstrip('/')

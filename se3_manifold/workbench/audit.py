@@ -18,6 +18,7 @@ from se3_manifold.io.bags import Bag
 from se3_manifold.io.config_text import comment, config_text, section
 from se3_manifold.workbench.playback import Progress
 from se3_manifold.workbench.survey import Stream, survey
+from se3_manifold.workbench.tf_owner import distance_from, transform_of
 
 _TRUTH = re.compile(r'truth|(^|[/_])(gt|p3d)($|[/_])', re.IGNORECASE)
 _ESTIMATOR = re.compile(r'filtered|fused|[eu]kf|odometry/(gps|global|local)|/sensors/.*/pose$', re.IGNORECASE)
@@ -56,12 +57,13 @@ class _Plan:
                 topics.append(stream)
         raw = [stream for stream in topics if not _ESTIMATOR.search(stream.topic)]
         self.odometries = self._find_odometries(raw) or self._find_odometries(topics)[:1] or self._odometry_on_tf()
+        replaced = self._follow_tf(topics) if self.odometries else []
         for stream in topics:
-            if stream not in raw and stream not in self.odometries:
+            if stream not in raw and stream not in self.odometries + replaced:
                 self._left_out[stream.topic] = (
                     "it looks like another estimator's output, which would count its inputs twice."
                 )
-        self._others = [stream for stream in raw if stream not in self.odometries]
+        self._others = [stream for stream in raw if stream not in self.odometries + replaced]
 
     def _find_odometries(self, streams: list[Stream]) -> list[Stream]:
         """Odometry messages outside the map, and dense poses in a frame of their own."""
@@ -82,6 +84,26 @@ class _Plan:
         return sorted(
             found, key=lambda one: (one.frame_id != 'odom', not one.child_frame.startswith('base'), one.topic)
         )
+
+    def _follow_tf(self, topics: list[Stream]) -> list[Stream]:
+        """If a filter owns the first odometry's transform, its output replaces that one. Returns those left out."""
+        frames, lead = self._frames, self.odometries[0]
+        transform = transform_of(lead, self._transforms, frames)
+        if transform is None or not distance_from(transform, lead, frames):
+            return []
+        others = (one for one in topics if one.kind != NAV_SAT_FIX_MSG and one is not lead)
+        owners = [one for one in others if distance_from(transform, one, frames) == 0]
+        owner = min(owners, key=lambda one: one.kind != ODOMETRY_MSG, default=transform)
+        replaced = [one for one in (*self.odometries, *owners) if one.frame_id == lead.frame_id and one is not owner]
+        for stream in replaced:
+            distance = distance_from(transform, stream, frames)
+            self._left_out[stream.topic] = (
+                f'{owner.topic} is what {transform.topic} has for {transform.frame_id} -> {transform.child}'
+                + (f', and this is {distance:.1f} m from it.' if distance else '.')
+                + ' That probably holds this already, which would then count twice.'
+            )
+        self.odometries = [owner, *(one for one in self.odometries if one is not owner and one not in replaced)]
+        return replaced
 
     def _on_map(self, frame: str) -> bool:
         return any(self._frames.connected(name, frame) for name in _MAP_FRAMES)

@@ -87,7 +87,7 @@ def _nearest(few: Array, many: Array) -> tuple[Array, Array]:
 
 class Comparison(NamedTuple):
     figures: dict[str, Any]
-    stamps: Array
+    times: Array  # Map time.
     truth: Array  # Positions, in the map.
     errors: Array  # Of the live pose, by ROS axis, and their standard deviations.
     stddevs: Array
@@ -135,4 +135,4 @@ def compare(live: Array, smoothed: Array, truth: SE3, planar: bool) -> Compariso
             squares = np.sum(errors[known] * apply(np.linalg.inv(covariance[known]), errors[known]), axis=1)
             figures[name]['nees'] = float(squares.mean() / len(axes)) if known.any() else None
     stddevs = np.sqrt(live['covariance'][:, ::7].clip(0))
-    return Comparison(figures, live['stamp'], placed.translation, ros_errors(SE3._of(live['pose']), placed), stddevs)
+    return Comparison(figures, live['time'], placed.translation, ros_errors(SE3._of(live['pose']), placed), stddevs)

@@ -5,11 +5,13 @@ from collections.abc import Callable, Iterator
 from se3_manifold.errors import InputError
 from se3_manifold.fusion.config import DEFAULT_CLOSURE_SOURCE, FusionConfig
 from se3_manifold.fusion.engine import Engine
-from se3_manifold.fusion.readings import Dropped, Estimate
+from se3_manifold.fusion.readings import Dropped, Estimate, Reading
 from se3_manifold.fusion.roles import TF_MSG
 from se3_manifold.fusion.status import WARNING
+from se3_manifold.fusion.tf_chain import TfChain
 from se3_manifold.io.bags import Bag, Message, ros2_topic
 from se3_manifold.io.messages import readings_for, readings_of
+from se3_manifold.io.tf_bytes import transforms_in
 
 Progress = Callable[[int, int], object]  # Messages done, and in all.
 
@@ -35,8 +37,9 @@ def run(
     namespace: str = '',
     also: tuple[str, Callable[[Message], object]] | None = None,
     progress: Progress | None = None,
+    chain: TfChain | None = None,
 ) -> Iterator[Estimate]:
-    """`also` is a further topic, and what to do with its messages."""
+    """`also` is a further topic, and what to do with its messages. `chain` is given the bag's /tf."""
     config, front = engine.config, engine.front
     routes: dict[str, list[str]] = {}
     for name, source in front.sources.items():
@@ -46,17 +49,20 @@ def run(
         )
         if topic not in bag.topics and not may_be_absent:
             front.notices.note(name, 'silent', WARNING, f'the bag has no topic {topic}.')
-    static = topic_in(bag, '/tf_static', namespace)
-    topics = {*routes, static, *(also[:1] if also else ())}
+    static, moving = (topic_in(bag, topic, namespace) for topic in ('/tf_static', '/tf'))
+    topics = {*routes, static, *(also[:1] if also else ()), *([moving] if chain else [])}
     total = sum(bag.topics[topic].messages for topic in topics if topic in bag.topics)
     for done, message in enumerate(bag.messages(topics)):
         if also and message.topic == also[0]:
             also[1](message)
-        if message.topic == static and message.kind == TF_MSG:
-            try:
+        try:
+            if message.topic == static and message.kind == TF_MSG:
                 yield from engine.add_transforms(readings_of(TF_MSG, message.decoded()))
-            except Dropped as why:
-                front.notices.note(static, why.reason, WARNING, why.advice)
+            elif chain and message.topic == moving and message.kind == TF_MSG:
+                for transform in _transforms_in(message, chain.wanted_children()):
+                    chain.add(transform)
+        except Dropped as why:
+            front.notices.note_drop(message.topic, why)
         for name in routes.get(message.topic, ()):
             try:
                 if message.kind != (expected := front.sources[name].message):
@@ -71,3 +77,9 @@ def run(
         if progress and done % 500 == 0:
             progress(done, total)
     engine.step(finish=True)
+
+
+def _transforms_in(message: Message, children: list[str]) -> list[Reading]:
+    if not message.ros1 and message.data.startswith(b'\0'):  # Plain CDR, not compressed.
+        return transforms_in(message.data, children)
+    return [one for one in readings_of(TF_MSG, message.decoded()) if one.child in children]

@@ -16,6 +16,7 @@ from se3_manifold.fusion.back.queries import GateTest, View
 from se3_manifold.fusion.config import FusionConfig
 from se3_manifold.fusion.engine import Engine
 from se3_manifold.fusion.readings import Estimate
+from se3_manifold.fusion.tf_chain import TfChain
 from se3_manifold.geometry import pose_ops
 from se3_manifold.geometry.arrays import Array
 from se3_manifold.geometry.poses import SE3
@@ -168,8 +169,12 @@ def replay(
         except OSError as error:
             raise InputError(f'{out}: cannot be written: {error.strerror}.') from None
         also = (reference.topic, reference.add) if reference and reference.topic else None
-        for estimate in playback.run(bag, engine, namespace, also, progress):
+        has_tf = playback.topic_in(bag, '/tf', namespace) in bag.topics
+        chain = TfChain(engine.front) if config.publish_odom_tf or (has_tf and config.publish_tf) else None
+        for estimate in playback.run(bag, engine, namespace, also, progress, chain):
             recorder.add(estimate)
+            if chain:
+                chain.links(estimate)
         snapshot, queries = engine.snapshot(), engine.queries
         recorder.smooth()
         findings = [('warning', text) for text in bag.warnings]
@@ -195,6 +200,8 @@ def replay(
             'unobserved': list(snapshot.unobserved),
             'findings': [text for _, text in findings],
         }
+        if chain and chain.apart is not None:
+            summary['tf'] = {'from_odometry': round(chain.apart, 4), 'from_fused': round(chain.error, 4)}
         tests = [*queries.tests(), *recorder.agreements]
         outcome = Outcome(
             summary, config, live, recorder.smoothed.take(shown), queries.view(), tests, findings=findings

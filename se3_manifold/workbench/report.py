@@ -100,9 +100,9 @@ def _errors(outcome: Outcome) -> str:
             f'<h2>The 3σ band</h2>{plots.svg(figure)}<p class="note">With --truth, the real error is drawn inside'
             ' it.</p>'
         )
-    every = slice(None, None, len(comparison.stamps) // 1500 + 1)
+    every = slice(None, None, len(comparison.times) // 1500 + 1)
     figure = plots.error_figure(
-        (comparison.stamps[every] - start) / 1e9, comparison.stddevs[every], comparison.errors[every], planar
+        (comparison.times[every] - start) / 1e9, comparison.stddevs[every], comparison.errors[every], planar
     )
     rows = []
     for name in ('odometry', 'live', 'smoothed'):

@@ -19,7 +19,7 @@ from se3_manifold.workbench.playback import Progress
 _SAMPLE, _MOST_STREAMS = 20_000, 500
 
 
-@dataclass
+@dataclass(eq=False)
 class Stream:
     """A topic, or one child frame of a TFMessage topic."""
 
@@ -96,11 +96,12 @@ def survey(bag: Bag, progress: Progress) -> tuple[list[Stream], Frames]:
     topics = [name for name, topic in bag.topics.items() if topic.kind in kinds]
     total = sum(bag.topics[name].messages for name in topics)
     streams: dict[tuple[str, str], Stream] = {}
-    frames = Frames({}, '')
+    frames, undecodable = Frames({}, ''), Counter[str]()
     for done, message in enumerate(bag.messages(topics)):
         try:
             readings = readings_of(message.kind, message.decoded()) if message.kind in kinds else []
         except Dropped:
+            undecodable[message.topic] += 1
             continue
         if message.topic.endswith('/tf_static'):
             frames.add_all(readings, Notices())
@@ -113,4 +114,5 @@ def survey(bag: Bag, progress: Progress) -> tuple[list[Stream], Frames]:
                 )
         if done % 500 == 0:
             progress(done, total)
+    bag.warnings += [f'{count} messages on {topic} cannot be decoded.' for topic, count in undecodable.items()]
     return [stream for _, stream in sorted(streams.items()) if stream.sample], frames

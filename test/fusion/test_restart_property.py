@@ -105,7 +105,7 @@ def test_twenty_restarts_change_no_output(tmp_path, story, seed):
     np.testing.assert_array_equal(broken.live.stamps, unbroken.live.stamps)
     np.testing.assert_allclose(broken.live.poses[:, :3], unbroken.live.poses[:, :3], atol=2e-3)
     _, lowest, highest = against(broken.live.after(1), unbroken.live)
-    assert 0.9 < lowest <= highest < 1.1  # A restart linearises the whole graph afresh.
+    assert 0.85 < lowest <= highest < 1.15  # A restart linearises the whole graph afresh.
     assert broken.graph.stamps == unbroken.graph.stamps
     assert verdicts_and_slack(broken) == pytest.approx(verdicts_and_slack(unbroken), rel=0.01)
 

@@ -242,10 +242,10 @@ def test_on_a_full_disk_fusion_goes_on_and_saving_resumes_with_room(tmp_path, st
 
 
 def parked(start, end, random):
-    """Noisy odometry at 20 Hz, and GNSS at 10 Hz."""
+    """Noisy odometry at 20 Hz, and GNSS at 2 Hz."""
     for k in range(20 * start, 20 * end):
         yield event('odom', k / 20 + random.uniform(0, 1e-3), (5 + random.normal(0, 1e-4),), twist=1e-4)
-        if k % 2:
+        if k % 10 == 1:
             values = (48 + random.normal(0, 1e-5), 11 + random.normal(0, 1e-5), 500.0, 0)
             yield Event(at(k / 20), 'gps', Reading(at(k / 20 - 0.03), '', '', values, diagonal(1), NO_COVARIANCE))
 
@@ -259,7 +259,7 @@ def bytes_in_use(path):
 
 
 def test_a_parked_robot_seldom_commits_and_a_closure_can_still_name_any_moment(tmp_path):
-    sources = {'odom': ODOM, 'gps': {'role': 'gnss'}, 'loop_closure': CLOSURES}
+    sources = {'odom': ODOM, 'gps': {'role': 'gnss', 'covariance': 'message'}, 'loop_closure': CLOSURES}
     run, random = Run(configure(sources, two_d_mode=True), path=tmp_path / 'map.db'), np.random.default_rng(0)
     commits = []
     for second in range(200):

@@ -66,16 +66,16 @@ class Frontend:
                 estimates += self._router.route_held(recent)
         return estimates
 
-    def add_unreadable(self, source: str, why: Dropped) -> None:
-        """Counts a message that could not be made into a Reading."""
-        self.statuses[source].received += 1
-        self.drop(source, why)
+    def add_unreadable(self, source: str, why: Dropped, count: int = 1) -> None:
+        """Counts messages that did not arrive, or could not be made into a Reading."""
+        self.statuses[source].received += count
+        self.drop(source, why, count)
 
-    def drop(self, source: str, why: Dropped) -> None:
+    def drop(self, source: str, why: Dropped, count: int = 1) -> None:
         """Settles a message that `add` has counted as received."""
-        self.statuses[source].verdicts[why.reason] += 1
+        self.statuses[source].verdicts[why.reason] += count
         if why.advice:
-            self.notices.note_drop(source, why)
+            self.notices.note_drop(source, why, count)
 
     # The back end.
 

@@ -1,0 +1,117 @@
+"""Publishes the node's transforms on /tf, and listens there for odom → base and for a second publisher."""
+
+import time
+from collections import OrderedDict
+from collections.abc import Callable
+from typing import Any
+
+from rclpy.callback_groups import ReentrantCallbackGroup
+from rclpy.node import Node
+from rclpy.qos import QoSProfile, ReliabilityPolicy
+from tf2_msgs.msg import TFMessage
+
+from se3_manifold.fusion.front.frontend import Frontend
+from se3_manifold.fusion.readings import IDENTITY, Dropped, Estimate, Reading
+from se3_manifold.fusion.status import WARNING
+from se3_manifold.fusion.tf_chain import Link, TfChain
+from se3_manifold.io.messages import set_pose, set_stamp
+from se3_manifold.io.tf_bytes import transforms_in
+from se3_manifold.ros.inputs import no_events, take_queued
+from se3_manifold.ros.static_frames import transform_message
+
+_DEPTH = 100  # Messages, as for tf2's own broadcaster.
+_HEARD_DEPTH = 500  # Messages: those of a busy /tf between two ticks.
+_SENT_KEPT = 2 * _HEARD_DEPTH  # Transforms. None that is older can still be in the queue.
+# Seconds for which map → odom waits for a first message on /tf. Without odom → base it might be far off.
+_FIRST_WAIT = 0.3
+
+
+class _NeverExecuted(ReentrantCallbackGroup):
+    """Waking the executor costs far more than reading a message, so this group's subscriptions are polled."""
+
+    def can_execute(self, entity: Any) -> bool:
+        return False
+
+
+class Transforms:
+    """It listens only while another node publishes on /tf, and decodes only the frames above the base."""
+
+    def __init__(self, node: Node, front: Frontend, awaits_static_frames: Callable[[], bool]) -> None:
+        self._node, self._config, self._notices = node, front.config, front.notices
+        self._chain, self._awaits_static_frames = TfChain(front), awaits_static_frames
+        self._publisher = node.create_publisher(TFMessage, '/tf', _DEPTH)
+        self._subscription: Any = None
+        self._message, self._refilled = TFMessage(), [transform_message('', '', 0, IDENTITY) for _ in range(2)]
+        self._sent: OrderedDict[tuple[str, int, float], None] = OrderedDict()  # Each one's child, stamp and x.
+        self._has_heard_others = False
+        self._first_estimate_at: float | None = None
+        self._listen()  # At once, so that the first transforms can be right.
+
+    def tick(self) -> None:
+        self._hear()
+        if self._others_publish():
+            self._listen()
+        elif self._subscription is not None and self._first_estimate_at is not None:
+            self._node.destroy_subscription(self._subscription)
+            self._subscription = None
+
+    def publish(self, estimate: Estimate) -> None:
+        self._hear()
+        links = self._chain.links(estimate)
+        if not links or self._is_too_early():
+            return
+        self._message.transforms = [self._refill(*pair) for pair in zip(self._refilled, links, strict=False)]
+        self._publisher.publish(self._message)
+
+    def _others_publish(self) -> bool:
+        return self._node.count_publishers(self._publisher.topic_name) > 1
+
+    def _is_too_early(self) -> bool:
+        if self._first_estimate_at is None:
+            self._first_estimate_at = time.monotonic()
+        if self._config.publish_odom_tf:  # A second parent, however brief, displaces a static one in tf2 for good.
+            return self._awaits_static_frames()
+        is_waiting = not self._has_heard_others and time.monotonic() - self._first_estimate_at < _FIRST_WAIT
+        return is_waiting and self._others_publish()
+
+    def _listen(self) -> None:
+        if self._subscription is None:
+            qos, group = QoSProfile(depth=_HEARD_DEPTH, reliability=ReliabilityPolicy.BEST_EFFORT), _NeverExecuted()
+            self._subscription = self._node.create_subscription(
+                TFMessage, '/tf', lambda _: None, qos, callback_group=group, event_callbacks=no_events(), raw=True
+            )
+
+    def _hear(self) -> None:
+        if self._subscription is None:
+            return
+        children = {*self._chain.wanted_children(), self._config.odom_frame}
+        for data in take_queued(self._subscription, _HEARD_DEPTH):
+            try:
+                transforms = transforms_in(data, children)
+            except Dropped as why:
+                self._notices.note_drop('/tf', why)
+                continue
+            for one in transforms:
+                if (one.child, one.stamp, one.values[0]) not in self._sent:
+                    self._take(one)
+
+    def _take(self, transform: Reading) -> None:
+        config, self._has_heard_others = self._config, True
+        sends = f'a second publisher sends {transform.frame_id} -> {transform.child}. Turn it off'
+        if transform.child != config.odom_frame:
+            self._chain.add(transform)
+            if config.publish_odom_tf and transform.frame_id == config.odom_frame:
+                self._notices.note('/tf', 'second_odom', WARNING, f'{sends}, or set publish_odom_tf: false.')
+        elif config.publish_tf:
+            text = f'{sends} (AMCL: tf_broadcast: false), or set publish_tf: false.'
+            self._notices.note('/tf', 'second_publisher', WARNING, text)
+
+    def _refill(self, message: Any, link: Link) -> Any:
+        if message.child_frame_id != link.child:
+            message.header.frame_id, message.child_frame_id = link.parent, link.child
+        set_stamp(message.header.stamp, link.stamp)
+        set_pose(message.transform.translation, message.transform.rotation, link.pose)
+        self._sent[link.child, link.stamp, message.transform.translation.x] = None
+        if len(self._sent) > _SENT_KEPT:
+            self._sent.popitem(last=False)
+        return message
