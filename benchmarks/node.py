@@ -1,12 +1,16 @@
-"""The real node over DDS at 200 Hz, beside a bare relay: python benchmarks/node.py [latency] [memory]
+"""The real node over DDS at 200 Hz, beside a bare relay: python benchmarks/node.py [latency] [memory] [busy_tf] [parked]
 
 The node runs with its defaults (`auto`, outlier rejection) and a state file. A fifth of the closures are false.
 """
 
 import itertools
+import os
+import sqlite3
 import sys
 import tempfile
 import time
+from contextlib import closing
+from dataclasses import replace
 from pathlib import Path
 
 from common import resident_megabytes, run_parts
@@ -16,9 +20,9 @@ import numpy as np
 from nav_msgs.msg import Odometry
 
 from dds import KINDS, Network, serialized, until
-from se3_manifold.fusion.roles import ODOMETRY_MSG
+from se3_manifold.fusion.roles import NAV_SAT_FIX_MSG, ODOMETRY_MSG, TF_MSG
 from se3_manifold.workbench.simulation import Scenario
-from support import AUTO, Run, at, configure
+from support import AUTO, Run, at, changed, configure, event, static
 
 RATE = 200
 
@@ -91,5 +95,71 @@ def memory():
         print(f'ratio to the idle relay {sizes[-1] / resident_megabytes(relay.process.pid):.2f}')
 
 
+def play(publishers, timed):
+    """`timed` holds (seconds, topic, serialised message), in order."""
+    started = time.perf_counter()
+    for seconds, topic, data in timed:
+        time.sleep(max(started + seconds - time.perf_counter(), 0))
+        publishers[topic].publish(data)
+
+
+def cpu_seconds(program):
+    fields = Path(f'/proc/{program.process.pid}/stat').read_text().rpartition(')')[2].split()
+    return (int(fields[11]) + int(fields[12])) / os.sysconf('SC_CLK_TCK')
+
+
+def busy_tf():
+    """Odometry at 50 Hz, whose driver also sends it on /tf, and 450 messages a second about joints."""
+    with tempfile.TemporaryDirectory() as folder, Network(folder, lifetime=300) as network:
+        nodes = {
+            name: network.start({}, '-r', f'__ns:=/{name}', '-r', f'/tf:=/{name}/tf') for name in ('alone', 'listening')
+        }
+        listener = network.run(sys.executable, Path(__file__).with_name('tf_listener.py').resolve(), '/listening/tf')
+        publishers = {name: network.publisher(ODOMETRY_MSG, f'/{name}/odom') for name in nodes}
+        publishers['tf'] = network.publisher(TF_MSG, '/listening/tf', wait=False)
+        timed, joint = [], static('base_link', 'wheel', [0] * 6)
+        for arrival, _, reading in Scenario(seconds=60, closure_every=0).events():
+            seconds = (arrival - at(0)) / 1e9
+            timed += [(seconds, name, serialized(ODOMETRY_MSG, reading)) for name in nodes]
+            for k, one in enumerate([reading, *9 * [replace(joint, stamp=reading.stamp)]]):
+                timed.append((seconds + k / 500, 'tf', serialized(TF_MSG, one)))
+        programs = [*nodes.values(), listener]
+        before = np.array([cpu_seconds(one) for one in programs])
+        play(publishers, timed)
+        alone, listening, peer = ([cpu_seconds(one) for one in programs] - before) / 60
+    print(f'share of a core: alone {alone:.3f}, with /tf {listening:.3f}, a bare rclpy subscriber to /tf {peer:.3f}')
+    print(f'listening costs {(listening - alone) / peer:.2f} times that subscriber')
+
+
+def driving_then_parked(start, end, random):
+    """Noisy odometry at 50 Hz and GNSS at 10 Hz, as `play` takes them. The robot stops after 20 s."""
+    for k in range(50 * start, 50 * end):
+        seconds, x = k / 50 + random.uniform(0, 1e-3), min(k / 50, 20)
+        odometry = event('odom', seconds, (x, 0) + random.normal(0, 1e-4, 2), twist=1e-3)
+        yield seconds - start, 'odom', serialized(ODOMETRY_MSG, odometry.reading)
+        if k % 5 == 0:
+            north, east, up = random.normal(0, 0.5, 3)
+            values = (48 + north / 111_190, 11 + (x + east) / 74_400, 500 + up, 0)
+            fix = changed(event('gps', seconds - 0.03, variances=0.25, frame_id='base_link'), values=values)
+            yield seconds - start, 'gps', serialized(NAV_SAT_FIX_MSG, fix.reading)
+
+
+def parked():
+    """In SE(3), for ten minutes after a minute's rest. What is written is what the kernel sends to the disk."""
+    with tempfile.TemporaryDirectory(dir='.') as folder, Network(Path(folder).resolve(), lifetime=900) as network:
+        node = network.start({'state_file': 'map.db', 'sources': {**AUTO, 'gps': {'role': 'gnss'}}})
+        publishers = {'odom': network.publisher(ODOMETRY_MSG, 'odom'), 'gps': network.publisher(NAV_SAT_FIX_MSG, 'gps')}
+        random, totals = np.random.default_rng(0), []
+        for start, end in ((0, 80), (80, 680)):
+            play(publishers, driving_then_parked(start, end, random))
+            with closing(sqlite3.connect(f'{(network.folder / "map.db").as_uri()}?mode=ro', uri=True)) as db:
+                size = db.execute('SELECT page_count * page_size FROM pragma_page_count, pragma_page_size').fetchone()
+            counters = dict(line.split(': ') for line in Path(f'/proc/{node.process.pid}/io').read_text().splitlines())
+            totals.append([*size, int(counters['write_bytes']), int(counters['wchar'])])
+    grown, written, passed = np.diff(totals, axis=0)[0] * 86_400 / 600
+    print(f'a day: the file grows by {grown / 1e6:.1f} MB')
+    print(f'a day: {written / 1e9:.2f} GB go to the disk, from {passed / 1e9:.2f} GB of calls to write')
+
+
 if __name__ == '__main__':
-    run_parts([latency, memory], sys.argv[1:])
+    run_parts([latency, memory, busy_tf, parked], sys.argv[1:])
