@@ -1,4 +1,4 @@
-"""The real node over DDS at 200 Hz, beside a bare relay: python benchmarks/node.py [latency] [memory] [busy_tf] [parked]
+"""The real node over DDS, beside bare rclpy nodes: python benchmarks/node.py [latency] [memory] [busy_tf] [parked]
 
 The node runs with its defaults (`auto`, outlier rejection) and a state file. A fifth of the closures are false.
 """
@@ -135,7 +135,7 @@ def driving_then_parked(start, end, random):
     """Noisy odometry at 50 Hz and GNSS at 10 Hz, as `play` takes them. The robot stops after 20 s."""
     for k in range(50 * start, 50 * end):
         seconds, x = k / 50 + random.uniform(0, 1e-3), min(k / 50, 20)
-        odometry = event('odom', seconds, (x, 0) + random.normal(0, 1e-4, 2), twist=1e-3)
+        odometry = event('odom', seconds, random.normal((x, 0), 1e-4), twist=1e-3)
         yield seconds - start, 'odom', serialized(ODOMETRY_MSG, odometry.reading)
         if k % 5 == 0:
             north, east, up = random.normal(0, 0.5, 3)

@@ -9,8 +9,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from se3_manifold.fusion.readings import Dropped
+from se3_manifold.fusion.readings import SECOND, Dropped
 
+JITTER = SECOND // 10  # Stamps and arrivals may be this far out when a driver is held up. A jump is larger.
 _MOST_STRETCHES = 1000  # Years of daily restarts. It bounds the work when a driver's stamps keep jumping.
 
 
@@ -48,7 +49,7 @@ class Timeline:
     def time_of_recent(self, stamp: int, present: int) -> int:
         """The map time of a message's own stamp, which is probably close to the present."""
         time = stamp + self.offset
-        if len(self.stretches) < 2 or self.stretches[-1].after <= time <= present:
+        if len(self.stretches) < 2 or self.stretches[-1].after <= time <= present + JITTER:
             return time
         # It may be on its way from before the jump, or come from a sensor whose clock has not jumped.
         options = [time if time > present else None, self._find(stamp, present)]

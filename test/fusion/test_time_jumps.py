@@ -123,6 +123,17 @@ def test_two_odometries_cross_a_jump_together(seconds):
     assert (run.counts('vio')['dropped'], [notice.times for notice in time_notices(run)]) == ({}, [1])
 
 
+@pytest.mark.parametrize('on_time_jump', ['continue', 'reset'])
+@pytest.mark.parametrize('has_second', [False, True])
+def test_a_driver_whose_stamps_leap_ahead_for_a_while_costs_no_map(on_time_jump, has_second):
+    wheels = [event('odom', k / 10, (k / 10,), twist=0.01) for k in range(100)]
+    wheels[30:50] = [changed(one, stamp=one.reading.stamp + DAY) for one in wheels[30:50]]
+    visual = [event('vio', k / 2, (k / 2,), twist=0.01, frame_id='world') for k in range(20 * has_second)]
+    run = Run(config(on_time_jump, vio=ODOM), merged(wheels, visual))
+    assert run.live.stamps[-40:].tolist() == [one.reading.stamp for one in wheels[-40:]]
+    assert (run.graph.stamps[0], run.live.poses[-1, 0]) == (at(0), pytest.approx(9.9))
+
+
 @pytest.mark.parametrize('seconds', [-5, -86400, -1.6e9, 30 * 86400])
 def test_after_a_restart_on_another_clock_it_is_as_if_unbroken(tmp_path, undisturbed, seconds):
     events = drive()

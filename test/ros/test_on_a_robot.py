@@ -142,7 +142,7 @@ def test_the_map_and_the_pose_outlast_each_fault_of_the_clock(network):
         if start == 45:
             until(lambda diagnostics=diagnostics: values_of(diagnostics, 'loop_closure').get('used') == '1')
         assert node.interrupt() == 0
-        assert node.log.count('The map stays') == (3 if start == 0 else 1)
+        assert node.log.count('The map stays') == (2 if start == 0 else 1)
     errors = np.linalg.norm(poses - scenario.truth(np.array([at(k / 10) for k in range(601)])).translation, axis=1)
     print(f'at most {errors.max():.3f} m off')
     assert errors.max() < 0.4

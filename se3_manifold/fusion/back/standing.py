@@ -40,12 +40,12 @@ def shortened(dumped: bytes, exact_at: int) -> bytes:
     pieces = [samples[:1]]
     for start, end in pairwise(np.unique(np.clip(cuts, 0, len(samples) - 1))):
         steps = samples[start + 1 : end + 1]
-        pieces.append(_as_one_step(steps) if len(steps) > 1 and _is_standing(samples[start], steps) else steps)
+        pieces.append(_as_one_step(steps) if _is_standing(samples[start], steps) else steps)
     return b''.join(piece.tobytes() for piece in pieces)
 
 
 def _is_standing(start: Array, steps: Array) -> bool:
-    if not is_near(start['pose'].copy(), steps['pose'][-1].copy()):
+    if steps['stamp'][-1] - start['stamp'] < _SHORTEST or not is_near(start['pose'].copy(), steps['pose'][-1].copy()):
         return False
     if steps['bridged'].any() or (steps['unscaled'] != steps['unscaled'][0]).any():
         return False

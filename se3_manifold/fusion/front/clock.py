@@ -9,9 +9,9 @@ from typing import NamedTuple
 from se3_manifold.fusion.exchange import QUEUE_LIMIT
 from se3_manifold.fusion.front.odometry import UNKNOWN_DOWNTIME, OdometrySource
 from se3_manifold.fusion.readings import DAY, OTHER_CLOCK, SECOND, Dropped, Reading
+from se3_manifold.fusion.timeline import JITTER
 
 _STRAY_PERIODS = 5  # A stamp this many periods from the last is more than a few lost or reordered messages.
-_JITTER = SECOND // 10  # A fast source's stamps may be this far out when its driver is held up.
 _ARRIVAL_MARGIN = 2  # Stamps may run this many times as fast as arrivals, as when a queue drains.
 _LEAST_JUMP = SECOND  # Messages are reordered, and clocks are slewed, by less than this.
 _LONG_GAP = 2 * OTHER_CLOCK  # It takes more to believe a gap this long. A shorter one may be a slow source's period.
@@ -51,7 +51,7 @@ class Run(NamedTuple):
 
 def is_far_ahead(odometry: OdometrySource, time: int, now: int) -> bool:
     """Further than the source's rate, or the time since its last message arrived, explains."""
-    usual = max(_STRAY_PERIODS * odometry.period, _JITTER) if odometry.period else _LONG_GAP
+    usual = max(_STRAY_PERIODS * odometry.period, JITTER) if odometry.period else _LONG_GAP
     return odometry.accepted > 0 and time - odometry.last > usual + _ARRIVAL_MARGIN * max(now - odometry.arrival, 0)
 
 
@@ -60,7 +60,7 @@ class ClockWatch:
 
     def __init__(self, keeps_map: bool) -> None:
         """With `keeps_map`, time that goes back costs nothing, so a smaller step is followed, and sooner."""
-        self.keeps_map, self._least_step_back = keeps_map, _JITTER if keeps_map else _LEAST_JUMP
+        self.keeps_map, self._least_step_back = keeps_map, JITTER if keeps_map else _LEAST_JUMP
         # By odometry: messages that are far ahead of its track, and far behind it.
         self.ahead: dict[str, Run] = {}
         self.behind: dict[str, Run] = {}
@@ -160,5 +160,5 @@ def time_over_gap(odometry: OdometrySource, reading: Reading, gap: int, elapsed:
 
 
 def _whole_periods(odometry: OdometrySource, elapsed: int) -> int:
-    period = odometry.period or _JITTER
+    period = odometry.period or JITTER
     return (elapsed // period + 1) * period

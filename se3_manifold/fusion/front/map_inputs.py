@@ -87,6 +87,8 @@ class MapInputs:
         elif not self.has_predicted:
             is_late = time - self.horizon > odometry.silence_limit
             self._was_switched_off |= is_late or odometry.measured_since > self.horizon
+        if time != reading.stamp + self.timeline.offset:  # The leader is on an earlier stretch's clock.
+            self.start_stretch(reading.stamp, time)
         if self.leader and odometry is not self.leader:
             self._prediction.note_new_leader()
             if self.leader.has_track:

@@ -9,6 +9,7 @@ from se3_manifold.fusion.front.map_inputs import MapInputs
 from se3_manifold.fusion.front.odometry import OdometrySource
 from se3_manifold.fusion.readings import MAX_STAMP, OTHER_CLOCK, SECOND, Dropped, Estimate, Reading
 from se3_manifold.fusion.status import WARNING, Notices, SourceStatus
+from se3_manifold.fusion.timeline import JITTER
 
 _FEW_MESSAGES = 2  # A map of one knot and no more messages than this may have started on a stray stamp.
 
@@ -93,9 +94,8 @@ class Router:
 
     def _route_odometry(self, odometry: OdometrySource, reading: Reading, now: int, is_settled: bool) -> list[Estimate]:
         inputs, clock, leader = self._map, self._clock, self._map.leader
-        pose, time = odometry.check(reading), reading.stamp + inputs.timeline.offset
-        if leader and leader is not odometry and inputs.has_predicted:
-            time = inputs.timeline.time_of_recent(reading.stamp, inputs.horizon + clock.passed)
+        pose, time = odometry.check(reading), self._time_of(odometry, reading.stamp)
+        if leader and leader is not odometry:
             clock.check_same_clock(odometry, time, now, leader)
         is_before_restored_map = not inputs.has_predicted and inputs.horizon - time > OTHER_CLOCK
         if time <= odometry.last or is_before_restored_map:
@@ -117,6 +117,15 @@ class Router:
         if self._early or self._in_doubt:
             self.route_held(self.take_waiting(), is_settled=True)
         return [estimate]
+
+    def _time_of(self, odometry: OdometrySource, stamp: int) -> int:
+        """The leader is on the present stretch's clock, unless it has just returned to that of the one before."""
+        inputs, timeline = self._map, self._map.timeline
+        time, present = stamp + timeline.offset, inputs.horizon + self._clock.passed
+        if inputs.has_predicted and (likeliest := timeline.time_of_recent(stamp, present)) != time:
+            follows_on = odometry.last < likeliest <= present + odometry.period + JITTER
+            return likeliest if follows_on or odometry is not inputs.leader else time
+        return time
 
     def _route_early_odometry(self, odometry: OdometrySource, reading: Reading, time: int, now: int) -> list[Estimate]:
         """Its stamp is far ahead: a stray one, or the first after a gap."""
