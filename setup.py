@@ -3,8 +3,8 @@
 import os
 from glob import glob
 
-from Cython.Build import cythonize
 from setuptools import Extension, find_packages, setup
+from setuptools.command.build_ext import build_ext
 
 NAME = 'se3_manifold'
 KERNELS = ['geometry.pose_ops', 'graph.solver', 'fusion.kernel']
@@ -24,6 +24,19 @@ def kernel(name):
     )
 
 
+class BuildKernels(build_ext):
+    """Only compiling needs Cython. The ROS build farm runs `setup.py clean` before it installs any dependency."""
+
+    def run(self):
+        try:
+            from Cython.Build import cythonize
+        except ImportError:
+            raise SystemExit(f'Building {NAME} needs Cython. Run `rosdep install`, or install cython3.') from None
+        for extension in self.extensions:
+            extension.sources = cythonize(extension, quiet=True)[0].sources
+        super().run()
+
+
 setup(
     name=NAME,
     version='1.0.0',
@@ -32,11 +45,12 @@ setup(
     python_requires='>=3.10',
     packages=find_packages(include=[NAME, f'{NAME}.*']),
     package_data={'': ['py.typed', '*.pyi']},
-    ext_modules=cythonize([kernel(name) for name in KERNELS], quiet=True),
+    ext_modules=[kernel(name) for name in KERNELS],
+    cmdclass={'build_ext': BuildKernels},
     data_files=[
         ('share/ament_index/resource_index/packages', [f'resource/{NAME}']),
         (f'share/{NAME}', ['package.xml']),
-        (f'share/{NAME}/launch', glob('launch/*.launch.py')),
+        (f'share/{NAME}/launch', glob('launch/*.py')),
         (f'share/{NAME}/config', glob('config/*.*')),
     ],
     install_requires=['numpy>=1.21', 'scipy>=1.8', 'PyYAML', 'transforms3d'],
