@@ -17,8 +17,10 @@ $(VENV)/.dev: $(VENV)/.ready tools/dev.txt
 demo: env
 	$(BIN)/python examples/demo.py out/demo
 
+# The checkout comes before a sourced workspace that holds this package too.
 test: $(VENV)/.dev
-	PYTEST_DISABLE_PLUGIN_AUTOLOAD=1 $(BIN)/python -m pytest -p xdist -n 2
+	PYTHONPATH="$(CURDIR)$${PYTHONPATH:+:$$PYTHONPATH}" SE3_REQUIRE_MODULES=1 PYTEST_DISABLE_PLUGIN_AUTOLOAD=1 \
+		$(BIN)/python -m pytest -p xdist -n 2
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
@@ -27,7 +29,7 @@ lint: $(VENV)/.dev
 	$(BIN)/lint-imports
 
 sanitize: $(VENV)/.dev
-	VENV=$(VENV) tools/sanitize.sh
+	PYTHONPATH=".$${PYTHONPATH:+:$$PYTHONPATH}" VENV=$(VENV) tools/sanitize.sh
 
 fuzz: $(VENV)/.dev
 	$(BIN)/python -m pip install --quiet atheris

@@ -12,21 +12,25 @@ import threading
 import time
 from pathlib import Path
 
+import numpy as np
 import rclpy
-from rcl_interfaces.srv import ListParameters
+from rcl_interfaces.msg import Parameter as ParameterMessage
+from rcl_interfaces.srv import DescribeParameters, GetParameters, ListParameters
 from rclpy.executors import SingleThreadedExecutor
+from rclpy.parameter import Parameter
 from rclpy.qos import QoSProfile, ReliabilityPolicy
+from rclpy.serialization import serialize_message
 from rclpy.signals import SignalHandlerOptions
 from std_srvs.srv import Trigger
 
 from se3_manifold.fusion.roles import ODOMETRY_MSG, POSE_WITH_COVARIANCE_MSG, TF_MSG
 from se3_manifold.io.bag_writer import message_of
-from se3_manifold.io.bags import typestore
 from se3_manifold.ros.inputs import message_class
 from support import parameter_file
 
 BEST_EFFORT = QoSProfile(depth=1000, reliability=ReliabilityPolicy.BEST_EFFORT)
 KINDS = {'odom': ODOMETRY_MSG, 'loop_closure': POSE_WITH_COVARIANCE_MSG, 'pose': POSE_WITH_COVARIANCE_MSG, 'tf': TF_MSG}
+_CASTS = {'double': float, 'double[9]': np.float64, 'double[36]': np.float64, 'int32': int, 'uint32': int}
 _DOMAINS = itertools.cycle(range(20, 100))
 
 
@@ -39,8 +43,14 @@ def _claim_domain():
             return domain, claim
 
 
+def _message(name, *values):
+    kind = message_class(name)
+    fields = zip(kind.get_fields_and_field_types().items(), values, strict=True)
+    return kind(**{field: _CASTS[type_](value) if type_ in _CASTS else value for (field, type_), value in fields})
+
+
 def serialized(kind, reading):
-    return bytes(typestore(False).serialize_cdr(message_of(kind, reading), kind.replace('/', '/msg/')))
+    return serialize_message(message_of(kind, reading, _message))
 
 
 def stamp_of(message):
@@ -149,15 +159,27 @@ class Network:
 
         Discovery announces them in order, so a node that answers a newer client has heard of them.
         """
-        client = self.node.create_client(ListParameters, f'{node}/list_parameters')
+        self._ask(ListParameters, f'{node}/list_parameters')
+
+    def _ask(self, kind, service, **request):
+        client = self.node.create_client(kind, service)
         assert client.wait_for_service(20)
         requests = []
 
-        def answered():  # A request, or its answer, is lost if the node does not know the client yet.
-            requests.append(client.call_async(ListParameters.Request()))
-            return any(request.done() for request in requests)
+        def answer():  # A request, or its answer, is lost if the node does not know the client yet.
+            requests.append(client.call_async(kind.Request(**request)))
+            return next((one.result() for one in requests if one.done()), None)
 
-        until(answered, what=f'an answer from {node}')
+        return until(answer, what=f'an answer from {service}')
+
+    def parameters(self, node):
+        """The values and the descriptors, by name."""
+        names = self._ask(ListParameters, f'{node}/list_parameters').result.names
+        values = self._ask(GetParameters, f'{node}/get_parameters', names=names).values
+        values = [Parameter.from_parameter_msg(ParameterMessage(value=one)).value for one in values]
+        values = [one.tolist() if hasattr(one, 'tolist') else one for one in values]
+        descriptors = self._ask(DescribeParameters, f'{node}/describe_parameters', names=names).descriptors
+        return dict(zip(names, values, strict=True)), dict(zip(names, descriptors, strict=True))
 
     def send(self, publishers, events, per_second=400):
         """At a steady rate, as a driver would."""

@@ -15,7 +15,6 @@ from se3_manifold.fusion.config import FusionConfig, from_parameters
 from se3_manifold.fusion.engine import Engine
 from se3_manifold.fusion.readings import NO_COVARIANCE, SECOND, Reading
 from se3_manifold.io.state import Store
-from se3_manifold.workbench.evaluation import ros_errors
 from se3_manifold.workbench.simulation import START, Event
 
 ROOT = Path(__file__).resolve().parents[1]
@@ -150,8 +149,9 @@ def _axes(track):
 
 
 def _squares(track, poses, covariances):
-    axes = _axes(track)
-    errors = ros_errors(SE3.from_quat_xyzw(track.poses), poses)[:, axes]
+    axes, ours = _axes(track), SE3.from_quat_xyzw(track.poses)
+    turns = (poses.rotation @ ours.rotation.inverse()).log()  # About the map's axes, as in a ROS covariance.
+    errors = np.hstack([poses.translation - ours.translation, turns])[:, axes]
     return np.sum(errors * np.linalg.solve(covariances[:, axes][:, :, axes], errors[..., None])[..., 0], axis=1) / len(
         axes
     )
