@@ -12,8 +12,28 @@ INTRODUCTION = """# Parameters
 
 One ROS parameter file serves both the node (`--params-file`) and the command line (`--config`). Put the keys under
 `/**:` or the node's name, and then under `ros__parameters:`, as [the example](../config/pose_graph.yaml) does.
-They are read once, at the start. An unknown key, a value of the wrong type, or a file that is keyed to another node
-stops the node with an error. [Sources](sources.md) explains the roles and the covariance modes.
+They are read once, at the start, and an argument such as `-p two_d_mode:=true` overrides the file.
+[Sources](sources.md) explains the roles and the covariance modes.
+
+`ros2 param list`, `get`, `describe` and `dump` show the values in use, defaults included, and a dump is a valid
+parameter file. The keys under `sensors` and `datum` are listed only if the configuration has those sections.
+
+## Mistakes, and other nodes' keys
+
+The node stops with an error that names the file and the line if a value has the wrong type, or if a key is given twice.
+It also stops if its parameters are keyed to another node's name. An unknown key is an error in three cases:
+
+- It is under the node's own name.
+- It is inside a section such as `sources` or `sensors`.
+- It is a near miss of a known key, such as `max_pose`. That means one wrong letter, or two in a long key, apart from
+  case and underscores.
+
+Any other unknown key, under `/**:` or from `-p` or a parent launch file, is taken to be another node's, and gets a
+warning. So one file can serve the whole robot. To have every key checked, put yours under the node's name.
+
+Values are typed as ROS types them, and the tags `!!str`, `!!int`, `!!float`, `!!bool` and `!!null` are honoured. A tab
+at the start of a line counts as two spaces. If a file then makes no sense because it mixes tabs and spaces, the error
+names the first line that does so.
 """
 ROLES_INTRODUCTION = """## Each role's defaults
 

@@ -1,6 +1,7 @@
 """The `se3-manifold` program. Exit status: 0 done, 1 a check that was asked for failed, 2 bad input."""
 
 import argparse
+import logging
 import math
 import os
 import sys
@@ -69,8 +70,24 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
+def _cure(missing: ModuleNotFoundError) -> str:
+    if (missing.name or '').partition('.')[0] not in _WORKBENCH:
+        return 'Source a ROS 2 installation, or run `make env`.'
+    if sys.prefix != sys.base_prefix:
+        return 'Install the extra: pip install ".[workbench]" in a clone.'
+    # The system's Python, which colcon uses, refuses pip on Ubuntu 24.04 (PEP 668).
+    return (
+        'Install the extra in an environment of its own. In a clone, run'
+        ' `python3 -m venv ~/se3_venv && ~/se3_venv/bin/pip install ".[workbench]"`,'
+        ' and then use ~/se3_venv/bin/se3-manifold.'
+    )
+
+
 def main(argv: list[str] | None = None) -> int:
     arguments = _parser().parse_args(argv)
+    log, to_stderr = logging.getLogger('se3_manifold'), logging.StreamHandler()
+    to_stderr.setFormatter(logging.Formatter('warning: %(message)s'))
+    log.addHandler(to_stderr)
     try:
         from se3_manifold.cli import commands
 
@@ -78,12 +95,7 @@ def main(argv: list[str] | None = None) -> int:
     except InputError as error:
         problem = str(error)
     except ModuleNotFoundError as error:
-        in_extra = (error.name or '').partition('.')[0] in _WORKBENCH
-        problem = f'{error}. ' + (
-            'Install the extra: pip install ".[workbench]" in a clone.'
-            if in_extra
-            else 'Source a ROS 2 installation, or run `make env`.'
-        )
+        problem = f'{error}. {_cure(error)}'
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 0
@@ -93,5 +105,7 @@ def main(argv: list[str] | None = None) -> int:
         problem = 'there is not enough memory for this input.'
     except KeyboardInterrupt:
         return 130
+    finally:
+        log.removeHandler(to_stderr)
     print(f'se3-manifold: {problem}', file=sys.stderr)
     return 2

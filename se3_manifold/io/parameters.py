@@ -1,8 +1,15 @@
 """ROS parameter files. The nodes and the command line all read them here, so they read them alike."""
 
+import difflib
+import logging
+import math
 import re
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import fields
+from itertools import pairwise
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import yaml
 
@@ -12,76 +19,202 @@ from se3_manifold.io.text import read_lines
 
 C = TypeVar('C')
 _MAX_BYTES, _MAX_VALUES = 2**20, 100_000
+_TAB_WIDTH = 2  # Spaces that a tab at the start of a line is read as, though YAML forbids it.
+_EDITORS_TAB_WIDTHS = (4, 8, 2, 3, 6)  # Columns. At one of these, a file that mixes tabs and spaces may look right.
+_WRONG_DEPTH = 'block end|mapping values|cannot start any token|belong under'  # In the words of the errors.
+_LONG_KEY = 14  # Letters, from which two slips are a near miss. In a shorter key, they make laser_frame of base_frame.
 _BOOLEANS = dict.fromkeys(('y', 'yes', 'on', 'true'), True) | dict.fromkeys(('n', 'no', 'off', 'false'), False)
 _INTEGER = re.compile(r'[-+]?(0|[1-9]\d{0,30}|0[0-7]{1,20}|0x[0-9a-fA-F]{1,16})', re.ASCII)
 _FLOAT = re.compile(r'[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?', re.ASCII)
 
 
-class Parameters:
-    """Dotted names with their values, and where each was given."""
+class _Given(NamedTuple):
+    """One value, as a file or the command line gave it."""
 
-    def __init__(self) -> None:
-        self.values: dict[str, Any] = {}
-        self._places: dict[str, str] = {}
-        self._for_others: list[str] = []
+    name: str  # Dotted.
+    value: Any
+    place: str
+    is_addressed: bool  # To this node by its name, and not to every node.
+    fault: str = ''  # It stops this node only if the key is its own.
 
-    def set(self, name: str, value: Any, place: str) -> None:
-        self.values[name], self._places[name] = value, place
+    @property
+    def key(self) -> str:
+        return self.name.partition('.')[0]
 
-    def read(self, path: str | Path, node: str, any_namespace: bool = False) -> None:
-        """Takes the sections of a file that apply to the node of this full name."""
-        lines = [re.sub(r'^\t+', lambda tabs: '  ' * len(tabs[0]), line) for line in read_lines(path, _MAX_BYTES)]
-        entries: dict[tuple[str, ...], tuple[Any, int]] = {}
-        try:
-            _walk(yaml.compose('\n'.join(lines), yaml.SafeLoader), (), entries, str(path))
-        except yaml.YAMLError as error:
-            mark = getattr(error, 'problem_mark', None)
-            problem = getattr(error, 'problem', None) or str(error).splitlines()[0]
-            raise InputError(f'{path}:{mark.line + 1 if mark else 1}: not valid YAML: {problem}.') from None
-        except RecursionError:
-            raise InputError(f'{path}: it is nested too deeply.') from None
-        sections = {}
-        for keys, (value, line) in entries.items():
+
+class _File:
+    """What a parameter file holds for the node of this full name."""
+
+    def __init__(self, path: str | Path, lines: list[str], node: str, any_namespace: bool) -> None:
+        self.path, self.node = path, node
+        self.given: list[_Given] = []
+        self.others: dict[str, set[str]] = {}  # The top-level keys of each section that is for other nodes.
+        self.applies = False
+        for keys, value, line, fault in _entries(path, lines):
             if 'ros__parameters' not in keys[1:]:
                 raise InputError(
                     f'{path}:{line}: parameters belong under "/**:" (or the node\'s name), then "ros__parameters:".'
                 )
             at = keys.index('ros__parameters', 1)
-            pattern = '/' + '/'.join(key.strip('/') for key in keys[:at])
-            sections[pattern] = _applies(pattern, node, any_namespace)
-            if sections[pattern] and keys[at + 1 :]:
-                self.set('.'.join(keys[at + 1 :]), value, f'{path}:{line}')
-        if not sections:
+            pattern, name = '/' + '/'.join(key.strip('/') for key in keys[:at]), '.'.join(keys[at + 1 :])
+            if not _applies(pattern, node, any_namespace):
+                self.others.setdefault(pattern, set()).add(name.partition('.')[0])
+                continue
+            self.applies = True
+            if name:
+                self.given.append(_Given(name, value, f'{path}:{line}', not pattern.endswith('*'), fault))
+        if not self.applies and not self.others:
             raise InputError(f'{path}: the file is empty.')
-        if not all(sections.values()):
-            others = ', '.join(name for name, applies in sections.items() if not applies)
-            if not any(sections.values()) or self._is_empty():
-                self._for_others.append(
-                    f'{path}: its parameters are for {others}, but this node is {node}, so no inputs are configured.'
-                    ' Key them to "/**".'
-                )
 
-    def _is_empty(self) -> bool:
-        return all(name.partition('.')[0] in ROS_PARAMETERS for name in self.values)
+
+class _MixedIndentation(NamedTuple):
+    """A file that is indented with both tabs and spaces, and the ways in which an editor may have shown it."""
+
+    error: InputError
+    as_read: _File
+    as_shown: list[_File]
+
+
+class Parameters:
+    """The values that one node was given, in order of rising precedence. Some may be meant for other nodes."""
+
+    def __init__(self) -> None:
+        self.warnings: list[str] = []  # Of the last `build`.
+        self._given: list[_Given] = []
+        self._files: list[_File] = []
+        self._mixed: list[_MixedIndentation] = []
+
+    @property
+    def values(self) -> dict[str, Any]:
+        return {one.name: one.value for one in self._given}
+
+    def set(self, name: str, value: Any, place: str, is_addressed: bool = False) -> None:
+        self._given.append(_Given(name, value, place, is_addressed))
+
+    def read(self, path: str | Path, node: str, any_namespace: bool = False) -> None:
+        """Takes the sections of a file that apply to the node of this full name."""
+        lines = [_without_inner_tabs(line) for line in read_lines(path, _MAX_BYTES)]
+        line, as_shown = _first_mixed_line(lines), []
+        mixed = InputError(f'{path}:{line}: tabs and spaces are mixed in the indentation. Indent with spaces only.')
+        for width in _EDITORS_TAB_WIDTHS if line else ():
+            with suppress(InputError):
+                as_shown.append(_File(path, [text.expandtabs(width) for text in lines], node, any_namespace))
+        spaced = [re.sub(r'^\t+', lambda tabs: ' ' * _TAB_WIDTH * len(tabs[0]), text) for text in lines]
+        try:
+            file = _File(path, spaced, node, any_namespace)
+        except InputError as error:
+            # The parser notices a wrong depth on that line or on the next.
+            if as_shown or (line and re.search(rf':({line}|{line + 1}): .*({_WRONG_DEPTH})', str(error))):
+                raise mixed from None
+            raise InputError(f'{error} Line {line} also mixes tabs and spaces.' if line else str(error)) from None
+        if as_shown:
+            self._mixed.append(_MixedIndentation(mixed, file, as_shown))
+        self._files.append(file)
+        self._given += file.given
 
     def build(self, kind: type[C]) -> C:
-        if self._for_others and self._is_empty():
-            raise InputError(self._for_others[0])
         try:
-            return from_parameters(kind, self.values)
-        except InputError as error:
-            key = str(error).partition(':')[0]
-            while key and not any(name.startswith(key) for name in self._places):
-                key = key.rpartition('.')[0]
-            place = next((place for name, place in self._places.items() if name.startswith(key)), 'parameters')
-            raise InputError(f'{place}: {error}') from None
+            config, self.warnings = _build(kind, self._given, self._files)
+        except InputError:
+            self._blame_tabs(kind)
+            raise
+        if self.warnings:  # A line that slid out of its section looks like another node's key.
+            self._blame_tabs(kind)
+        return config
+
+    def _blame_tabs(self, kind: type) -> None:
+        """Raises if a file makes better sense with its tabs at another width."""
+
+        def complaints(file: _File) -> float:
+            try:
+                return len(_build(kind, file.given, [file])[1])
+            except InputError:
+                return math.inf
+
+        for mixed in self._mixed:
+            if min(map(complaints, mixed.as_shown)) < complaints(mixed.as_read):
+                raise mixed.error from None
 
 
 def read_config(kind: type[C], path: str | Path | None, namespace: str = '') -> C:
+    """Keys that are taken to be another node's are logged as warnings."""
     parameters = Parameters()
     if path:
         parameters.read(path, '/' + f'{namespace.strip("/")}/pose_graph'.lstrip('/'), any_namespace=not namespace)
-    return parameters.build(kind)
+    config = parameters.build(kind)
+    for text in parameters.warnings:
+        logging.getLogger(__name__).warning(text)
+    return config
+
+
+# Whose key is it?
+
+
+def _build(kind: Any, given: list[_Given], files: list[_File]) -> tuple[Any, list[str]]:
+    """The configuration, and the warnings."""
+    keys = [item.name for item in fields(kind)]
+    known = [*keys, *ROS_PARAMETERS]
+    ours, warnings = {}, {}
+    for one in given:
+        if one.key in known or one.is_addressed or one.key == '<<':
+            if one.fault:
+                raise InputError(f'{one.place}: {one.fault}')
+            ours[one.name] = one
+        elif one.key not in warnings:
+            warnings[one.key] = _warning_or_near_miss(one, known)
+    if not any(one.key in keys for one in ours.values()):
+        _refuse_misaddressed(files, set(keys))
+    try:
+        config = from_parameters(kind, {name: one.value for name, one in ours.items()})
+    except InputError as error:
+        raise InputError(f'{_place_of(str(error).partition(": ")[0], ours)}: {error}') from None
+    return config, list(warnings.values())
+
+
+def _warning_or_near_miss(unknown: _Given, known: list[str]) -> str:
+    start, letters = f'{unknown.place}: {unknown.key}: unknown key', _letters(unknown.key)
+    for key in known:
+        if _is_within(letters, _letters(key), 2 if len(_letters(key)) >= _LONG_KEY else 1):
+            raise InputError(f'{start}. Did you mean {key}?')
+    close = difflib.get_close_matches(unknown.key, known, 1)
+    return f"{start}, so it is taken to be another node's." + (f" This node's nearest is {close[0]}." if close else '')
+
+
+def _letters(key: str) -> str:
+    return re.sub(r'[-_ ]', '', key.lower())
+
+
+def _is_within(typed: str, meant: str, slips: int) -> bool:
+    """A slip is a letter that is added, dropped, replaced, or swapped with the next."""
+    while typed and typed[:1] == meant[:1]:
+        typed, meant = typed[1:], meant[1:]
+    if typed == meant or not slips:
+        return typed == meant
+    rests = [(typed[1:], meant), (typed, meant[1:]), (typed[1:], meant[1:])]
+    if typed[:2] == meant[:2][::-1]:
+        rests.append((typed[2:], meant[2:]))
+    return any(_is_within(*rest, slips - 1) for rest in rests)
+
+
+def _refuse_misaddressed(files: list[_File], keys: set[str]) -> None:
+    """For a node that has none of its keys. ROS would run it on its defaults, in silence."""
+    for file in files:
+        mostly_ours = [name for name, theirs in file.others.items() if len(theirs & keys) >= len(theirs - keys)]
+        if mostly_ours or not any(one.applies for one in files):
+            raise InputError(
+                f'{file.path}: its parameters are for {", ".join(mostly_ours or file.others)}, but this node is'
+                f' {file.node}, so no inputs are configured. Key them to "/**".'
+            )
+
+
+def _place_of(name: str, given: dict[str, _Given]) -> str:
+    """Where that name was given, or else the nearest section around it."""
+    while name:
+        for one in given.values():
+            if f'{one.name}.'.startswith(f'{name}.'):
+                return one.place
+        name = name.rpartition('.')[0]
+    return next((one.place for one in given.values()), 'parameters')
 
 
 def _applies(pattern: str, node: str, any_namespace: bool) -> bool:
@@ -95,31 +228,104 @@ def _applies(pattern: str, node: str, any_namespace: bool) -> bool:
     )
 
 
-def _walk(node: Any, keys: tuple[str, ...], entries: dict[tuple[str, ...], tuple[Any, int]], path: str) -> None:
-    if node is None:
+# Tabs.
+
+
+def _indentation(line: str) -> str:
+    return line[: len(line) - len(line.lstrip(' \t'))]
+
+
+def _without_inner_tabs(line: str) -> str:
+    """ROS takes a tab between words, or before a comment, as a space. PyYAML does not."""
+    if '\t' not in line:
+        return line
+    start = '' if line.lstrip().startswith('#') or not line.strip() else _indentation(line)
+    return start + re.sub(r"""("[^"]*"|'[^']*')|\t""", lambda found: found[1] or ' ', line.lstrip(' \t'))
+
+
+def _first_mixed_line(lines: list[str]) -> int:
+    """The number of the first line whose depth depends on the width of a tab, or 0."""
+    indented = [(number, _indentation(line)) for number, line in enumerate(lines, 1) if re.match(r'[ \t]+[^\s#]', line)]
+    tabs_are_usual = 2 * sum(start[0] == '\t' for _, start in indented) > len(indented)
+    for number, start in indented:
+        if ' \t' in start:
+            return number
+    for (above, above_start), (number, start) in pairwise(indented):
+        if not (start.startswith(above_start) or above_start.startswith(start)):
+            is_odd = (' ' if tabs_are_usual else '\t') in start
+            return number if is_odd else above
+    return 0
+
+
+# YAML, typed as rcl types it.
+
+
+class _Loader(yaml.SafeLoader):
+    """Leaves a node's tag empty unless the file spells one out."""
+
+    def resolve(self, kind: Any, value: Any, implicit: Any) -> str:
+        return ''
+
+
+_Entry = tuple[tuple[str, ...], Any, int, str]  # The keys that lead to a value, the value, its line, and any fault.
+
+
+def _entries(path: str | Path, lines: list[str]) -> list[_Entry]:
+    entries: list[_Entry] = []
+    try:
+        root = yaml.compose('\n'.join(lines), _Loader)
+        for entry in _walk(root, (), root.start_mark.line + 1) if root else ():
+            entries.append(entry)
+            if len(entries) > _MAX_VALUES:
+                raise InputError(f'{path}: it holds more than {_MAX_VALUES:,} values.')
+    except yaml.YAMLError as error:
+        mark = getattr(error, 'problem_mark', None)
+        problem = getattr(error, 'problem', None) or str(error).splitlines()[0]
+        raise InputError(f'{path}:{mark.line + 1 if mark else 1}: not valid YAML: {problem}.') from None
+    except RecursionError:
+        raise InputError(f'{path}: it is nested too deeply.') from None
+    return entries
+
+
+def _walk(node: Any, keys: tuple[str, ...], line: int) -> Iterator[_Entry]:
+    if not (isinstance(node, yaml.MappingNode) and node.value):
+        try:
+            yield keys, _value(node), line, ''
+        except InputError as error:
+            yield keys, None, line, f'{keys[-1] if keys else ""}: {error}'
         return
-    line = node.start_mark.line + 1
-    if len(entries) > _MAX_VALUES:
-        raise InputError(f'{path}: it holds more than {_MAX_VALUES:,} values.')
-    if isinstance(node, yaml.MappingNode) and node.value:
-        names = [key.value if isinstance(key, yaml.ScalarNode) else '?' for key, _ in node.value]
-        seen = set()
-        for name, (key, value) in zip(names, node.value, strict=True):
-            if name in seen and keys:
-                raise InputError(f'{path}:{key.start_mark.line + 1}: the key {name!r} is given twice.')
-            seen.add(name)
-            _walk(value, (*keys, name), entries, path)
-    elif isinstance(node, yaml.SequenceNode):
-        entries[keys] = [_scalar(item) if isinstance(item, yaml.ScalarNode) else '...' for item in node.value], line
-    else:
-        entries[keys] = _scalar(node) if isinstance(node, yaml.ScalarNode) else None, line
+    seen = set()
+    for key, value in node.value:
+        name, line = key.value if isinstance(key, yaml.ScalarNode) else '?', key.start_mark.line + 1
+        if name in seen and 'ros__parameters' in keys:
+            yield (*keys, name), None, line, f'the key {name!r} is given twice.'
+        elif name == '<<':
+            yield (*keys, name), None, line, 'ROS does not take merge keys (<<). Write the values out.'
+        else:
+            yield from _walk(value, (*keys, name), line)
+        seen.add(name)
+
+
+def _value(node: Any) -> Any:
+    if isinstance(node, yaml.SequenceNode):
+        return [_scalar(item) if isinstance(item, yaml.ScalarNode) else '...' for item in node.value]
+    return _scalar(node) if isinstance(node, yaml.ScalarNode) else None
 
 
 def _scalar(node: yaml.ScalarNode) -> Any:
-    """Typed as rcl types it, which PyYAML does not: 1e-3 is a number, and y a boolean."""
-    text = node.value
-    if node.style:
+    text, tag = node.value, node.tag.replace('tag:yaml.org,2002:', '!!')
+    if tag == '!!str' or (node.style and not tag):
         return text
+    if tag == '!!float' and _FLOAT.fullmatch(text):
+        return float(text)
+    value = _untagged(text)
+    if tag and tag != {int: '!!int', bool: '!!bool', type(None): '!!null'}.get(type(value)):
+        raise InputError(f'{text!r} cannot be read as {tag}.')
+    return value
+
+
+def _untagged(text: str) -> Any:
+    """Unlike in PyYAML, 1e-3 is a number, and y a boolean."""
     if _INTEGER.fullmatch(text):
         return int(text, 8) if re.match(r'[-+]?0\d', text) else int(text, 0)
     if _FLOAT.fullmatch(text):

@@ -1,4 +1,4 @@
-"""Starts and stops a node: its parameters, its signals and its exit status."""
+"""Starts and stops a node: its arguments, its signals and its exit status."""
 
 import signal
 import sys
@@ -6,22 +6,22 @@ from collections.abc import Callable
 from typing import Any
 
 import rclpy
-from rcl_interfaces.msg import ParameterDescriptor
 from rclpy.executors import SingleThreadedExecutor
 from rclpy.node import Node
-from rclpy.parameter import Parameter
 from rclpy.signals import SignalHandlerOptions
 
 from se3_manifold.errors import InputError
-from se3_manifold.io.parameters import Parameters
 from se3_manifold.ros.log import REPEAT_AFTER
+from se3_manifold.ros.parameters import configure
 
 _SIGNAL_CHECK = 0.25  # Seconds. An idle node notices Ctrl-C within this time.
-_LARGEST_INTEGER = 2**63 - 1  # That a ROS parameter can hold.
 
 
 def run(name: str, config_type: type, wire: Callable[[Node, Any], Any]) -> int:
-    """`wire(node, config)` creates the node's topics and timers, and returns an object with `close()`."""
+    """`wire(node, config)` creates the node's topics and timers, and returns an object with `close()`.
+
+    The exit status is 2 for a wrong configuration, and the launch files do not respawn a node that ends so.
+    """
     stopped: list[int] = []
     # Under `ros2 launch`, Ctrl-C arrives twice. A flag cannot be interrupted as an exception can.
     for number in (signal.SIGINT, signal.SIGTERM):
@@ -29,12 +29,13 @@ def run(name: str, config_type: type, wire: Callable[[Node, Any], Any]) -> int:
     arguments, files = _without_parameter_files(sys.argv)
     try:
         rclpy.init(args=arguments, signal_handler_options=SignalHandlerOptions.NO)
+        node = Node(name, automatically_declare_parameters_from_overrides=True)
     except Exception as error:  # rclpy's argument errors have no common base.
         print(f'{name}: the ROS arguments are wrong: {error}', file=sys.stderr)
         return 2
-    node, wiring = Node(name, automatically_declare_parameters_from_overrides=True), None
+    wiring = None
     try:
-        wiring = wire(node, _configure(node, files).build(config_type))
+        wiring = wire(node, configure(node, config_type, files, arguments))
         executor = SingleThreadedExecutor()
         executor.add_node(node)
         while not stopped:
@@ -66,27 +67,3 @@ def _without_parameter_files(argv: list[str]) -> tuple[list[str], list[str]]:
         else:
             arguments.append(word)
     return arguments, files
-
-
-def _configure(node: Node, files: list[str]) -> Parameters:
-    parameters = Parameters()
-    for path in files:
-        parameters.read(path, node.get_fully_qualified_name())
-    for name, given in node.get_parameters_by_prefix('').items():
-        if name != 'use_sim_time':
-            parameters.set(name, list(given.value) if hasattr(given.value, 'tolist') else given.value, 'command line')
-    sim_time = parameters.values.get('use_sim_time', False)
-    if not isinstance(sim_time, bool):
-        raise InputError(f'use_sim_time: expected true or false, not {sim_time!r}.')
-    if sim_time:
-        node.set_parameters([Parameter('use_sim_time', value=True)])
-    for name, value in parameters.values.items():  # So that `ros2 param` shows them.
-        if isinstance(value, list):
-            value = [float(item) for item in value if isinstance(item, (int, float))] or None
-        if (
-            not node.has_parameter(name)
-            and value is not None
-            and not (isinstance(value, int) and abs(value) > _LARGEST_INTEGER)
-        ):
-            node.declare_parameter(name, value, ParameterDescriptor(read_only=True))
-    return parameters

@@ -1,9 +1,11 @@
 import pytest
 
 from se3_manifold import InputError
+from se3_manifold.cli.main import main
 from se3_manifold.fusion.config import FusionConfig, TransformerConfig
 from se3_manifold.io.parameters import Parameters, read_config
-from support import ROOT
+from se3_manifold.workbench.simulation import Scenario
+from support import ROOT, parameter_file
 
 CLEAN = """/**:
   ros__parameters:
@@ -81,3 +83,138 @@ def test_the_shipped_examples_are_valid():
     parameters = Parameters()
     parameters.read(ROOT / 'config/pose_transformer.yaml', '/pose_transformer')
     assert parameters.build(TransformerConfig).sensors['camera_link'].xyz == (0.2, 0.0, 0.5)
+
+
+OTHER_NODES_KEYS = """
+    autostart base_frame_id base_link_frame bond_timeout frame_id frequency global_frame laser_frame map_file_name
+    map_frame_id map_name map_topic max_particles odom0 odom_frame_id odom_topic publish_acceleration publish_odom
+    publish_rate rate robot_base_frame sensor_frame sensor_timeout tag_frame tf_broadcast transform_time_offset
+    transform_timeout use_respawn world_frame yaml_filename
+"""
+
+
+@pytest.mark.parametrize('kind', [FusionConfig, TransformerConfig])
+@pytest.mark.parametrize('pattern', ['/**', '/robot/*'])
+def test_other_nodes_keys_under_a_wildcard_get_a_warning_each(tmp_path, kind, pattern):
+    keys = OTHER_NODES_KEYS.split()
+    lines = [f'{pattern}:', '  ros__parameters:', *(f'    {key}: 1' for key in keys), '    costmap: {a: 1, b: 2}']
+    (tmp_path / 'c.yaml').write_text('\n'.join(lines))
+    parameters = Parameters()
+    parameters.read(tmp_path / 'c.yaml', '/robot/node')
+    assert parameters.build(kind) == kind()
+    assert [text.split(': ')[:2] for text in parameters.warnings] == [
+        [f'{tmp_path}/c.yaml:{line}', key] for line, key in enumerate([*keys, 'costmap'], 3)
+    ]
+
+
+@pytest.mark.parametrize(
+    ('typed', 'meant'),
+    [
+        ('max_pose', 'max_poses'),
+        ('maxPoses', 'max_poses'),
+        ('two_d_mod', 'two_d_mode'),
+        ('source', 'sources'),
+        ('sensros', 'sensors'),
+        ('state-file', 'state_file'),
+        ('publish_tg', 'publish_tf'),
+        ('tranform_tolerence', 'transform_tolerance'),
+        ('use_simtime', 'use_sim_time'),
+    ],
+)
+def test_a_near_miss_is_an_error_even_under_a_wildcard(read, typed, meant):
+    with pytest.raises(InputError, match=f'c.yaml:10: {typed}: unknown key. Did you mean {meant}\\?'):
+        read(f'{CLEAN}    {typed}: 1\n')
+
+
+@pytest.mark.parametrize('pattern', ['pose_graph', '/**/pose_graph', '/robot/pose_graph'])
+def test_any_unknown_key_is_an_error_under_the_nodes_own_name(read, pattern):
+    with pytest.raises(InputError, match='c.yaml:10: frequency: unknown key'):
+        read(CLEAN.replace('/**', pattern) + '    frequency: 30\n', 'robot')
+
+
+@pytest.mark.parametrize(
+    'theirs',
+    [
+        'amcl:\n  ros__parameters:\n    alpha1: 0.2\n    alpha1: 0.3\n',
+        'amcl:\n  ros__parameters: {max_pose: !!int many}\n  ros__parameters: {a: 1}\n',
+        '    frequency: 30\n    frequency: !!float fast\n',
+    ],
+    ids=range(3),
+)
+def test_a_fault_in_another_nodes_parameters_is_not_ours(read, theirs):
+    assert read(CLEAN + theirs) == read(CLEAN)
+
+
+def test_a_bring_up_file_without_our_keys_gives_the_defaults_unless_they_are_under_a_wrong_name(read):
+    shared = '/**:\n  ros__parameters: {autostart: true}\n'
+    assert read(shared + 'amcl:\n  ros__parameters: {alpha1: 1, alpha2: 1, transform_tolerance: 1}') == FusionConfig()
+    with pytest.raises(InputError, match='for /posegraph, but this node is /pose_graph'):
+        read(shared + CLEAN.replace('/**', 'posegraph'))
+
+
+def test_the_command_line_warns_of_another_nodes_key_and_goes_on(tmp_path, capsys):
+    Scenario(seconds=1).write(tmp_path / 'bag')
+    config = parameter_file(tmp_path / 'c.yaml', base_frame_id='base_footprint')
+    words = ['replay', f'{tmp_path}/bag', '--config', str(config), '--out', f'{tmp_path}/out', '--no-report']
+    for _ in range(2):
+        assert main(words) == 0
+        assert capsys.readouterr().err.count(f'warning: {config}:3: base_frame_id: unknown key') == 1
+
+
+def with_tabs(numbers, width):
+    """CLEAN, with those lines indented by an editor whose tabs are so wide."""
+    lines = CLEAN.splitlines()
+    for number in numbers:
+        text = lines[number - 1].lstrip()
+        tabs, spaces = divmod(len(lines[number - 1]) - len(text), width)
+        lines[number - 1] = '\t' * tabs + ' ' * spaces + text
+    return '\n'.join(lines)
+
+
+@pytest.mark.parametrize(
+    ('number', 'width'), [(number, 4) for number in range(3, 10)] + [(number, 8) for number in (6, 7, 8)]
+)
+def test_a_line_that_is_indented_with_tabs_among_spaces_is_named(read, number, width):
+    with pytest.raises(InputError, match=f'c.yaml:{number}: tabs and spaces are mixed'):
+        read(with_tabs([number], width))
+
+
+@pytest.mark.parametrize(
+    ('text', 'cause'),
+    [
+        (CLEAN.replace('        role', '      \trole'), 'c.yaml:6: tabs and spaces are mixed'),
+        (CLEAN.replace('  ', '\t').replace('\t\t\t\tstddev', ' ' * 16 + 'stddev'), 'c.yaml:8: tabs and spaces'),
+        (with_tabs([3], 2).replace('time_offset', 'time_ofset'), 'c.yaml:7: .*Did you mean time_offset'),
+        (with_tabs([8], 2).replace('[]', '['), 'c.yaml:9: not valid YAML'),
+        (CLEAN.replace('1e-3', '!!str 1e-3'), "c.yaml:7: .*expected a finite number, not '1e-3'"),
+        (CLEAN.replace('1e-3', '!!int 0.5'), "c.yaml:7: time_offset: '0.5' cannot be read as !!int"),
+        (CLEAN.replace('[1, 1', '[!degrees 1, 1'), "c.yaml:8: stddev: '1' cannot be read as !degrees"),
+        (CLEAN + '    <<: {two_d_mode: true}', 'c.yaml:10: ROS does not take merge keys'),
+        (CLEAN.replace('use: y', 'frequency: 1'), 'c.yaml:9: sources.beacon.frequency: unknown key'),
+        (CLEAN.replace('role: odometry', 'use: x').replace('odom:', 'bea:'), 'c.yaml:6: sources.bea.role: .*required'),
+    ],
+    ids=range(10),
+)
+def test_tabs_tags_and_names_are_blamed_only_for_what_they_did(read, text, cause):
+    with pytest.raises(InputError, match=cause):
+        read(text)
+
+
+@pytest.mark.parametrize(
+    'text',
+    [
+        *(with_tabs([number], 2) for number in range(2, 10)),
+        CLEAN.replace(': ', ':\t').replace('\n', '\t# A "comment".\n \t\n'),
+    ],
+    ids=range(9),
+)
+def test_tabs_that_leave_no_doubt_are_read(read, text):
+    assert read(text) == read(CLEAN)
+
+
+def test_tags_are_honoured(read):
+    tagged = '    map_frame: !!str 010\n    odom_frame: !!str on\n    two_d_mode: !!bool "true"\n'
+    tagged += '    max_poses: !!int "50"\n    datum: {latitude: !!float 010, longitude: !!float "2.5"}\n'
+    config = read(CLEAN.replace('stddev: [1,', 'stddev: !!python/tuple [!!float 3,') + tagged)
+    assert (config.map_frame, config.odom_frame, config.two_d_mode, config.max_poses) == ('010', 'on', True, 50)
+    assert (config.datum.latitude, config.datum.longitude, config.sources['odom'].stddev[0]) == (10, 2.5, 3)
