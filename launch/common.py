@@ -1,0 +1,139 @@
+"""What the launch files share, so that each can be included in a robot's own launch file."""
+
+import traceback
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from launch import LaunchContext, LaunchDescription
+from launch.actions import DeclareLaunchArgument, EmitEvent, IncludeLaunchDescription, OpaqueFunction, TimerAction
+from launch.conditions import evaluate_condition_expression
+from launch.events import matches_action
+from launch.events.process import ShutdownProcess
+from launch.substitutions import LaunchConfiguration
+from launch_ros.actions import Node
+from launch_ros.parameter_descriptions import Parameter
+
+from se3_manifold.errors import InputError
+
+CONFIG = Path(__file__).resolve().parents[1] / 'config'
+_WRONG_CONFIGURATION = 2  # A node's exit status. Starting it again would only fail again.
+_RESPAWN_DELAY = 2.0  # Seconds, as in Nav2, so that a node that keeps crashing does not take a whole core.
+_TF_IN_NAMESPACE = [('/tf', 'tf'), ('/tf_static', 'tf_static'), ('/initialpose', 'initialpose')]
+
+
+def arguments(name: str, use_sim_time: str = '') -> list[DeclareLaunchArgument]:
+    """Those that `node` reads."""
+    return [
+        DeclareLaunchArgument('config', default_value=str(CONFIG / f'{name}.yaml'), description='A parameter file'),
+        DeclareLaunchArgument('namespace', default_value='', description='Of the node, its topics and its /tf'),
+        DeclareLaunchArgument(
+            'use_sim_time', default_value=use_sim_time, description='Follow /clock. If empty, the parameters decide'
+        ),
+        DeclareLaunchArgument('use_respawn', default_value='false', description='Start the node again if it dies'),
+    ]
+
+
+def description(declared: list[DeclareLaunchArgument], actions: Callable[[LaunchContext], list]) -> LaunchDescription:
+    """Runs `actions(context)`, and then leaves the declared arguments as the parent launch file had them."""
+    snapshots = _configurations_before_the_include()
+
+    def remember(context: LaunchContext) -> None:
+        if not snapshots:
+            snapshots.append(dict(context.launch_configurations))
+
+    def restore(context: LaunchContext) -> None:
+        before = snapshots.pop()
+        for name in (argument.name for argument in declared):
+            context.launch_configurations.pop(name)
+            if name in before:
+                context.launch_configurations[name] = before[name]
+
+    first, main, last = (OpaqueFunction(function=function) for function in (remember, actions, restore))
+    return LaunchDescription([first, *declared, main, last])
+
+
+def _configurations_before_the_include() -> list[dict[str, Any]]:
+    """One copy, or none if no include is loading this file.
+
+    An include writes its arguments over the parent's own before our first action runs, so a GroupAction here would
+    come too late. It loads the file before that, but launch passes no context to it: only the call stack has one.
+    """
+    for frame, _ in traceback.walk_stack(None):
+        if frame.f_code.co_name == 'execute' and isinstance(frame.f_locals.get('self'), IncludeLaunchDescription):
+            return [dict(frame.f_locals['context'].launch_configurations)]
+    return []
+
+
+def node(context: LaunchContext, name: str, remappings: list, companions: Sequence[Any] = ()) -> Node:
+    """When it ends for good, its companions are stopped. A launch that holds nothing else then ends by itself."""
+    respawns = _is_true(context, 'use_respawn')
+
+    def on_exit(event: Any, context: LaunchContext) -> list[EmitEvent]:
+        if context.is_shutdown or (respawns and event.returncode != _WRONG_CONFIGURATION):
+            return []
+        for companion in companions:
+            if isinstance(companion, TimerAction):
+                companion.cancel()
+        ended = [event.action, *companions] if respawns else companions  # Stopping the node calls its respawn off.
+        return [EmitEvent(event=ShutdownProcess(process_matcher=matches_action(action))) for action in ended]
+
+    return Node(
+        package='se3_manifold',
+        executable=f'{name}_node',
+        name=name,
+        namespace=LaunchConfiguration('namespace'),
+        # As an argument, since launch would skip a missing file with a mere warning.
+        arguments=['--ros-args', '--params-file', str(_config(context, name))],
+        parameters=_sim_time(context),
+        remappings=remappings,
+        output='screen',
+        respawn=respawns,
+        respawn_delay=_RESPAWN_DELAY,
+        on_exit=on_exit,
+    )
+
+
+def pose_graph_arguments(use_sim_time: str = '') -> list[DeclareLaunchArgument]:
+    rviz = DeclareLaunchArgument('rviz', default_value='false', description='Also start RViz')
+    return [*arguments('pose_graph', use_sim_time), rviz]
+
+
+def pose_graph(context: LaunchContext, companions: Sequence[Any] = ()) -> list[Node]:
+    """The node, and RViz if it is asked for."""
+    viewers = [_rviz(context)] if _is_true(context, 'rviz') else []
+    return [node(context, 'pose_graph', _TF_IN_NAMESPACE, [*viewers, *companions]), *viewers]
+
+
+def _rviz(context: LaunchContext) -> Node:
+    """On the node's clock. It cannot be given the node's file, which may hold lists that only our reader takes."""
+    from se3_manifold.io.parameters import Parameters
+
+    in_file = Parameters()
+    with suppress(InputError):  # The node reports it.
+        in_file.read(_config(context, 'pose_graph'), '/pose_graph', any_namespace=True)
+    follows_clock = ['--ros-args', '-p', 'use_sim_time:=true'] if in_file.values.get('use_sim_time') is True else []
+    return Node(
+        package='rviz2',
+        executable='rviz2',
+        namespace=LaunchConfiguration('namespace'),
+        arguments=['-d', str(CONFIG / 'pose_graph.rviz'), *follows_clock],
+        parameters=_sim_time(context),
+        remappings=_TF_IN_NAMESPACE,
+    )
+
+
+def _is_true(context: LaunchContext, argument: str) -> bool:
+    return evaluate_condition_expression(context, [LaunchConfiguration(argument)])
+
+
+def _config(context: LaunchContext, name: str) -> Path:
+    return Path(LaunchConfiguration('config').perform(context) or CONFIG / f'{name}.yaml').expanduser()
+
+
+def _sim_time(context: LaunchContext) -> list[Parameter]:
+    """A Parameter becomes a `-p` after those of a parent's SetParameter, and so wins over them and the files."""
+    if not LaunchConfiguration('use_sim_time').perform(context):
+        return []
+    return [Parameter('use_sim_time', _is_true(context, 'use_sim_time'), value_type=bool)]
