@@ -33,7 +33,7 @@ def include(name, **arguments):
     return IncludeLaunchDescription(PythonLaunchDescriptionSource(path), launch_arguments=arguments.items())
 
 def generate_launch_description():
-    show = OpaqueFunction(function=lambda context: print('Afterwards:', context.launch_configurations, flush=True))
+    show = OpaqueFunction(function=lambda context: print('Afterwards:', sorted(context.launch_configurations.items())))
     return LaunchDescription([%s, show])
 """
 
@@ -114,7 +114,7 @@ def test_in_a_bring_up_no_argument_leaks_and_the_rest_outlives_the_node(network)
         "include('pose_transformer', input='camera_pose')",
     )
     assert network.parameters('/r1/pose_graph')[0]['map_frame'] == 'site'
-    assert "Afterwards: {'rviz': 'theirs', 'global_params': [('autostart', True)]}" in program.log
+    assert "Afterwards: [('global_params', [('autostart', True)]), ('rviz', 'theirs')]" in program.log
     os.kill(pids(program, 'pose_graph')[0], signal.SIGKILL)
     until(lambda: 'process has died' in program.log)
     assert_the_transformer_answers(network)
