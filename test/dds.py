@@ -33,6 +33,10 @@ KINDS = {'odom': ODOMETRY_MSG, 'loop_closure': POSE_WITH_COVARIANCE_MSG, 'pose':
 _CASTS = {'double': float, 'double[9]': np.float64, 'double[36]': np.float64, 'int32': int, 'uint32': int}
 _DOMAINS = itertools.cycle(range(20, 100))
 
+# A shell's background job ignores SIGINT. `ros2 launch` would inherit that, and could not be stopped.
+if signal.getsignal(signal.SIGINT) == signal.SIG_IGN:
+    signal.signal(signal.SIGINT, lambda *_: None)
+
 
 def _claim_domain():
     """One that no other test on this machine has, for as long as the socket stays open. Nothing is sent on it."""
@@ -66,11 +70,12 @@ def until(condition, seconds=20, what=''):
 
 
 class Program:
-    def __init__(self, command, folder, lifetime):
+    def __init__(self, command, folder, lifetime, has_children=False):
+        self._has_children = has_children
         self._log = Path(tempfile.mkstemp(dir=folder)[1])
         with open(self._log, 'w') as log:
-            self.process = subprocess.Popen(command, stdout=log, stderr=log, cwd=folder)
-        self._deadline = threading.Timer(lifetime, self.process.kill)
+            self.process = subprocess.Popen(command, stdout=log, stderr=log, cwd=folder, start_new_session=has_children)
+        self._deadline = threading.Timer(lifetime, self.kill)
         self._deadline.daemon = True
         self._deadline.start()
 
@@ -87,6 +92,8 @@ class Program:
 
     def kill(self):
         self._deadline.cancel()
+        if self._has_children and self.process.poll() is None:
+            os.killpg(self.process.pid, signal.SIGKILL)
         self.process.kill()
         self.process.wait()
 
@@ -115,18 +122,22 @@ class Network:
         return self
 
     def __exit__(self, *_):
-        for program in self._programs:
-            if program.process.poll() is None:
-                program.interrupt()
-            program.kill()
+        with contextlib.ExitStack() as steps:  # All of them run, even if a program hangs.
+            steps.callback(self._close)
+            for program in self._programs:
+                steps.callback(program.kill)
+                if program.process.poll() is None:
+                    steps.callback(program.interrupt)
+
+    def _close(self):
         self._running = False
         self._thread.join()
         self.node.destroy_node()
         rclpy.try_shutdown(context=self._context)
         self._claim.close()
 
-    def run(self, *command):
-        self._programs.append(Program([str(word) for word in command], self.folder, self._lifetime))
+    def run(self, *command, has_children=False):
+        self._programs.append(Program([str(word) for word in command], self.folder, self._lifetime, has_children))
         return self._programs[-1]
 
     def start(self, parameters=None, *arguments, program='pose_graph_node', key='/**'):

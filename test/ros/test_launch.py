@@ -40,7 +40,7 @@ def generate_launch_description():
 
 def ros2_launch(network, *words):
     ros2 = 'import sys; from ros2cli.cli import main; sys.exit(main())'
-    return network.run(sys.executable, '-u', '-c', ros2, 'launch', '--noninteractive', *words)
+    return network.run(sys.executable, '-u', '-c', ros2, 'launch', '--noninteractive', *words, has_children=True)
 
 
 def launch(network, name, *arguments):
