@@ -154,7 +154,8 @@ def _build(kind: Any, given: list[_Given], files: list[_File]) -> tuple[Any, lis
     """The configuration, and the warnings."""
     keys = [item.name for item in fields(kind)]
     known = [*keys, *ROS_PARAMETERS]
-    ours, warnings = {}, {}
+    ours: dict[str, _Given] = {}
+    warnings: dict[str | Path, str] = {}  # By the key, or the file, that each is about.
     for one in given:
         if one.key in known or one.is_addressed or one.key == '<<':
             if one.fault:
@@ -164,6 +165,8 @@ def _build(kind: Any, given: list[_Given], files: list[_File]) -> tuple[Any, lis
             warnings[one.key] = _warning_or_near_miss(one, known)
     if not any(one.key in keys for one in ours.values()):
         _refuse_misaddressed(files, set(keys))
+        for file in (file for file in files if file.others):
+            warnings[file.path] = f'{file.path}: it has no parameters for {file.node}, which runs on its defaults.'
     try:
         config = from_parameters(kind, {name: one.value for name, one in ours.items()})
     except InputError as error:

@@ -145,9 +145,10 @@ def test_a_fault_in_another_nodes_parameters_is_not_ours(read, theirs):
     assert read(CLEAN + theirs) == read(CLEAN)
 
 
-def test_a_bring_up_file_without_our_keys_gives_the_defaults_unless_they_are_under_a_wrong_name(read):
+def test_a_bring_up_file_without_our_keys_gives_the_defaults_unless_they_are_under_a_wrong_name(read, caplog):
     shared = '/**:\n  ros__parameters: {autostart: true}\n'
     assert read(shared + 'amcl:\n  ros__parameters: {alpha1: 1, alpha2: 1, transform_tolerance: 1}') == FusionConfig()
+    assert 'no parameters for /pose_graph, which runs on its defaults' in caplog.text
     with pytest.raises(InputError, match='for /posegraph, but this node is /pose_graph'):
         read(shared + CLEAN.replace('/**', 'posegraph'))
 
