@@ -17,7 +17,8 @@ from launch_ros.parameter_descriptions import Parameter
 
 from se3_manifold.errors import InputError
 
-CONFIG = Path(__file__).resolve().parents[1] / 'config'
+_HERE = Path(__file__).resolve().parent
+_CONFIG = _HERE.parent / 'config'
 _WRONG_CONFIGURATION = 2  # A node's exit status. Starting it again would only fail again.
 _RESPAWN_DELAY = 2.0  # Seconds, as in Nav2, so that a node that keeps crashing does not take a whole core.
 _TF_IN_NAMESPACE = [('/tf', 'tf'), ('/tf_static', 'tf_static'), ('/initialpose', 'initialpose')]
@@ -26,7 +27,7 @@ _TF_IN_NAMESPACE = [('/tf', 'tf'), ('/tf_static', 'tf_static'), ('/initialpose',
 def arguments(name: str, use_sim_time: str = '') -> list[DeclareLaunchArgument]:
     """Those that `node` reads."""
     return [
-        DeclareLaunchArgument('config', default_value=str(CONFIG / f'{name}.yaml'), description='A parameter file'),
+        DeclareLaunchArgument('config', default_value=str(_CONFIG / f'{name}.yaml'), description='A parameter file'),
         DeclareLaunchArgument('namespace', default_value='', description='Of the node, its topics and its /tf'),
         DeclareLaunchArgument(
             'use_sim_time', default_value=use_sim_time, description='Follow /clock. If empty, the parameters decide'
@@ -55,14 +56,16 @@ def description(declared: list[DeclareLaunchArgument], actions: Callable[[Launch
 
 
 def _configurations_before_the_include() -> list[dict[str, Any]]:
-    """One copy, or none if no include is loading this file.
+    """One copy, or none if no include is loading one of our files.
 
     An include writes its arguments over the parent's own before our first action runs, so a GroupAction here would
     come too late. It loads the file before that, but launch passes no context to it: only the call stack has one.
     """
     for frame, _ in traceback.walk_stack(None):
-        if frame.f_code.co_name == 'execute' and isinstance(frame.f_locals.get('self'), IncludeLaunchDescription):
-            return [dict(frame.f_locals['context'].launch_configurations)]
+        include, context = frame.f_locals.get('self'), frame.f_locals.get('context')
+        if isinstance(include, IncludeLaunchDescription) and isinstance(context, LaunchContext):
+            is_ours = Path(include.launch_description_source.location).resolve().parent == _HERE
+            return [dict(context.launch_configurations)] if is_ours else []
     return []
 
 
@@ -118,7 +121,7 @@ def _rviz(context: LaunchContext) -> Node:
         package='rviz2',
         executable='rviz2',
         namespace=LaunchConfiguration('namespace'),
-        arguments=['-d', str(CONFIG / 'pose_graph.rviz'), *follows_clock],
+        arguments=['-d', str(_CONFIG / 'pose_graph.rviz'), *follows_clock],
         parameters=_sim_time(context),
         remappings=_TF_IN_NAMESPACE,
     )
@@ -129,7 +132,7 @@ def _is_true(context: LaunchContext, argument: str) -> bool:
 
 
 def _config(context: LaunchContext, name: str) -> Path:
-    return Path(LaunchConfiguration('config').perform(context) or CONFIG / f'{name}.yaml').expanduser()
+    return Path(LaunchConfiguration('config').perform(context) or _CONFIG / f'{name}.yaml').expanduser()
 
 
 def _sim_time(context: LaunchContext) -> list[Parameter]:
