@@ -143,7 +143,7 @@ def read_config(kind: type[C], path: str | Path | None, namespace: str = '') -> 
         parameters.read(path, '/' + f'{namespace.strip("/")}/pose_graph'.lstrip('/'), any_namespace=not namespace)
     config = parameters.build(kind)
     for text in parameters.warnings:
-        logging.getLogger(__name__).warning(text)
+        logging.getLogger('se3_manifold').warning(text)
     return config
 
 

@@ -145,10 +145,13 @@ def test_a_fault_in_another_nodes_parameters_is_not_ours(read, theirs):
     assert read(CLEAN + theirs) == read(CLEAN)
 
 
-def test_a_bring_up_file_without_our_keys_gives_the_defaults_unless_they_are_under_a_wrong_name(read, caplog):
+def test_a_bring_up_file_without_our_keys_gives_the_defaults_unless_they_are_under_a_wrong_name(read, tmp_path):
     shared = '/**:\n  ros__parameters: {autostart: true}\n'
     assert read(shared + 'amcl:\n  ros__parameters: {alpha1: 1, alpha2: 1, transform_tolerance: 1}') == FusionConfig()
-    assert 'no parameters for /pose_graph, which runs on its defaults' in caplog.text
+    parameters = Parameters()
+    parameters.read(tmp_path / 'c.yaml', '/pose_graph')
+    parameters.build(FusionConfig)
+    assert 'no parameters for /pose_graph, which runs on its defaults' in parameters.warnings[-1]
     with pytest.raises(InputError, match='for /posegraph, but this node is /pose_graph'):
         read(shared + CLEAN.replace('/**', 'posegraph'))
 
