@@ -133,8 +133,9 @@ class Run:
         return Track(stamps, poses, covariances.reshape(-1, 6, 6))
 
     def smoothed(self, every=1):
-        stamps = self.finish().live.stamps[::-every][::-1].copy()
-        poses, covariances = self.queries.smoother().at(self.estimates[-1].source, stamps)
+        chosen = self.finish().estimates[::-every][::-1]
+        stamps, times = np.array([(one.stamp, one.map_time) for one in chosen]).T.copy()
+        poses, covariances = self.queries.smoother().at(self.estimates[-1].source, times)
         return Track(stamps, poses, covariances.reshape(-1, 6, 6))
 
     def counts(self, source):

@@ -4,28 +4,22 @@ import difflib
 import logging
 import math
 import re
-from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import fields
-from itertools import pairwise
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
-import yaml
-
 from se3_manifold.errors import InputError
 from se3_manifold.fusion.config import ROS_PARAMETERS, from_parameters
+from se3_manifold.io.parameter_yaml import entries_of, first_mixed_line, without_inner_tabs
 from se3_manifold.io.text import read_lines
 
 C = TypeVar('C')
-_MAX_BYTES, _MAX_VALUES = 2**20, 100_000
+_MAX_BYTES = 2**20
 _TAB_WIDTH = 2  # Spaces that a tab at the start of a line is read as, though YAML forbids it.
 _EDITORS_TAB_WIDTHS = (4, 8, 2, 3, 6)  # Columns. At one of these, a file that mixes tabs and spaces may look right.
 _WRONG_DEPTH = 'block end|mapping values|cannot start any token|belong under'  # In the words of the errors.
 _LONG_KEY = 14  # Letters, from which two slips are a near miss. In a shorter key, they make laser_frame of base_frame.
-_BOOLEANS = dict.fromkeys(('y', 'yes', 'on', 'true'), True) | dict.fromkeys(('n', 'no', 'off', 'false'), False)
-_INTEGER = re.compile(r'[-+]?(0|[1-9]\d{0,30}|0[0-7]{1,20}|0x[0-9a-fA-F]{1,16})', re.ASCII)
-_FLOAT = re.compile(r'[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?', re.ASCII)
 
 
 class _Given(NamedTuple):
@@ -50,7 +44,7 @@ class _File:
         self.given: list[_Given] = []
         self.others: dict[str, set[str]] = {}  # The top-level keys of each section that is for other nodes.
         self.applies = False
-        for keys, value, line, fault in _entries(path, lines):
+        for keys, value, line, fault in entries_of(path, lines):
             if 'ros__parameters' not in keys[1:]:
                 raise InputError(
                     f'{path}:{line}: parameters belong under "/**:" (or the node\'s name), then "ros__parameters:".'
@@ -93,8 +87,8 @@ class Parameters:
 
     def read(self, path: str | Path, node: str, any_namespace: bool = False) -> None:
         """Takes the sections of a file that apply to the node of this full name."""
-        lines = [_without_inner_tabs(line) for line in read_lines(path, _MAX_BYTES)]
-        line, as_shown = _first_mixed_line(lines), []
+        lines = [without_inner_tabs(line) for line in read_lines(path, _MAX_BYTES)]
+        line, as_shown = first_mixed_line(lines), []
         mixed = InputError(f'{path}:{line}: tabs and spaces are mixed in the indentation. Indent with spaces only.')
         for width in _EDITORS_TAB_WIDTHS if line else ():
             with suppress(InputError):
@@ -229,108 +223,3 @@ def _applies(pattern: str, node: str, any_namespace: bool) -> bool:
     return bool(
         re.fullmatch(''.join(wildcards.get(part, '/' + re.escape(part)) for part in pattern[1:].split('/')), node)
     )
-
-
-# Tabs.
-
-
-def _indentation(line: str) -> str:
-    return line[: len(line) - len(line.lstrip(' \t'))]
-
-
-def _without_inner_tabs(line: str) -> str:
-    """ROS takes a tab between words, or before a comment, as a space. PyYAML does not."""
-    if '\t' not in line:
-        return line
-    start = '' if line.lstrip().startswith('#') or not line.strip() else _indentation(line)
-    return start + re.sub(r"""("[^"]*"|'[^']*')|\t""", lambda found: found[1] or ' ', line.lstrip(' \t'))
-
-
-def _first_mixed_line(lines: list[str]) -> int:
-    """The number of the first line whose depth depends on the width of a tab, or 0."""
-    indented = [(number, _indentation(line)) for number, line in enumerate(lines, 1) if re.match(r'[ \t]+[^\s#]', line)]
-    tabs_are_usual = 2 * sum(start[0] == '\t' for _, start in indented) > len(indented)
-    for number, start in indented:
-        if ' \t' in start:
-            return number
-    for (above, above_start), (number, start) in pairwise(indented):
-        if not (start.startswith(above_start) or above_start.startswith(start)):
-            is_odd = (' ' if tabs_are_usual else '\t') in start
-            return number if is_odd else above
-    return 0
-
-
-# YAML, typed as rcl types it.
-
-
-class _Loader(yaml.SafeLoader):
-    """Leaves a node's tag empty unless the file spells one out."""
-
-    def resolve(self, kind: Any, value: Any, implicit: Any) -> str:
-        return ''
-
-
-_Entry = tuple[tuple[str, ...], Any, int, str]  # The keys that lead to a value, the value, its line, and any fault.
-
-
-def _entries(path: str | Path, lines: list[str]) -> list[_Entry]:
-    entries: list[_Entry] = []
-    try:
-        root = yaml.compose('\n'.join(lines), _Loader)
-        for entry in _walk(root, (), root.start_mark.line + 1) if root else ():
-            entries.append(entry)
-            if len(entries) > _MAX_VALUES:
-                raise InputError(f'{path}: it holds more than {_MAX_VALUES:,} values.')
-    except yaml.YAMLError as error:
-        mark = getattr(error, 'problem_mark', None)
-        problem = getattr(error, 'problem', None) or str(error).splitlines()[0]
-        raise InputError(f'{path}:{mark.line + 1 if mark else 1}: not valid YAML: {problem}.') from None
-    except RecursionError:
-        raise InputError(f'{path}: it is nested too deeply.') from None
-    return entries
-
-
-def _walk(node: Any, keys: tuple[str, ...], line: int) -> Iterator[_Entry]:
-    if not (isinstance(node, yaml.MappingNode) and node.value):
-        try:
-            yield keys, _value(node), line, ''
-        except InputError as error:
-            yield keys, None, line, f'{keys[-1] if keys else ""}: {error}'
-        return
-    seen = set()
-    for key, value in node.value:
-        name, line = key.value if isinstance(key, yaml.ScalarNode) else '?', key.start_mark.line + 1
-        if name in seen and 'ros__parameters' in keys:
-            yield (*keys, name), None, line, f'the key {name!r} is given twice.'
-        elif name == '<<':
-            yield (*keys, name), None, line, 'ROS does not take merge keys (<<). Write the values out.'
-        else:
-            yield from _walk(value, (*keys, name), line)
-        seen.add(name)
-
-
-def _value(node: Any) -> Any:
-    if isinstance(node, yaml.SequenceNode):
-        return [_scalar(item) if isinstance(item, yaml.ScalarNode) else '...' for item in node.value]
-    return _scalar(node) if isinstance(node, yaml.ScalarNode) else None
-
-
-def _scalar(node: yaml.ScalarNode) -> Any:
-    text, tag = node.value, node.tag.replace('tag:yaml.org,2002:', '!!')
-    if tag == '!!str' or (node.style and not tag):
-        return text
-    if tag == '!!float' and _FLOAT.fullmatch(text):
-        return float(text)
-    value = _untagged(text)
-    if tag and tag != {int: '!!int', bool: '!!bool', type(None): '!!null'}.get(type(value)):
-        raise InputError(f'{text!r} cannot be read as {tag}.')
-    return value
-
-
-def _untagged(text: str) -> Any:
-    """Unlike in PyYAML, 1e-3 is a number, and y a boolean."""
-    if _INTEGER.fullmatch(text):
-        return int(text, 8) if re.match(r'[-+]?0\d', text) else int(text, 0)
-    if _FLOAT.fullmatch(text):
-        return float(text)
-    return None if text in ('', '~', 'null') else _BOOLEANS.get(text.lower(), text)
