@@ -20,7 +20,7 @@ from se3_manifold.io import state_progress
 from se3_manifold.io import state_records as stored
 from se3_manifold.io.state_file import FAILURES, StateFile
 from se3_manifold.io.state_reader import DAMAGE, is_state_file, read_state
-from se3_manifold.io.state_schema import FORMAT_VERSION, scratch_database, version_of
+from se3_manifold.io.state_schema import FORMAT_VERSION, scratch_database
 
 __all__ = ['FORMAT_VERSION', 'Store', 'is_state_file', 'read_state']
 
@@ -89,8 +89,6 @@ class Store:
             'factors': max((factor.serial for factor in saved.factors), default=0),
             'fingerprints': max(saved.fingerprints, default=0),
         }
-        if version_of(self._db) < FORMAT_VERSION:
-            self._pending['fingerprints'].update(saved.fingerprints)
         return saved
 
     def start_over(self) -> str:
@@ -175,6 +173,8 @@ class Store:
                     db.execute('BEGIN')
                     self._write_pending(db)
                 self._note_committed()
+            if self._file:
+                self._file.check_link()
         except FAILURES as error:
             is_full = isinstance(error, sqlite3.OperationalError) or getattr(error, 'errno', None) == errno.ENOSPC
             name, hint = self.path or 'The temporary archive', ' Is the disk full?' if is_full else ''

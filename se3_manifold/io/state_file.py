@@ -17,6 +17,7 @@ from se3_manifold.io.state_reader import connect_to_read, log_of, read_state
 from se3_manifold.io.state_schema import scratch_database, upgrade
 
 FAILURES = (OSError, sqlite3.Error, InputError)
+_REPLACED = 'another file has taken its place'
 _BUSY_TIMEOUT = 0.2  # Seconds that the solver's thread waits for another program that has the file open.
 
 
@@ -46,7 +47,9 @@ class StateFile:
 
     def writable(self) -> sqlite3.Connection:
         """`db`, on a file that is at its path and has the latest format. It raises one of FAILURES."""
-        if self._owner < 0:
+        if self._owner < 0:  # There was no room to make it.
+            if self._path.exists():
+                raise OSError(_REPLACED)
             self._claim()
         if not self._is_in_place():
             self._write_again()
@@ -56,6 +59,11 @@ class StateFile:
             self._open_to_write()
         self._size = os.fstat(self._owner).st_size
         return self.db
+
+    def check_link(self) -> None:
+        """Raises OSError if a restart would not find the file."""
+        if self._name.resolve() != self._path:
+            raise OSError(f'it no longer leads to {self._path}, where the map is')
 
     def set_aside(self) -> str:
         """Closes it and frees its path. Returns the name under which its map is kept. If it raises, nothing changed."""
@@ -138,7 +146,7 @@ class StateFile:
     def _write_again(self) -> None:
         """The file or its log has been deleted or moved, but the open connection can still read both."""
         if self._path.exists() and not os.path.samestat(self._path.stat(), os.fstat(self._owner)):
-            raise OSError('another file has taken its place')
+            raise OSError(_REPLACED)
         self._path.parent.mkdir(parents=True, exist_ok=True)
         self._copy_to(self._path)
         self._release()

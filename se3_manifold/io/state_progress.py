@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from se3_manifold.fusion.exchange import FINGERPRINTS_KEPT, Fingerprint, Placement
+from se3_manifold.fusion.exchange import Placement
 from se3_manifold.fusion.keys import Knot, Mount, SensorKey
 from se3_manifold.fusion.readings import NO_STAMP
 from se3_manifold.fusion.records import Factor, Jump, Observation, Pace, Progress
@@ -74,15 +74,6 @@ def progress_of_version_1(factors: list[Factor], newest_knot: Knot) -> Progress:
     return Progress(
         map_is_settled=True, confirmed_until=max(confirmed, default=NO_STAMP), hosts_until=newest_knot.stamp
     )
-
-
-def fingerprints_of_version_1(factors: list[Factor]) -> dict[int, tuple[str, Fingerprint]]:
-    """Those of the latest observations that are still in the graph."""
-    latest = [one for one in factors if isinstance(one, Observation)][-FINGERPRINTS_KEPT:]
-    return {
-        serial: (one.source, Fingerprint.of(one.role, one.stamp, one.stamp, one.since, one.landmark, one.measured))
-        for serial, one in enumerate(latest, 1)
-    }
 
 
 def _encode_observation(observation: Observation) -> Any:

@@ -1,7 +1,7 @@
 """Subscriptions that follow their publishers' QoS, and count what does not arrive."""
 
 from collections.abc import Callable, Iterator
-from contextlib import suppress
+from functools import partial
 from importlib import import_module
 from typing import Any, NamedTuple
 
@@ -11,14 +11,17 @@ from rclpy.serialization import deserialize_message
 
 from se3_manifold.errors import InputError
 from se3_manifold.fusion.config import is_topic_name
+from se3_manifold.fusion.exchange import QUEUE_LIMIT
+from se3_manifold.fusion.readings import Dropped
 
 try:
     from rclpy.event_handler import SubscriptionEventCallbacks, UnsupportedEventTypeError
 except ImportError:  # Humble
     from rclpy.qos_event import SubscriptionEventCallbacks, UnsupportedEventTypeError  # type: ignore[no-redef]
 
-QUEUE_DEPTH = 400  # Messages: two seconds at 200 Hz, so that a pause of the executor loses none.
 _MOST_TAKEN = 20_000  # Messages in one go, so that even a flood lets the executor go on.
+_LOST = Dropped('lost_in_transit', 'The middleware lost it. Make its publisher reliable, with a deeper queue.')
+_OVERFLOW = Dropped('overflow', 'It comes faster than this node can take it, so the oldest are left out.')
 
 
 def message_class(message_type: str) -> Any:
@@ -56,7 +59,7 @@ class _Policy(NamedTuple):
 class Input:
     """A subscription that is reliable if every publisher is, and latched if every publisher is and that is wanted.
 
-    With `on_lost`, its queue keeps everything, because the middleware does not count what a bounded one pushes out.
+    Its queue keeps everything, because the middleware does not count what a bounded one pushes out.
     """
 
     def __init__(
@@ -65,15 +68,16 @@ class Input:
         topic: str,
         message_type: str,
         callback: Callable[[Any], object],
+        on_lost: Callable[[Dropped, int], object],
         wants_history: bool,
         start_latched: bool = False,
-        on_lost: Callable[[int], object] | None = None,
     ) -> None:
         if not is_topic_name(topic):
             raise InputError(
                 f'topic: {topic!r} is not a ROS 2 topic name. Use letters, digits, underscores and slashes.'
             )
         self._node, self._given_topic, self._message_type, self._callback = node, topic, message_type, callback
+        self._class = message_class(message_type)
         self._wants_history, self._on_lost = wants_history, on_lost
         self.publishers = 0  # Of the right type.
         self.other_type = ''  # What the topic carries instead, if there are none of those.
@@ -95,39 +99,40 @@ class Input:
             latched=self._wants_history and all(qos.durability == DurabilityPolicy.TRANSIENT_LOCAL for qos in fitting),
         )
         if fitting and policy != self._policy:
-            self.catch_up(_MOST_TAKEN)
+            self.catch_up()
             self._node.destroy_subscription(self._subscription)
             self._subscribe(policy)
 
-    def catch_up(self, newest: int) -> int:
-        """Empties the queue, and passes on its newest messages. Returns how many older ones were left out."""
+    def catch_up(self) -> None:
+        """Empties the queue, and passes on its newest messages. For a steady stream, call it at each tick."""
         queued = list(take_queued(self._subscription, _MOST_TAKEN))
-        for data in queued[-newest:]:
-            try:
-                message = deserialize_message(data, self._subscription.msg_type)
-            except Exception:  # rclpy raises whatever its generated code runs into.
-                self._lose(1)
-            else:
-                self._callback(message)
-        return max(len(queued) - newest, 0)
+        if len(queued) > QUEUE_LIMIT:
+            self._on_lost(_OVERFLOW, len(queued) - QUEUE_LIMIT)
+        for data in queued[-QUEUE_LIMIT:]:
+            self._on_data(data)
 
     def _subscribe(self, policy: _Policy) -> None:
         self._policy = policy
-        qos = latched(QUEUE_DEPTH) if policy.latched else QoSProfile(depth=QUEUE_DEPTH)
-        qos.reliability = ReliabilityPolicy.RELIABLE if policy.reliable else ReliabilityPolicy.BEST_EFFORT
-        if self._on_lost:
-            qos.history = HistoryPolicy.KEEP_ALL
-            events = no_events()
-            events.message_lost = lambda status: self._lose(status.total_count_change)
-            with suppress(UnsupportedEventTypeError):  # Not every middleware can tell.
-                self._subscription = self._create_subscription(qos, events)
-                return
-        self._subscription = self._create_subscription(qos, no_events())
+        qos = QoSProfile(
+            history=HistoryPolicy.KEEP_ALL,
+            reliability=ReliabilityPolicy.RELIABLE if policy.reliable else ReliabilityPolicy.BEST_EFFORT,
+            durability=DurabilityPolicy.TRANSIENT_LOCAL if policy.latched else DurabilityPolicy.VOLATILE,
+        )
+        create = partial(self._node.create_subscription, self._class, self._given_topic, self._on_data, qos, raw=True)
+        events = SubscriptionEventCallbacks(message_lost=self._on_gap, use_default_callbacks=False)
+        try:
+            self._subscription = create(event_callbacks=events)
+        except UnsupportedEventTypeError:  # Not every middleware can tell.
+            self._subscription = create(event_callbacks=no_events())
 
-    def _create_subscription(self, qos: QoSProfile, events: Any) -> Any:
-        kind = message_class(self._message_type)
-        return self._node.create_subscription(kind, self._given_topic, self._callback, qos, event_callbacks=events)
+    def _on_data(self, data: bytes) -> None:
+        try:
+            message = deserialize_message(data, self._class)
+        except Exception as error:  # rclpy raises whatever its generated code runs into.
+            self._on_lost(Dropped('undecodable', f'It is not a valid {self._message_type}: {error}'), 1)
+        else:
+            self._callback(message)
 
-    def _lose(self, count: int) -> None:
-        if self._on_lost and count > 0:
-            self._on_lost(count)
+    def _on_gap(self, status: Any) -> None:
+        if status.total_count_change > 0:
+            self._on_lost(_LOST, status.total_count_change)

@@ -12,7 +12,6 @@ from rclpy.node import Node
 
 from se3_manifold.errors import InputError
 from se3_manifold.fusion.config import FusionConfig
-from se3_manifold.fusion.exchange import QUEUE_LIMIT
 from se3_manifold.fusion.front.frontend import Frontend
 from se3_manifold.fusion.readings import Dropped, Estimate, Reading
 from se3_manifold.fusion.roles import TF_MSG
@@ -33,8 +32,6 @@ from se3_manifold.ros.transforms import Transforms
 _TICKS_PER_SECOND = round(1 / TICK)  # Diagnostics, `path` and `graph` are published once a second.
 _TICKS_PER_SAVE = 2  # A power cut then loses under half a second, and the disk is not synced at every step.
 _SWITCH_INTERVAL = 1e-4  # Seconds within which the front end gets the interpreter back from the solver's thread.
-_LOST = Dropped('lost_in_transit', 'The middleware lost it. Make its publisher reliable, with a deeper queue.')
-_OVERFLOW = Dropped('overflow', 'It comes faster than this node can take it, so the oldest are left out.')
 
 
 class PoseGraphNode:
@@ -52,12 +49,12 @@ class PoseGraphNode:
         self._now = (lambda: clock.now().nanoseconds) if simulated else time.time_ns
 
         self._log = Log(node.get_logger(), front.notices)
-        self._static_frames = StaticFrames(node, front.frames, self._on_static_transforms)
+        self._static_frames = StaticFrames(node, front.frames, front.notices, self._on_static_transforms)
         publishes_tf = config.publish_tf or config.publish_odom_tf
         self._transforms = Transforms(node, front, self._static_frames.is_awaited) if publishes_tf else None
         self._outputs = Outputs(node, front, self._transforms.publish if self._transforms else None)
         self._drawer = GraphDrawer(node, config.map_frame)
-        self._streams: dict[Input, list[str]] = {}  # Inputs whose newest messages matter most, with their sources.
+        self._streams: list[Input] = []  # Those whose newest messages matter most.
         self._inputs = self._subscribe(node)
         self._diagnostics = Diagnostics(node, front, self._inputs)
         Services(node, self._solver, self._store.path, self._flush)
@@ -88,10 +85,10 @@ class PoseGraphNode:
             sharing.setdefault((source.topic, source.message), []).append(name)
         for (topic, message_type), names in sharing.items():
             wants_history = not any(sources[name].role.is_motion for name in names)
-            on_message, on_lost = partial(self._on_message, names), partial(self._count_lost, names, _LOST)
-            shared = Input(node, topic, message_type, on_message, wants_history, on_lost=on_lost)
+            on_message, on_lost = partial(self._on_message, names), partial(self._count_lost, names)
+            shared = Input(node, topic, message_type, on_message, on_lost, wants_history)
             if not wants_history or message_type == TF_MSG:
-                self._streams[shared] = names
+                self._streams.append(shared)
             inputs.update(dict.fromkeys(names, shared))
         return inputs
 
@@ -160,9 +157,8 @@ class PoseGraphNode:
         self._static_frames.tick()
         if self._transforms:
             self._transforms.tick()
-        for subscription, names in self._streams.items():
-            if left_out := subscription.catch_up(QUEUE_LIMIT):
-                self._count_lost(names, _OVERFLOW, left_out)
+        for stream in self._streams:
+            stream.catch_up()
         for subscription in set(self._inputs.values()):
             if each_second or not subscription.publishers:
                 subscription.follow_publishers()

@@ -1,5 +1,6 @@
 """Re-expresses a pose and its covariance in another frame, on either side."""
 
+from functools import partial
 from typing import Any
 
 from rclpy.node import Node
@@ -12,11 +13,13 @@ from se3_manifold.fusion.status import WARNING, Notices
 from se3_manifold.fusion.transformer import transformed
 from se3_manifold.geometry import pose_ops
 from se3_manifold.io.messages import readings_of, set_pose
-from se3_manifold.ros.inputs import QUEUE_DEPTH, Input, message_class
+from se3_manifold.ros.inputs import Input, message_class
 from se3_manifold.ros.log import Log
 from se3_manifold.ros.outputs import moved_twist, set_pose_with_covariance
 from se3_manifold.ros.static_frames import StaticFrames
 from se3_manifold.ros.timing import TICK, every
+
+_DEPTH = 400  # Messages: two seconds at 200 Hz, for a subscriber that is held up.
 
 
 class PoseTransformerNode:
@@ -25,9 +28,10 @@ class PoseTransformerNode:
     def __init__(self, node: Node, config: TransformerConfig) -> None:
         self._config, self._frames, self._notices = config, Frames(config.sensors, 'base_link'), Notices()
         self._unplaced: Any = None  # The newest message, if its frame is unknown: /tf_static may come after it.
-        self._publisher = node.create_publisher(message_class(config.message), 'out', QUEUE_DEPTH)
-        self._static = StaticFrames(node, self._frames, self._on_static)
-        self._input = Input(node, 'in', config.message, self._on_message, wants_history=True)
+        self._publisher = node.create_publisher(message_class(config.message), 'out', _DEPTH)
+        self._static = StaticFrames(node, self._frames, self._notices, self._on_static)
+        on_lost = partial(self._notices.note_drop, 'in')
+        self._input = Input(node, 'in', config.message, self._on_message, on_lost, wants_history=True)
         self._log = Log(node.get_logger(), self._notices)
         every(node, TICK, self._tick)
 
@@ -58,6 +62,7 @@ class PoseTransformerNode:
 
     def _tick(self) -> None:
         self._static.tick()
+        self._input.catch_up()
         self._input.follow_publishers()
         if self._input.other_type:
             text = (

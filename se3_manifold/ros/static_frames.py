@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 from geometry_msgs.msg import TransformStamped
@@ -11,6 +12,7 @@ from tf2_msgs.msg import TFMessage
 from se3_manifold.fusion.frames import Frames
 from se3_manifold.fusion.readings import Reading
 from se3_manifold.fusion.roles import TF_MSG
+from se3_manifold.fusion.status import Notices
 from se3_manifold.geometry.arrays import Array
 from se3_manifold.io.messages import nanoseconds_of, readings_of, set_pose, set_stamp
 from se3_manifold.ros.inputs import Input, latched
@@ -32,7 +34,9 @@ def transform_message(parent: str, child: str, stamp: int, pose: Array) -> Trans
 class StaticFrames:
     """A frame must have one publisher, so a mount is published only once all others have been heard."""
 
-    def __init__(self, node: Node, frames: Frames, on_transforms: Callable[[list[Reading]], object]) -> None:
+    def __init__(
+        self, node: Node, frames: Frames, notices: Notices, on_transforms: Callable[[list[Reading]], object]
+    ) -> None:
         self._node, self._frames, self._on_transforms = node, frames, on_transforms
         self._own_stamp = time.time_ns()  # It tells this node's transforms from others'.
         self._started = self._alone_until = time.monotonic()
@@ -40,7 +44,10 @@ class StaticFrames:
         self._published: dict[str, Any] = {}
         self._messages_heard = 0
         self._publisher: Any = None
-        self._input = Input(node, '/tf_static', TF_MSG, self._on_message, wants_history=True, start_latched=True)
+        on_lost = partial(notices.note_drop, '/tf_static')
+        self._input = Input(
+            node, '/tf_static', TF_MSG, self._on_message, on_lost, wants_history=True, start_latched=True
+        )
         self._latched_subscription: Any = None
 
     def tick(self) -> None:

@@ -10,6 +10,7 @@ from se3_manifold import InputError
 from se3_manifold.fusion.back.attachment import Attacher
 from se3_manifold.fusion.back.backend import Backend
 from se3_manifold.fusion.back.checkpoint import Checkpoint
+from se3_manifold.fusion.back.pipeline import Pipeline
 from se3_manifold.fusion.back.thinning import Thinner
 from se3_manifold.fusion.front.frontend import Frontend
 from se3_manifold.fusion.solver_thread import SolverThread
@@ -68,6 +69,16 @@ def test_while_every_step_fails_the_pose_saving_and_questions_go_on(run, monkeyp
     assert run.solver.save().result(PATIENCE) == ''
     assert read_state(run.store.path).state.lead.stamp == at(6)
     assert run.solver.ask(lambda queries: queries.knot_count()).result(PATIENCE) > 1
+
+
+def test_a_map_that_was_saved_through_minutes_of_failing_steps_resumes(run, monkeypatch):
+    run.feed(line(0, 5)).settle()
+    with monkeypatch.context() as patch:
+        patch.setattr(Pipeline, 'step', fail)
+        for start in range(5, 200, 15):
+            run.feed(line(start + 0.1, start + 15)).settle().solver.save().result(PATIENCE)
+    run.close()
+    assert Run(configure(), line(200.1, 201), path=run.store.path).live.poses[-1, 0] == pytest.approx(201)
 
 
 def test_an_observation_that_a_step_fails_on_is_counted_and_the_next_is_used(run, monkeypatch):

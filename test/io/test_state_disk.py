@@ -68,6 +68,8 @@ def test_behind_a_link_all_resumes_after_a_kill_and_a_reset_keeps_the_link(tmp_p
     drive(run, 0, 2)
     assert link.is_symlink()
     assert (saved_until(link), saved_until(tmp_path / 'card/real.db.backup-1')) == (2, 20)
+    link.unlink()
+    assert 'no longer leads to' in drive(run, 2, 3).store.error
 
 
 def test_a_reset_while_another_process_reads_gives_a_whole_backup(tmp_path):

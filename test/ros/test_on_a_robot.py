@@ -198,6 +198,25 @@ def test_what_the_middleware_loses_and_what_is_too_much_are_counted(network):
     assert int(counts['used']) + sum(int(count) for key, count in counts.items() if key.startswith('dropped.')) == sent
 
 
+def test_a_message_that_is_cut_short_is_counted_and_what_was_sent_before_the_start_is_not(network):
+    closure = serialized(POSE_WITH_COVARIANCE_MSG, event('loop_closure', 1, (1,), 0.01).reading)
+    closures = network.publisher(POSE_WITH_COVARIANCE_MSG, 'loop_closure', latched(1), wait=False)
+    odometry = network.publisher(ODOMETRY_MSG, 'odom', wait=False)
+    message = serialized(ODOMETRY_MSG, event('odom', 0).reading)
+    for _ in range(50):
+        closures.publish(closure)
+        odometry.publish(message)
+    network.start({})
+    diagnostics = network.listen(DiagnosticArray, '/diagnostics')
+    until(lambda: values_of(diagnostics, 'loop_closure').get('received') == '1')
+    closures.publish(closure[:100])
+    until(lambda: odometry.publish(message) or values_of(diagnostics, 'loop_closure').get('dropped.undecodable') == '1')
+    assert values_of(diagnostics, 'loop_closure')['received'] == '2'
+    assert 'dropped.lost_in_transit' not in until(
+        lambda: (now := values_of(diagnostics, 'odom'))['used'] == '1' and now
+    )
+
+
 def test_a_topic_that_is_remapped_onto_a_remapped_name_follows_its_own_publisher(network):
     network.start({}, '-r', 'in:=out', '-r', 'out:=x', program='pose_transformer_node')
     heard = network.listen(PoseWithCovarianceStamped, 'x')

@@ -382,7 +382,9 @@ sys.exit(pose_graph_node())
 @pytest.fixture
 def sabotaged(network):
     """A node whose steps and saves hang or fail while a file such as `hold_step` or `fail_save` exists."""
-    return network.run(sys.executable, '-c', SABOTAGED_NODE, '--ros-args', '-p', 'state_file:=map.db')
+    return network.run(
+        sys.executable, '-c', SABOTAGED_NODE, '--ros-args', '-p', 'state_file:=map.db', '-p', 'on_time_jump:=reset'
+    )
 
 
 @pytest.mark.usefixtures('sabotaged')

@@ -15,11 +15,15 @@ from se3_manifold.geometry.arrays import Array
 
 # The poses are only the guess from which a restart solves, so they are written this seldom unless the map has moved.
 _POSES_EVERY = 60 * SECOND
-# While the robot stands, each commit waits twice as many turns as the last one did, up to this many: 30 s in the node.
-_MOST_TURNS = 75
+# While the robot stands, each commit waits so many times as long as the last, up to so many turns: 30 s in the node.
+_WAIT_GROWTH, _MOST_TURNS = 4, 75
 _SELDOM = 10.0  # Seconds. An observation that comes this long after its predecessor is committed at once.
-_PERIODIC_FINGERPRINTS_KEPT = 10  # A latched publisher with a steady rate keeps only its latest few messages.
+_FEW_FINGERPRINTS = 10  # Of fixes and sightings, whose latched publishers keep only their latest few.
 _FORGET_EVERY = 10 * SECOND  # Old history is deleted in pieces this long, so that few commits pay for it.
+
+
+def _fingerprint_of(one: Observation) -> tuple[str, Fingerprint]:
+    return one.source, Fingerprint.of(one.role, one.stamp, one.stamp, one.since, one.landmark, one.measured)
 
 
 class Checkpoint:
@@ -27,7 +31,6 @@ class Checkpoint:
 
     def __init__(self, graph: FactorGraph, trajectory: Trajectory, gauge: Gauge) -> None:
         self._graph, self._trajectory, self._gauge, self._archive = graph, trajectory, gauge, graph.archive
-        self._sources = graph.config.all_sources
         self._datum = graph.config.datum
         self._landmarks: dict[str, Array] = {}
         self._fingerprints: defaultdict[str, deque[int]] = defaultdict(deque)  # By source: their serials.
@@ -58,7 +61,7 @@ class Checkpoint:
         has_news = self._has_news or not self._references_are_saved or self._has_moved_since(self._saved_at)
         if not has_news and self._turns_waited < self._turns_to_wait:
             return False
-        self._turns_waited, self._turns_to_wait = 0, min(2 * self._turns_waited, _MOST_TURNS)
+        self._turns_waited, self._turns_to_wait = 0, min(_WAIT_GROWTH * self._turns_waited, _MOST_TURNS)
         return True
 
     def save(self, progress: Progress, with_poses: bool) -> None:
@@ -90,7 +93,7 @@ class Checkpoint:
         self._gauge.restore(saved.state.gauge)
         for name, history in self._trajectory.histories.items():
             if name in saved.tracks:
-                history.restore(saved.tracks[name])
+                history.restore(saved.tracks[name], self._graph.stamps[-1])
                 self._graph.noise.take_mode(name, saved.tracks[name].odometry.mode)
         for serial, (source, _) in saved.fingerprints.items():
             self._fingerprints[source].append(serial)
@@ -103,7 +106,8 @@ class Checkpoint:
             if history.state:
                 odometries[name] = history.state, history.recent.dump(NO_STAMP, history.last)
         lead = Lead(trajectory.leader.source, max(trajectory.horizon, estimate.stamp))
-        knots, fingerprints = len(self._graph.knots), tuple(saved.fingerprints.values())
+        latest = list(self._graph.observations.values())[-FINGERPRINTS_KEPT:]
+        knots, fingerprints = len(self._graph.knots), (*map(_fingerprint_of, latest), *saved.fingerprints.values())
         return Resume(
             estimate,
             knots,
@@ -116,12 +120,12 @@ class Checkpoint:
         )
 
     def _remember(self, source: str, fingerprint: Fingerprint) -> None:
-        """So that a message which a latched publisher sends again after a restart is known."""
-        serials, is_periodic = self._fingerprints[source], self._sources[source].role.is_periodic
+        """So that a message which a latched publisher sends again after a restart is known, even once thinned."""
+        serials = self._fingerprints[source]
         self._last_fingerprint += 1
         serials.append(self._last_fingerprint)
         self._archive.put_fingerprint(self._last_fingerprint, (source, fingerprint))
-        while len(serials) > (_PERIODIC_FINGERPRINTS_KEPT if is_periodic else FINGERPRINTS_KEPT):
+        while len(serials) > (FINGERPRINTS_KEPT if fingerprint.pose else _FEW_FINGERPRINTS):
             self._archive.put_fingerprint(serials.popleft(), None)
 
     def _has_moved_since(self, time: int) -> bool:

@@ -91,10 +91,10 @@ class TrackHistory:
         """Deletes old odometry from the archive, but none that a restart needs."""
         self._archive.forget_chunks(self.source, min(stamp, self.recent.first))
 
-    def restore(self, saved: TrackState) -> None:
+    def restore(self, saved: TrackState, needed_from: int) -> None:
         self.state, self.first, self.joined_until = saved
         self._saved_until = saved.odometry.stamp
-        for chunk in self._archive.chunks(self.source, self._saved_until - _IN_MEMORY, MAX_STAMP):
+        for chunk in self._archive.chunks(self.source, min(needed_from, self._saved_until - _IN_MEMORY), MAX_STAMP):
             self.recent.load(chunk)
         if self.last != self._saved_until:
             raise IndexError(f'the latest odometry of {self.source} is missing')
