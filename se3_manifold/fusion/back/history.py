@@ -9,6 +9,7 @@ from se3_manifold.geometry.arrays import Array
 
 _IN_MEMORY = 60 * SECOND  # Fixes and sightings are rarely later, so mostly closures read the archive.
 _CHUNK = 10 * SECOND  # A temporary archive is written in pieces this long, which compress well and load quickly.
+_LONGEST_CHUNK = 60 * SECOND  # Loading one holds the interpreter, and so delays the front end.
 # Nanoseconds: 10 Hz with some jitter. Between stamps this close, interpolating is as good as measuring.
 _FAST_PERIOD = 110_000_000
 
@@ -82,10 +83,18 @@ class TrackHistory:
         if self.state is None or self.is_empty or end == self._saved_until:
             return
         if not whole_chunks_only or end - start > _CHUNK:
-            self._archive.put_chunk(self.source, start, end, shortened(self.recent.dump(start - 1, end), needed_from))
+            self._put_chunks(start, end, needed_from)
             self._archive.put_track_state(self.source, TrackState(self.state, self.first, self.joined_until))
             self._saved_until = end
             self.recent.forget_before(min(needed_from, end) - _IN_MEMORY)
+
+    def _put_chunks(self, start: int, end: int, newest_knot: int) -> None:
+        """Each starts with the last sample of the one before."""
+        while True:
+            _, last, _ = self.recent.step_at(min(start + _LONGEST_CHUNK, end))
+            self._archive.put_chunk(self.source, start, last, shortened(self.recent.dump(start - 1, last), newest_knot))
+            if (start := last) == end:
+                return
 
     def forget_before(self, stamp: int) -> None:
         """Deletes old odometry from the archive, but none that a restart needs."""
