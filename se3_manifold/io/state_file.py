@@ -70,7 +70,8 @@ class StateFile:
         backup = ''
         with suppress(*FAILURES):
             self.writable()
-        if self._owner >= 0 and not self._is_in_place():
+        is_ours = self._is_in_place() if self._owner >= 0 else not self._path.exists()
+        if not is_ours:
             raise OSError('it is no longer at its path')
         if self.db.execute('SELECT 1 FROM factors').fetchone():
             backup = next(name for n in itertools.count(1) if not os.path.exists(name := f'{self._path}.backup-{n}'))

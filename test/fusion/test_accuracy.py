@@ -313,9 +313,11 @@ CHANGES = st.one_of(
 
 @settings(max_examples=50)
 @given(
-    planar=st.booleans(), faults=st.lists(st.tuples(st.integers(0, 10**6), st.integers(1, 30), CHANGES), max_size=12)
+    planar=st.booleans(),
+    on_time_jump=st.sampled_from(['reset', 'continue']),
+    faults=st.lists(st.tuples(st.integers(0, 10**6), st.integers(1, 30), CHANGES), max_size=12),
 )
-def test_arbitrary_messages_never_raise_outputs_stay_finite_and_counts_add_up(planar, faults):
+def test_arbitrary_messages_never_raise_outputs_stay_finite_and_counts_add_up(planar, on_time_jump, faults):
     scenario = Scenario(0, 12, planar, lap=3, rate=5, closure_every=1, fix_every=1)
     others = [
         *(one for one, _ in zip(scenario.odometry('vio', 5), range(60), strict=False)),
@@ -341,7 +343,12 @@ def test_arbitrary_messages_never_raise_outputs_stay_finite_and_counts_add_up(pl
         'gps': {'role': 'gnss'},
     }
     result = run(
-        scenario, sources, events, sensors={'camera': {'xyz': [1, 0, 1], 'stddev': [0.1] * 6}}, max_poses=20
+        scenario,
+        sources,
+        events,
+        sensors={'camera': {'xyz': [1, 0, 1], 'stddev': [0.1] * 6}},
+        max_poses=20,
+        on_time_jump=on_time_jump,
     ).finish()
     assert all(np.isfinite(one.pose).all() and np.isfinite(one.covariance).all() for one in result.estimates)
     for name, status in result.front.statuses.items():

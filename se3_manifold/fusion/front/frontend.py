@@ -63,7 +63,8 @@ class Frontend:
             for unplaced in self._unplaced.values():
                 recent = [held for held in unplaced if abs((self._now or 0) - held.now) < _UNPLACED_TIME]
                 unplaced.clear()
-                estimates += self._router.route_held(recent)
+                for held in recent:  # One at a time, since any of them may start a new map.
+                    estimates += self._router.route_held([held])
         return estimates
 
     def add_unreadable(self, source: str, why: Dropped, count: int = 1) -> None:

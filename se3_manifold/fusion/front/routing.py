@@ -146,10 +146,7 @@ class Router:
         if (real := time_over_gap(odometry, reading, gap, elapsed)) == gap:
             return time
         if inputs.has_predicted:
-            text = (
-                f'the stamps leapt forward by {(gap - real) / SECOND:.1f} s, as when the clock is set. The map stays.'
-            )
-            self._notices.note('time', 'leapt', WARNING, text)
+            self._tell_of_jump('leapt forward', gap - real)
         inputs.start_stretch(reading.stamp, latest + real)
         return latest + real
 
@@ -169,11 +166,13 @@ class Router:
             return self._on_rewind(held + self._in_doubt)
         offset = inputs.timeline.offset
         inputs.start_stretch(run.first.stamp, max(inputs.horizon, odometry.last) + time_over_rewind(odometry, run))
-        step = (inputs.timeline.offset - offset) / SECOND
-        text = f'the stamps went back by {step:.1f} s, as when the clock is set. The map stays.'
-        self._notices.note('time', 'went_back', WARNING, text)
+        self._tell_of_jump('went back', inputs.timeline.offset - offset)
         clock.time_runs_on()
         return self.route_held(held, is_settled=True)
+
+    def _tell_of_jump(self, way: str, nanoseconds: int) -> None:
+        text = f'the stamps {way} by {nanoseconds / SECOND:.1f} s, as when the clock is set. The map stays.'
+        self._notices.note('time', way, WARNING, text)
 
     def _hold(self, runs: dict[str, Run], held: Held) -> Run:
         self._statuses[held.source].verdicts[held.reason] += 1
