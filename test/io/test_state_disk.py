@@ -35,8 +35,8 @@ def saved_until(path):
 
 
 def _drive_and_die(path):
-    drive(Run(configure(), path=path), 0, 20)
-    os._exit(0)
+    with closing(drive(Run(configure(), path=path), 0, 20).store):
+        os._exit(0)
 
 
 def killed(path):
