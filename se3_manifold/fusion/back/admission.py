@@ -153,11 +153,8 @@ class Admission:
         if observation.used:
             self._recovery.note_accepted(observation)
         else:
-            stamp, squared_distance = (
-                format_stamp(self._trajectory.timeline.stamps_of(observation.stamp)),
-                observation.squared_distance,
-            )
-            text = f'rejected an outlier at {stamp}, with d² = {squared_distance:.0f}.'
+            stamp = format_stamp(self._trajectory.timeline.stamps_of(observation.stamp))
+            text = f'rejected an outlier at {stamp}, with d² = {observation.squared_distance:.0f}.'
             notices.note(observation.source, 'outlier', INFO, text)
 
     def _solve_after_new_verdicts(self) -> None:
