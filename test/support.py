@@ -64,6 +64,17 @@ def changed(one, **changes):
     return one._replace(reading=replace(one.reading, **changes))
 
 
+def with_odometry_from_zero(events):
+    """As if the driver of `odom` had started at the first of these."""
+    origin = SE3.from_quat_xyzw(next(one for one in events if one.source == 'odom').reading.values).inverse()
+    return [
+        changed(one, values=tuple((origin @ SE3.from_quat_xyzw(one.reading.values)).as_quat_xyzw()))
+        if one.source == 'odom'
+        else one
+        for one in events
+    ]
+
+
 def merged(*streams):
     return heapq.merge(*streams, key=lambda one: one.arrival)
 

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from se3_manifold.fusion.readings import SECOND, Dropped
+from se3_manifold.fusion.readings import NO_STAMP, SECOND, Dropped
 
 JITTER = SECOND // 10  # Stamps and arrivals may be this far out when a driver is held up. A jump is larger.
 _MOST_STRETCHES = 1000  # Years of daily restarts. It bounds the work when a driver's stamps keep jumping.
@@ -47,7 +47,7 @@ class Timeline:
         return Timeline((*self.stretches[1 - _MOST_STRETCHES :], Stretch(after, start, start - stamp)))
 
     def time_of_recent(self, stamp: int, present: int) -> int:
-        """The map time of a message's own stamp, which is probably close to the present."""
+        """The map time of a message's own stamp, which is probably close to the present. NO_STAMP if it has none."""
         time = stamp + self.offset
         if len(self.stretches) < 2 or self.stretches[-1].after <= time <= present + JITTER:
             return time
@@ -55,7 +55,7 @@ class Timeline:
         options = [time if time > present else None, self._find(stamp, present)]
         if (unjumped := stamp + self.stretches[-2].offset) >= self.stretches[-1].after:
             options.append(unjumped)
-        return min((one for one in options if one is not None), key=lambda one: abs(one - present), default=-1)
+        return min((one for one in options if one is not None), key=lambda one: abs(one - present), default=NO_STAMP)
 
     def time_of_past(self, stamp: int, present: int) -> int:
         """The map time of a stamp that a closure names: in the latest stretch that covers it."""

@@ -15,6 +15,7 @@ from se3_manifold.io import state_records as stored
 from se3_manifold.io.sqlite_log import unreadable_commits
 from se3_manifold.io.state_reader import connect_to_read, log_of, read_state
 from se3_manifold.io.state_schema import scratch_database, upgrade
+from se3_manifold.io.text import partial_of
 
 FAILURES = (OSError, sqlite3.Error, InputError)
 _REPLACED = 'another file has taken its place'
@@ -174,7 +175,7 @@ class StateFile:
         return not self._log.exists() or not self._log.stat().st_size
 
     def _copy_to(self, target: Path) -> None:
-        partial = target.with_name(f'.{target.name}.partial')
+        partial = partial_of(target)
         try:
             partial.unlink(missing_ok=True)
             with closing(sqlite3.connect(partial)) as copy:

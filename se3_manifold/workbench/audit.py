@@ -100,7 +100,7 @@ class _Plan:
             self._left_out[stream.topic] = (
                 f'{owner.topic} is what {transform.topic} has for {transform.frame_id} -> {transform.child}'
                 + (f', and this is {distance:.1f} m from it.' if distance else '.')
-                + ' That probably holds this already, which would then count twice.'
+                + ' The filter behind that transform probably uses this already, so it would count twice.'
             )
         self.odometries = [owner, *(one for one in self.odometries if one is not owner and one not in replaced)]
         return replaced

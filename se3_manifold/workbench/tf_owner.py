@@ -3,7 +3,7 @@
 import numpy as np
 
 from se3_manifold.fusion.frames import Frames
-from se3_manifold.fusion.readings import SECOND
+from se3_manifold.fusion.readings import IDENTITY, SECOND
 from se3_manifold.geometry.arrays import Array
 from se3_manifold.geometry.poses import SE3
 from se3_manifold.workbench.survey import Stream
@@ -16,19 +16,15 @@ _USUAL = 95  # The percentile that counts. A reset, or a gap in one of them, mak
 
 def transform_of(odometry: Stream, transforms: list[Stream], frames: Frames) -> Stream | None:
     """The stream of /tf that moves the same body in the same frame."""
-    child = odometry.child_frame or 'base_link'
-    return next(
-        (one for one in transforms if one.frame_id == odometry.frame_id and frames.connected(child, one.child)), None
-    )
+    return next((one for one in transforms if _are_comparable(one, odometry, frames)), None)
 
 
 def distance_from(transform: Stream, odometry: Stream, frames: Frames) -> float | None:
     """Metres by which the two usually differ, or 0 if they are the same. None if they cannot be compared."""
-    child = odometry.child_frame or 'base_link'
-    if odometry.frame_id != transform.frame_id or not frames.connected(child, transform.child):
+    if not _are_comparable(transform, odometry, frames):
         return None
-    times, positions = _positions(transform, frames.find(transform.child, child).pose)
-    our_times, ours = _positions(odometry, frames.find(child, child).pose)
+    times, positions = _positions(transform, frames.find(transform.child, _child_of(odometry)).pose)
+    our_times, ours = _positions(odometry, IDENTITY)
     inside = (our_times >= times[0]) & (our_times <= times[-1])
     if len(times) < 2 or not inside.any():
         return None
@@ -36,6 +32,14 @@ def distance_from(transform: Stream, odometry: Stream, frames: Frames) -> float 
     distance = np.percentile(np.linalg.norm(ours[inside] - theirs, axis=1), _USUAL)
     speed = np.percentile(np.linalg.norm(np.diff(positions, axis=0), axis=1) / np.diff(times), _USUAL)
     return float(distance) if distance > _SAME_PLACE + _SAME_TIME * speed else 0.0
+
+
+def _child_of(odometry: Stream) -> str:
+    return odometry.child_frame or 'base_link'
+
+
+def _are_comparable(transform: Stream, odometry: Stream, frames: Frames) -> bool:
+    return odometry.frame_id == transform.frame_id and frames.connected(_child_of(odometry), transform.child)
 
 
 def _positions(stream: Stream, child_T_frame: Array) -> tuple[Array, Array]:

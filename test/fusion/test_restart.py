@@ -13,7 +13,21 @@ from se3_manifold import SE3, InputError
 from se3_manifold.fusion.keys import Landmark, Mount
 from se3_manifold.io.state import FORMAT_VERSION, read_state
 from se3_manifold.workbench.simulation import Scenario
-from support import AUTO, FIXES, ODOM, ROOT, Run, against, at, changed, configure, event, merged, nees
+from support import (
+    AUTO,
+    FIXES,
+    ODOM,
+    ROOT,
+    Run,
+    against,
+    at,
+    changed,
+    configure,
+    event,
+    merged,
+    nees,
+    with_odometry_from_zero,
+)
 
 
 def life(config, events, path):
@@ -45,14 +59,7 @@ def test_when_odometry_restarts_at_zero_the_robot_stood_still_until_evidence_com
     scenario = Scenario(seconds=100, planar=planar, rate=10)
     events, config = list(scenario.events()), configure(two_d_mode=planar)
     first = life(config, between(events, 0, 70), tmp_path / 'map.db')
-    later = between(events, 71, 101)
-    origin = SE3.from_quat_xyzw(next(one for one in later if one.source == 'odom').reading.values).inverse()
-    restarted = [
-        changed(one, values=tuple((origin @ SE3.from_quat_xyzw(one.reading.values)).as_quat_xyzw()))
-        if one.source == 'odom'
-        else one
-        for one in later
-    ]
+    restarted = with_odometry_from_zero(between(events, 71, 101))
     live = Run(config, restarted, path=tmp_path / 'map.db').live
     np.testing.assert_allclose(live.poses[0], first.live.poses[-1], atol=1e-3)
     assert live.covariances[0, 0, 0] > 1

@@ -7,7 +7,7 @@ from se3_manifold import SE3
 from se3_manifold.fusion.readings import DAY, SECOND, format_stamp
 from se3_manifold.io.state import read_state
 from se3_manifold.workbench.simulation import Scenario
-from support import CLOSURES, ODOM, Run, at, changed, configure, event, merged
+from support import CLOSURES, ODOM, Run, at, changed, configure, event, merged, with_odometry_from_zero
 
 SCENARIO = Scenario(0, 50, planar=True, lap=20, rate=10, closure_every=0, drift=(0.05, 0.03, 0, 0, 0, 0.01))
 SOURCES = {'odom': ODOM, 'loop_closure': CLOSURES, 'tag': {'role': 'landmark', 'covariance': 'message'}}
@@ -149,14 +149,7 @@ def test_after_a_restart_on_another_clock_it_is_as_if_unbroken(tmp_path, undistu
 def test_after_a_reboot_in_the_past_with_odometry_from_zero_the_tags_find_the_robot(tmp_path, seconds):
     events = drive()
     Run(config(), [one for one in events if one.arrival < JUMP_AT], path=tmp_path / 'map.db').save().store.close()
-    later = [one for one in events if one.arrival > at(32)]
-    zero = SE3.from_quat_xyzw(next(one for one in later if one.source == 'odom').reading.values).inverse()
-    later = [
-        changed(one, values=tuple((zero @ SE3.from_quat_xyzw(one.reading.values)).as_quat_xyzw()))
-        if one.source == 'odom'
-        else one
-        for one in later
-    ]
+    later = with_odometry_from_zero([one for one in events if one.arrival > at(32)])
     run = Run(config(), with_clock_set(later, seconds), path=tmp_path / 'map.db')
     errors = np.linalg.norm(run.live.poses[:, :3] - [truth(k / 10).translation for k in range(320, 501)], axis=1)
     assert (errors < 4 * np.sqrt(run.live.covariances[:, 0, 0] + run.live.covariances[:, 1, 1])).all()

@@ -131,11 +131,8 @@ class MapInputs:
         for source, fingerprint in resume.fingerprints:  # A latched publisher sends its messages again.
             if source in self._measurement_sources:
                 self._measurement_sources[source].remember(fingerprint)
-        self.leader, self.horizon, self.timeline = (
-            self.odometries[resume.lead.source],
-            resume.lead.stamp,
-            resume.timeline,
-        )
+        self.leader, self.horizon = self.odometries[resume.lead.source], resume.lead.stamp
+        self.timeline = resume.timeline
         self._prediction = Prediction(resume.estimate, self._restored_odom_pose(self.leader))
         self._prediction.catch_up(self.leader, self.horizon)
         self.knots, self.solved_until = resume.knots, self.horizon
