@@ -3,7 +3,7 @@
 from dataclasses import MISSING, fields
 from pathlib import Path
 
-from se3_manifold.fusion.config import DatumConfig, FusionConfig, SensorConfig, SourceConfig, TransformerConfig
+from se3_manifold.fusion.config import BY_ROLE, DatumConfig, FusionConfig, SensorConfig, SourceConfig, TransformerConfig
 from se3_manifold.fusion.roles import CONFIGURABLE_ROLES
 
 INTRODUCTION = """# Parameters
@@ -54,7 +54,7 @@ def default_of(item):
     if item.default is MISSING:
         return 'required' if item.default_factory is MISSING else ''
     shown = str(item.default).lower() if isinstance(item.default, bool) else item.default
-    return '' if item.default in ('', (), None) else f'`{shown}`'
+    return '' if item.default in ('', (), None, BY_ROLE) else f'`{shown}`'
 
 
 def page():

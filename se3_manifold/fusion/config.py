@@ -17,6 +17,7 @@ DEFAULT_CLOSURE_SOURCE = 'loop_closure'  # It is there without being asked for, 
 ROS_PARAMETERS = ('use_sim_time', 'qos_overrides', 'start_type_description_service')
 _TIME_JUMP_CHOICES = ('auto', 'reset', 'continue')
 _TOPIC = re.compile(r'(/|~/)?[A-Za-z_]\w*(/[A-Za-z_]\w*)*', re.ASCII)
+BY_ROLE = -1.0  # A default that depends on the role. No file can give it, since it is out of range.
 _LARGEST_NUMBER = 1e300  # Beyond it, a whole number would overflow a float.
 C = TypeVar('C')
 
@@ -71,11 +72,19 @@ class SourceConfig:
         'Six standard deviations, for `covariance: model` and for messages without a covariance.',
         (), count=6, low=0, high=1e9,
     )  # fmt: skip
+    readmit_after: float = _key(
+        'Seconds for which a source that has jumped must agree with itself before it is believed over the rest. By'
+        ' default it is 30 for `gnss`, and otherwise 5.',
+        BY_ROLE, low=0, high=1e9,
+    )  # fmt: skip
+    enabled: bool = _key('Whether its messages are used. It can be set while the node runs.', True)
 
     def __post_init__(self) -> None:
         role, messages, modes = self.role, self.role.messages, self.role.covariance_modes
         _set(self, message=_message_name(self.message) or messages[0], stddev=self.stddev or role.stddev)
         _set(self, frame=self.frame.lstrip('/'), child=self.child.lstrip('/'), use=self.use.replace(',', ' '))
+        if self.readmit_after == BY_ROLE:
+            _set(self, readmit_after=role.readmit_after)
         if self.message not in messages:
             raise InputError(f'message: the role {role} takes {" or ".join(messages)}, not {self.message!r}.')
         if self.covariance not in modes:
@@ -142,6 +151,10 @@ class FusionConfig:
     publish_odom_tf: bool = _key('Whether to publish odom → base too, for a driver that does not.', False)
     transform_tolerance: float = _key('Seconds by which map → odom is dated ahead.', 0.1, low=0, high=3600)
     reject_outliers: bool = _key('Whether to test closures, fixes and sightings before using them.', True)
+    max_position_stddev: float = _key(
+        'Metres of uncertainty in the position, beyond which health is not `ok`.', 10.0, low=0, high=1e9
+    )
+    max_heading_stddev: float = _key('The same for the heading, in radians.', 0.5, low=0, high=1e9)
     max_poses: int = _key(
         'The most poses that the graph holds. Beyond it, old ones are thinned out.',
         20000,

@@ -154,6 +154,13 @@ class KnotEstimate(NamedTuple):
     localised: bool
 
 
+class Doubt(NamedTuple):
+    """Why the back end cannot vouch for the fused pose. Health is not `ok` while there is one."""
+
+    source: str  # The source that it is about.
+    cause: str  # A whole sentence, which names the source. It does not change while the doubt holds.
+
+
 class Correction(NamedTuple):
     """The back end's answer to batches."""
 
@@ -163,6 +170,7 @@ class Correction(NamedTuple):
     horizon: int  # The stamp up to which the back end has seen the leader's track.
     next_batch_at: int  # It wants a batch once the leader reaches this stamp.
     backlog: int  # Measurements that wait for the solver alone.
+    doubts: tuple[Doubt, ...]  # Those that hold now, the gravest first.
     tallies: Mapping[str, Tally]
     notices: tuple[Notice, ...]  # Those since the previous correction.
 

@@ -22,6 +22,7 @@ class Role:
     is_periodic: bool = False  # It publishes at a steady rate, so silence is a fault.
     is_gated: bool = True  # It is tested against the rest of the graph, and may be rejected.
     acts_at_once: bool = False  # It is a command about the present: it waits for nothing, and is never merged.
+    readmit_after: float = 5.0  # Seconds. False closures and a localiser's glitches come in shorter runs.
 
     def __str__(self) -> str:
         return self.name
@@ -46,7 +47,14 @@ ODOMETRY = Role(
 POSE = Role('pose', _POSE_MESSAGES, (0.1, 0.1, 0.1, 0.05, 0.05, 0.05), ties_to_map=True)
 LOOP_CLOSURE = Role('loop_closure', _POSE_MESSAGES, (0.05, 0.05, 0.05, 0.02, 0.02, 0.02))
 LANDMARK = Role('landmark', _POSE_MESSAGES, (0.05, 0.05, 0.05, 0.05, 0.05, 0.05))
-GNSS = Role('gnss', (NAV_SAT_FIX_MSG,), (2.0, 2.0, 5.0, 0.0, 0.0, 0.0), ties_to_map=True, is_periodic=True)
+GNSS = Role(
+    'gnss',
+    (NAV_SAT_FIX_MSG,),
+    (2.0, 2.0, 5.0, 0.0, 0.0, 0.0),
+    ties_to_map=True,
+    is_periodic=True,
+    readmit_after=30.0,  # Multipath lasts for as long as it takes to pass a building.
+)
 # The topic `initialpose`, which every node has. A configuration cannot give this role.
 INITIAL_POSE = Role('initial', _POSE_MESSAGES, POSE.stddev, ties_to_map=True, is_gated=False, acts_at_once=True)
 
