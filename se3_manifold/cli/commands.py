@@ -19,7 +19,10 @@ from se3_manifold.io.text import replacing
 from se3_manifold.io.trajectories import kitti_time_files
 
 # What `replay` writes. With --no-report, it deletes the last.
-_REPLAY_FILES = ('live.csv', 'live.tum', 'smoothed.csv', 'smoothed.tum', 'graph.g2o', 'summary.json', 'report.html')
+_REPLAY_FILES = (
+    *('live.csv', 'live.tum', 'smoothed.csv', 'smoothed.tum', 'health.csv'),
+    *('graph.g2o', 'summary.json', 'report.html'),
+)
 
 
 @contextmanager

@@ -9,6 +9,7 @@ from se3_manifold.fusion.config import AXES
 from se3_manifold.fusion.readings import SECOND, Dropped
 
 INFO, WARNING, ERROR = 'info', 'warning', 'error'
+OK = 'ok'  # Health and the verdict have this level in place of INFO.
 
 
 def rounded(value: float, digits: int) -> float:
@@ -42,6 +43,12 @@ class Notices:
 
     def note_once(self, subject: str, kind: str, level: str, text: str) -> None:
         if (subject, kind) not in self.by_key:
+            self.note(subject, kind, level, text)
+
+    def note_if_new(self, subject: str, kind: str, level: str, text: str) -> None:
+        """For a state that lasts, and so is not counted again until its words change."""
+        known = self.by_key.get((subject, kind))
+        if known is None or known.text != f'{subject}: {text}':
             self.note(subject, kind, level, text)
 
     def note_drop(self, source: str, why: Dropped, count: int = 1) -> None:

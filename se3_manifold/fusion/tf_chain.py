@@ -5,6 +5,7 @@ from collections import deque
 from typing import NamedTuple
 
 from se3_manifold.fusion.front.frontend import Frontend
+from se3_manifold.fusion.front.health import Fault
 from se3_manifold.fusion.readings import SECOND, Dropped, Estimate, Reading
 from se3_manifold.fusion.status import INFO, WARNING
 from se3_manifold.fusion.tf_tree import TfTree
@@ -16,6 +17,7 @@ _TOLERANCE = 0.05  # Metres, or radians. Nav2's costmaps usually have cells of t
 _LATEST = SECOND  # The odometry can carry a transform that is this old on to the present.
 _LASTING = 2 * SECOND  # A fault is told once it has lasted this long. Starting up and a driver's reset take less.
 _GUESSES_KEPT = 1000  # As many as there are estimates within `_LATEST` at 1 kHz.
+_FAULTS = {'parent': Fault.TF_PARENT, 'stale': Fault.TF_STALE, 'mismatch': Fault.TF_MISMATCH}
 
 
 class Link(NamedTuple):
@@ -137,8 +139,8 @@ class TfChain:
             apart = _separation(estimate.odom_pose, heard)
         self.apart, self.error = max(self.apart or 0.0, apart[0]), max(self.error, error[0])
         if self._lasts('mismatch', max(error) > _TOLERANCE, estimate):
-            text = f'the chain on /tf is {_in_words(error)} from the fused pose, as {self._name} does not move like'
-            self._warn('mismatch', f'{text} {estimate.source}. Make the odometry that owns it a source.')
+            cause = f'{self._name} does not move like {estimate.source}. Make the odometry that owns it a source.'
+            self._warn('mismatch', f'the chain on /tf is {_in_words(error)} from the fused pose, as {cause}', cause)
         if self._lasts('apart', max(apart) > _TOLERANCE, estimate) and max(apart) > 2 * self._told_apart:
             self._told_apart, claims_frame = max(apart), estimate.reading.frame_id == self._config.odom_frame
             text = (
@@ -165,8 +167,10 @@ class TfChain:
             return False
         return abs(estimate.map_time - self._faults_since.setdefault(fault, estimate.map_time)) >= _LASTING
 
-    def _warn(self, fault: str, text: str) -> None:
+    def _warn(self, fault: str, text: str, cause: str = '') -> None:
+        """`cause` stands for a text whose numbers change, since health's words must not."""
         self._front.notices.note('/tf', fault, WARNING, text)
+        self._front.monitor.see(_FAULTS[fault], f'/tf does not match the fused pose: {cause or text}')
 
 
 def _separation(first: Array, second: Array) -> tuple[float, float]:

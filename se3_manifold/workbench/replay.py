@@ -27,6 +27,7 @@ from se3_manifold.io.text import replacing
 from se3_manifold.io.trajectories import CSV_HEADER, write_rows
 from se3_manifold.workbench import playback
 from se3_manifold.workbench.evaluation import Comparison, Truth, compare
+from se3_manifold.workbench.health_log import HealthLog
 
 _BLOCK = 2000
 _ROW = np.dtype(
@@ -168,6 +169,7 @@ def replay(
             recorder = _Recorder(engine, stack, out)
         except OSError as error:
             raise InputError(f'{out}: cannot be written: {error.strerror}.') from None
+        health = HealthLog(engine.front)
         also = (reference.topic, reference.add) if reference and reference.topic else None
         has_tf = playback.topic_in(bag, '/tf', namespace) in bag.topics
         chain = TfChain(engine.front) if config.publish_odom_tf or (has_tf and config.publish_tf) else None
@@ -184,6 +186,8 @@ def replay(
         ]
         if not recorder.live.count:
             raise InputError(f'{path}: no odometry message could be used. ' + ' '.join(text for _, text in findings))
+        health.finish()
+        health.write(out / 'health.csv')
         graph_file_of(queries.plain_graph()).write(out / 'graph.g2o')
         first, last = recorder.map_start, recorder.live.count - 1
         shown = np.unique(np.linspace(first, last, _MOST_PLOTTED).astype(int))

@@ -7,8 +7,10 @@ from se3_manifold.fusion.config import FusionConfig
 from se3_manifold.fusion.exchange import Batch, Correction, Resume, Snapshot
 from se3_manifold.fusion.frames import Frames
 from se3_manifold.fusion.front.clock import ClockWatch, Held
+from se3_manifold.fusion.front.health import Health
 from se3_manifold.fusion.front.learnt import report_noise
 from se3_manifold.fusion.front.map_inputs import MapInputs
+from se3_manifold.fusion.front.monitor import HealthMonitor
 from se3_manifold.fusion.front.routing import Router
 from se3_manifold.fusion.readings import SECOND, Dropped, Estimate, Reading
 from se3_manifold.fusion.status import WARNING, Notices, SourceStatus
@@ -16,6 +18,7 @@ from se3_manifold.geometry.arrays import Array
 
 # Messages in an unknown frame are kept in case /tf_static is merely late: so many of each source, for so long.
 _UNPLACED_KEPT, _UNPLACED_TIME = 200, 10 * SECOND
+_DISABLED = Dropped('disabled')
 
 
 class Frontend:
@@ -36,6 +39,9 @@ class Frontend:
         self._unplaced: dict[str, deque[Held]] = {name: deque(maxlen=_UNPLACED_KEPT) for name in self.sources}
         self._ended_maps: deque[Batch] = deque()  # The last batch of each, until it is taken.
         self._now: int | None = None
+        self._first_now = 0
+        self._disabled = {name for name, source in self.sources.items() if not source.enabled}
+        self.monitor = HealthMonitor(config, self._disabled, self.notices, lambda: self.lag)
         self._start_map(epoch=0)
         if resume:
             self._map.restore(resume)
@@ -47,14 +53,27 @@ class Frontend:
         if self._time_offsets[source]:
             reading = replace(reading, stamp=reading.stamp + self._time_offsets[source])
         self.statuses[source].arrived(reading.stamp, now)
-        self.tick(now)
-        return self._router.route(source, reading, now)
+        self._move_clock(now)
+        if source in self._disabled:
+            self.drop(source, _DISABLED)
+            estimates = []
+        elif estimates := self._router.route(source, reading, now):
+            return estimates
+        else:
+            self._router.compare_with_leader(source, reading.stamp)
+        self.monitor.take_silence(self._clock.elapsed)
+        return estimates
 
     def tick(self, now: int) -> None:
         """Tells it the node's time between messages too, so that it can tell a silence from a jump of the clock."""
-        if self._now is not None:
-            self._router.tick(self._now, now)
-        self._now = now
+        self._move_clock(now)
+        self.monitor.take_silence(self._clock.elapsed)
+
+    def set_enabled(self, source: str, enabled: bool) -> None:
+        """A disabled source's messages are only counted. What it has said so far stays in the map."""
+        if enabled != self.is_enabled(source):
+            self._disabled ^= {source}
+            self.monitor.note_switch(source)
 
     def add_transforms(self, transforms: list[Reading]) -> list[Estimate]:
         """Takes static transforms, and tries the recent messages again whose frames were unknown."""
@@ -109,6 +128,7 @@ class Frontend:
             self._replace_map(correction.epoch)
         elif correction.epoch == self._map.epoch:
             self._map.apply(correction)
+            self.monitor.take_correction(correction)
 
     def apply_snapshot(self, snapshot: Snapshot) -> None:
         """Brings the statuses up to date with what has been learnt."""
@@ -119,6 +139,26 @@ class Frontend:
                 report_noise(name, source, snapshot.noise[name], planar, self.statuses[name], self.notices)
 
     # Questions.
+
+    @property
+    def health(self) -> Health:
+        """Right after `add`, it is that of the fused pose that was returned."""
+        return self.monitor.level.health
+
+    @property
+    def epoch(self) -> int:
+        """Counts the maps."""
+        return self._map.epoch
+
+    @property
+    def age(self) -> int:
+        """Nanoseconds on the node's clock since the first message or tick."""
+        return (self._now or 0) - self._first_now
+
+    @property
+    def silence(self) -> int:
+        """Nanoseconds on the node's clock since the latest fused pose."""
+        return self._clock.passed
 
     @property
     def horizon(self) -> int:
@@ -148,11 +188,25 @@ class Frontend:
         rank = self._map.leader_choice.rank
         return min(self._map.odometries.values(), key=lambda one: (not one.accepted, rank(one))).name
 
+    def is_enabled(self, source: str) -> bool:
+        return source not in self._disabled
+
+    def map_time_of(self, stamp: int) -> int:
+        """For a stamp of the present stretch."""
+        return stamp + self._map.timeline.offset
+
     def motion(self, source: str, start: int, end: int) -> Array:
         """The base's motion between two map times by one odometry alone. Only the last second or so is known."""
         return self._map.odometries[source].motion(start, end)
 
-    # Maps.
+    # Time and maps.
+
+    def _move_clock(self, now: int) -> None:
+        if self._now is None:
+            self._first_now = now
+        else:
+            self._router.tick(self._now, now)
+        self._now = now
 
     def _keep_if_unplaced(self, dropped: Held) -> None:
         if dropped.reason == 'unknown_frame':
@@ -172,5 +226,8 @@ class Frontend:
 
     def _start_map(self, epoch: int) -> None:
         self._map = MapInputs(epoch, self.config, self.frames, self.statuses, self.notices)
-        clock = ClockWatch(self._keeps_map)
-        self._router = Router(self._map, clock, self.statuses, self.notices, self._keep_if_unplaced, self._rewind)
+        self._clock = ClockWatch(self._keeps_map)
+        self._router = Router(
+            self._map, self._clock, self.statuses, self.notices, self._keep_if_unplaced, self._rewind, self.monitor
+        )
+        self.monitor.start_map(self._map)

@@ -6,8 +6,10 @@ from collections.abc import Callable, Iterable, Mapping
 from se3_manifold.fusion.exchange import QUEUE_LIMIT
 from se3_manifold.fusion.front.clock import ClockWatch, Held, Run, is_far_ahead, time_over_gap, time_over_rewind
 from se3_manifold.fusion.front.map_inputs import MapInputs
+from se3_manifold.fusion.front.monitor import HealthMonitor
 from se3_manifold.fusion.front.odometry import OdometrySource
-from se3_manifold.fusion.readings import MAX_STAMP, OTHER_CLOCK, SECOND, Dropped, Estimate, Reading
+from se3_manifold.fusion.front.skew import Arrival
+from se3_manifold.fusion.readings import MAX_STAMP, NO_STAMP, OTHER_CLOCK, SECOND, Dropped, Estimate, Reading
 from se3_manifold.fusion.status import WARNING, Notices, SourceStatus
 from se3_manifold.fusion.timeline import JITTER
 
@@ -25,10 +27,11 @@ class Router:
         notices: Notices,
         on_drop: Callable[[Held], object],
         on_rewind: Callable[[list[Held]], list[Estimate]],
+        monitor: HealthMonitor,
     ) -> None:
         """`on_drop` hears of each message that is dropped. `on_rewind` starts a new map with these messages."""
         self._map, self._clock, self._statuses, self._notices = inputs, clock, statuses, notices
-        self._on_drop, self._on_rewind = on_drop, on_rewind
+        self._on_drop, self._on_rewind, self._monitor = on_drop, on_rewind, monitor
         # Measurements that wait for the next fused pose: those ahead of it, and those that came while it was
         # not known whether time has gone back.
         self._early: list[Held] = []
@@ -38,6 +41,15 @@ class Router:
     def tick(self, before: int, now: int) -> None:
         """The node's clock has moved."""
         self._clock.tick(before, now, self._map.horizon - self._map.timeline.offset)
+
+    def compare_with_leader(self, source: str, stamp: int) -> None:
+        """Tells the monitor how the stamp of a message that has just arrived stands to the leader's."""
+        inputs, leader = self._map, self._map.leader
+        if leader and leader.name != source and inputs.has_predicted:
+            present = inputs.horizon + self._clock.passed
+            if (time := inputs.timeline.time_of_recent(stamp, present)) != NO_STAMP:
+                delay = round(self._statuses[leader.name].delay * SECOND)
+                self._monitor.take_arrival(source, Arrival(time - present, delay, leader.period, inputs.horizon))
 
     def arrival(self, measurements_ago: int) -> int | None:
         """When the oldest of the latest so many measurements arrived."""
@@ -114,6 +126,7 @@ class Router:
         if (estimate := inputs.advance(odometry, reading, time, pose, now)) is None:
             return []
         clock.time_runs_on()
+        self._monitor.take_estimate(estimate)
         if self._early or self._in_doubt:
             self.route_held(self.take_waiting(), is_settled=True)
         return [estimate]

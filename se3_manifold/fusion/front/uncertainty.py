@@ -1,0 +1,53 @@
+"""Whether the fused pose's uncertainty is past `max_position_stddev` or `max_heading_stddev`."""
+
+import math
+
+from se3_manifold.fusion.config import FusionConfig
+from se3_manifold.fusion.covariances import UNKNOWN_POSITION
+from se3_manifold.fusion.readings import SECOND, Estimate
+
+# A standard deviation that was past its limit is back within it once it is under this share of the limit, or has
+# stayed under the limit itself for this long. One that hovers at the limit then makes one change, not many.
+_CLEARLY_WITHIN, _LONG_WITHIN = 0.9, 10 * SECOND
+_PLANAR_HEIGHT = 0.01  # Metres. An odometry whose height has never changed by more is that of a ground robot.
+_X, _XY, _Y, _Z, _YAW = 0, 1, 7, 14, 35  # Places among the 36 covariances.
+
+
+class _Limit:
+    """A limit on one variance, with hysteresis."""
+
+    def __init__(self, stddev: float) -> None:
+        self.variance, self.is_passed = stddev**2, False
+        self._passed_at = 0
+
+    def take(self, variance: float, time: int) -> None:
+        if not variance <= self.variance:  # NaN is past every limit.
+            self.is_passed, self._passed_at = True, time
+        elif variance < _CLEARLY_WITHIN**2 * self.variance or time - self._passed_at >= _LONG_WITHIN:
+            self.is_passed = False
+
+
+class UncertaintyWatch:
+    """Follows the estimates of one map.
+
+    The position's uncertainty is that of the worst horizontal direction, or of the height. The height counts only
+    if the odometry measures it and the map has one. Roll and pitch never count: a ground robot needs none of these.
+    """
+
+    def __init__(self, config: FusionConfig) -> None:
+        self.position, self.heading = _Limit(config.max_position_stddev), _Limit(config.max_heading_stddev)
+        self._first_heights: dict[str, float] = {}
+        self._leaves_the_plane = False
+
+    def take(self, estimate: Estimate) -> None:
+        entry = estimate.covariance.item
+        x, y, z = entry(_X), entry(_Y), entry(_Z)
+        variance = (x + y) / 2 + math.hypot((x - y) / 2, entry(_XY))
+        if z and not self._leaves_the_plane:
+            height = estimate.reading.values[2]
+            rise = height - self._first_heights.setdefault(estimate.source, height)
+            self._leaves_the_plane = abs(rise) > _PLANAR_HEIGHT
+        if self._leaves_the_plane and variance < z < UNKNOWN_POSITION:
+            variance = z
+        self.position.take(variance, estimate.map_time)
+        self.heading.take(entry(_YAW), estimate.map_time)
