@@ -10,18 +10,18 @@ from se3_manifold.fusion.config import DEFAULT_CLOSURE_SOURCE
 from se3_manifold.fusion.exchange import Snapshot
 from se3_manifold.fusion.front.frontend import Frontend
 from se3_manifold.fusion.readings import OTHER_CLOCK, SECOND
-from se3_manifold.fusion.status import ERROR, INFO, WARNING
+from se3_manifold.fusion.status import ERROR, OK, WARNING
+from se3_manifold.ros.health import LEVELS, status_of
 from se3_manifold.ros.inputs import Input
 
 _SILENT_AFTER = 5  # Seconds without a message. Discovery, or a slow receiver, may take a few.
 _NOTICE_LASTS = 5  # Seconds for which a notice sets a status's level, so that someone who watches will see it.
 _DEPTH = 10  # Messages, as for other nodes' diagnostics.
-_LEVELS = {INFO: DiagnosticStatus.OK, WARNING: DiagnosticStatus.WARN, ERROR: DiagnosticStatus.ERROR}
 _SOLVER_SUBJECTS = ('solver', 'state_file', '/tf', '/tf_static', 'time')  # Notices that belong to no source.
 
 
 class Diagnostics:
-    """Gives one status for each source, and one for the solver."""
+    """Gives one status for each source, one for the solver, and health."""
 
     def __init__(self, node: Node, front: Frontend, inputs: dict[str, Input]) -> None:
         self._node, self._front, self._inputs = node, front, inputs
@@ -38,16 +38,20 @@ class Diagnostics:
         elapsed, paused = wall_time - self._wall_time, now.nanoseconds == self._ros_time != 0
         self._wall_time, self._ros_time = wall_time, now.nanoseconds
         statuses = [self._source_status(name, elapsed, paused) for name in self._front.config.sources]
-        message = DiagnosticArray(status=[*statuses, self._solver_status(snapshot)])
+        health = status_of(self._node, 'health', *self._front.health)
+        message = DiagnosticArray(status=[*statuses, self._solver_status(snapshot), health])
         message.header.stamp = now.to_msg()
         self._publisher.publish(message)
 
     def _source_status(self, name: str, elapsed: float, paused: bool) -> DiagnosticStatus:
-        status = self._front.statuses[name]
+        status, is_enabled = self._front.statuses[name], self._front.is_enabled(name)
         arrived, self._received[name] = status.received - self._received[name], status.received
-        self._quiet_seconds[name] = 0.0 if arrived or paused else self._quiet_seconds[name] + elapsed
-        self._check_topic(name)
-        if arrived:
+        self._quiet_seconds[name] = 0.0 if arrived or paused or not is_enabled else self._quiet_seconds[name] + elapsed
+        if is_enabled:
+            self._check_topic(name)
+            if skew := self._front.monitor.stamps_ahead(name):  # Again and again, so that its status keeps it.
+                self._front.notices.note(name, 'stamps_ahead', WARNING, skew)
+        if is_enabled and arrived:
             self._check_clock(name)
         values = {'topic': self._inputs[name].topic, 'rate': f'{arrived / elapsed:.1f}', 'delay': f'{status.delay:.3f}'}
         for key, value in status.summary().items():
@@ -55,7 +59,7 @@ class Diagnostics:
                 values.update({f'{key}.{reason}': count for reason, count in value.items()})
             else:
                 values[key] = value
-        return self._status(name, (name,), values)
+        return self._status(name, (name,), values) if is_enabled else self._status(name, (), values, 'disabled')
 
     def _check_topic(self, name: str) -> None:
         front, subscription, quiet = self._front, self._inputs[name], self._quiet_seconds[name]
@@ -94,15 +98,17 @@ class Diagnostics:
         }
         return self._status('solver', _SOLVER_SUBJECTS, values)
 
-    def _status(self, name: str, subjects: tuple[str, ...], values: dict[str, Any]) -> DiagnosticStatus:
+    def _status(
+        self, name: str, subjects: tuple[str, ...], values: dict[str, Any], text: str = 'OK'
+    ) -> DiagnosticStatus:
         """Its level is that of the worst recent notice about these subjects."""
-        level, text = DiagnosticStatus.OK, 'OK'
+        level = OK
         for key, notice in self._front.notices.by_key.items():
             if notice.subject in subjects:
                 if self._notice_times.get(key) != notice.times:
                     self._notice_times[key], self._noticed_at[key] = notice.times, self._wall_time
-                if self._wall_time - self._noticed_at[key] < _NOTICE_LASTS and _LEVELS[notice.level] > level:
-                    level, text = _LEVELS[notice.level], notice.text
-        pairs = [KeyValue(key=key, value=str(value)) for key, value in values.items()]
-        node = self._node.get_fully_qualified_name()
-        return DiagnosticStatus(level=level, name=f'{node[1:]}: {name}', message=text, hardware_id=node, values=pairs)
+                if self._wall_time - self._noticed_at[key] < _NOTICE_LASTS and LEVELS[notice.level] > LEVELS[level]:
+                    level, text = notice.level, notice.text
+        status = status_of(self._node, name, level, text)
+        status.values = [KeyValue(key=key, value=str(value)) for key, value in values.items()]
+        return status

@@ -1,11 +1,11 @@
 """A node's configuration from its files and arguments, and its values as `ros2 param` shows them."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import fields
 from typing import Any, TypeVar
 
-from rcl_interfaces.msg import ParameterDescriptor
+from rcl_interfaces.msg import ParameterDescriptor, SetParametersResult
 from rclpy.node import Node
 from rclpy.parameter import Parameter
 
@@ -15,6 +15,7 @@ from se3_manifold.io.parameters import Parameters
 
 C = TypeVar('C')
 _SIM_TIME = 'use_sim_time'
+_SWITCH = re.compile(r'sources\.(.*)\.enabled', re.DOTALL)  # The only parameters that can be set while a node runs.
 
 
 def configure(node: Node, kind: type[C], files: list[str], arguments: list[str]) -> C:
@@ -35,6 +36,20 @@ def configure(node: Node, kind: type[C], files: list[str], arguments: list[str])
     for text in parameters.warnings:
         node.get_logger().warning(text)
     return config
+
+
+def follow_switches(node: Node, on_switch: Callable[[str, bool], object]) -> None:
+    """Calls `on_switch(source, enabled)` whenever `sources.<source>.enabled` is set."""
+
+    def on_set(parameters: list[Parameter]) -> SetParametersResult:
+        switches = [(found[1], one.value) for one in parameters if (found := _SWITCH.fullmatch(one.name))]
+        if not all(isinstance(value, bool) for _, value in switches):  # rclpy would let one be deleted.
+            return SetParametersResult(successful=False, reason='`enabled` takes true or false.')
+        for source, enabled in switches:
+            on_switch(source, enabled)
+        return SetParametersResult(successful=True)
+
+    node.add_on_set_parameters_callback(on_set)
 
 
 def _declare_sim_time(node: Node, in_files: Any) -> None:
@@ -60,7 +75,7 @@ def _described(config: Any, prefix: str = '') -> Iterator[tuple[str, Any, str]]:
 
 
 def _declare(node: Node, name: str, value: Any, description: str) -> None:
-    descriptor = ParameterDescriptor(description=description, read_only=True)
+    descriptor = ParameterDescriptor(description=description, read_only=not _SWITCH.fullmatch(name))
     if not isinstance(value, tuple):
         shown = value if isinstance(value, (bool, int, float)) else str(value)
         node.declare_parameter(name, shown, descriptor, ignore_override=True)

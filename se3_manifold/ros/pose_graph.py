@@ -20,16 +20,18 @@ from se3_manifold.fusion.status import ERROR
 from se3_manifold.io.messages import readings_for
 from se3_manifold.io.state import Store
 from se3_manifold.ros.diagnostics import Diagnostics
+from se3_manifold.ros.health import HealthTopic
 from se3_manifold.ros.inputs import Input
 from se3_manifold.ros.log import Log
 from se3_manifold.ros.markers import GraphDrawer
 from se3_manifold.ros.outputs import Outputs
+from se3_manifold.ros.parameters import follow_switches
 from se3_manifold.ros.services import Services
 from se3_manifold.ros.static_frames import StaticFrames
 from se3_manifold.ros.timing import TICK, every
 from se3_manifold.ros.transforms import Transforms
 
-_TICKS_PER_SECOND = round(1 / TICK)  # Diagnostics, `path` and `graph` are published once a second.
+_TICKS_PER_SECOND = round(1 / TICK)  # Health, diagnostics, `path` and `graph` are published once a second.
 _TICKS_PER_SAVE = 2  # A power cut then loses under half a second, and the disk is not synced at every step.
 _SWITCH_INTERVAL = 1e-4  # Seconds within which the front end gets the interpreter back from the solver's thread.
 
@@ -48,7 +50,9 @@ class PoseGraphNode:
         self._front = front = Frontend(config, resume, on_wall_clock=not simulated)
         self._now = (lambda: clock.now().nanoseconds) if simulated else time.time_ns
 
-        self._log = Log(node.get_logger(), front.notices)
+        self._logger = node.get_logger()
+        self._log = Log(self._logger, front.notices)
+        self._health = HealthTopic(node, front)
         self._static_frames = StaticFrames(node, front.frames, front.notices, self._on_static_transforms)
         publishes_tf = config.publish_tf or config.publish_odom_tf
         self._transforms = Transforms(node, front, self._static_frames.is_awaited) if publishes_tf else None
@@ -58,6 +62,7 @@ class PoseGraphNode:
         self._inputs = self._subscribe(node)
         self._diagnostics = Diagnostics(node, front, self._inputs)
         Services(node, self._solver, self._store.path, self._flush)
+        follow_switches(node, self._on_switch)
         self._ticks, self._snapshot = 0, self._solver.first_snapshot
         self._chores: dict[str, Future[Any]] = {}
         every(node, TICK, self._tick)
@@ -66,7 +71,7 @@ class PoseGraphNode:
         gc.freeze()  # The collector need not walk through all that was imported.
         self._solver.start()
         sources = ', '.join(f'{name} ({one.role}, {self._inputs[name].topic})' for name, one in config.sources.items())
-        node.get_logger().info(f'Fusing {sources}.' + (f' Resumed a map of {resume.knots} poses.' if resume else ''))
+        self._logger.info(f'Fusing {sources}.' + (f' Resumed a map of {resume.knots} poses.' if resume else ''))
 
     def close(self) -> None:
         self._flush()
@@ -121,6 +126,11 @@ class PoseGraphNode:
         self._publish(self._front.add_transforms(transforms))
         self._send_batches()
 
+    def _on_switch(self, source: str, enabled: bool) -> None:
+        if enabled != self._front.is_enabled(source):
+            self._front.set_enabled(source, enabled)
+            self._logger.info(f'{source} is {"enabled" if enabled else "disabled"}.')
+
     def _publish(self, estimates: list[Estimate]) -> None:
         for estimate in estimates:
             self._outputs.publish(estimate)
@@ -163,6 +173,7 @@ class PoseGraphNode:
             if each_second or not subscription.publishers:
                 subscription.follow_publishers()
         if each_second:
+            self._health.publish()
             self._diagnostics.publish(self._snapshot)
         self._log.flush()
 

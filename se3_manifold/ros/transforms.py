@@ -11,6 +11,7 @@ from rclpy.qos import QoSProfile, ReliabilityPolicy
 from tf2_msgs.msg import TFMessage
 
 from se3_manifold.fusion.front.frontend import Frontend
+from se3_manifold.fusion.front.health import Fault
 from se3_manifold.fusion.readings import IDENTITY, Dropped, Estimate, Reading
 from se3_manifold.fusion.status import WARNING
 from se3_manifold.fusion.tf_chain import Link, TfChain
@@ -37,7 +38,7 @@ class Transforms:
     """It listens only while another node publishes on /tf, and decodes only the frames above the base."""
 
     def __init__(self, node: Node, front: Frontend, awaits_static_frames: Callable[[], bool]) -> None:
-        self._node, self._config, self._notices = node, front.config, front.notices
+        self._node, self._config, self._notices, self._monitor = node, front.config, front.notices, front.monitor
         self._chain, self._awaits_static_frames = TfChain(front), awaits_static_frames
         self._publisher = node.create_publisher(TFMessage, '/tf', _DEPTH)
         self._subscription: Any = None
@@ -101,10 +102,14 @@ class Transforms:
         if transform.child != config.odom_frame:
             self._chain.add(transform)
             if config.publish_odom_tf and transform.frame_id == config.odom_frame:
-                self._notices.note('/tf', 'second_odom', WARNING, f'{sends}, or set publish_odom_tf: false.')
+                self._tell_of_rival('second_odom', f'{sends}, or set publish_odom_tf: false.')
         elif config.publish_tf:
-            text = f'{sends} (AMCL: tf_broadcast: false), or set publish_tf: false.'
-            self._notices.note('/tf', 'second_publisher', WARNING, text)
+            self._tell_of_rival('second_publisher', f'{sends} (AMCL: tf_broadcast: false), or set publish_tf: false.')
+
+    def _tell_of_rival(self, kind: str, text: str) -> None:
+        self._notices.note('/tf', kind, WARNING, text)
+        cause = '/tf does not match the fused pose: another node publishes one of the transforms of this one.'
+        self._monitor.see(Fault.TF_SECOND_PUBLISHER, cause)
 
     def _refill(self, message: Any, link: Link) -> Any:
         if message.child_frame_id != link.child:
