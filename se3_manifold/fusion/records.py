@@ -89,6 +89,7 @@ class Observation(Factor):
     has_own_covariance: bool = True
     placements: tuple[Placement, ...] = ()  # Of its mounts. They are needed only until it is in the graph.
     messages: int = 1  # How many were merged into it.
+    numbers: tuple[int, ...] = ()  # Which of its source's measurements those are, counted from 1. It is not saved.
     interval: float = FIRST_INTERVAL  # Seconds since its source's previous one.
     via_alias: bool = False  # Its knot had been thinned away, so it was moved to another. Its rows are no longer axes.
     used: bool = False

@@ -133,6 +133,7 @@ class Merger:
         interval = sum(one.interval for one in members)
         merged = replace(middle, measured=measured, whitener=whitener, messages=count, interval=interval)
         merged.restored_messages = sum(one.restored_messages for one in compress(members, agree))
+        merged.numbers = tuple(number for one in compress(members, agree) for number in one.numbers)
         return [merged]
 
     def _offsets_from_middle(self, members: list[Observation], sensors: list[Array]) -> Array:
