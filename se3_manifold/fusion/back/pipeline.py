@@ -18,7 +18,7 @@ from se3_manifold.fusion.back.trajectory import Trajectory
 from se3_manifold.fusion.exchange import Batch, KnotEstimate, Lead, Origin, Resume
 from se3_manifold.fusion.keys import own_knot
 from se3_manifold.fusion.readings import NEVER
-from se3_manifold.fusion.records import Observation, Progress, Saved
+from se3_manifold.fusion.records import Progress, Saved
 from se3_manifold.fusion.status import ERROR
 
 _LARGEST_SUM = 1e30  # An estimate whose entries add up to more has diverged, even if they are finite.
@@ -28,9 +28,8 @@ _CURE = 'Restore a backup, or move it away to start a new map.'
 class Pipeline:
     """All that the back end knows of one epoch. A reset replaces it as a whole."""
 
-    def __init__(self, graph: FactorGraph, tallies: Tallies, tested: deque[Observation]) -> None:
-        """Each observation that gets a verdict is appended to `tested`."""
-        self.graph, self._tallies, self._tested = graph, tallies, tested
+    def __init__(self, graph: FactorGraph, tallies: Tallies) -> None:
+        self.graph, self._tallies = graph, tallies
         self.trajectory, self.gauge = Trajectory(graph), Gauge(graph)
         sources = [name for name, source in graph.config.all_sources.items() if not source.role.is_motion]
         self.pending = Pending(sources, Merger(graph, self.trajectory, tallies), tallies)
@@ -137,7 +136,6 @@ class Pipeline:
     def _admit_ready_observations(self, finish: bool) -> None:
         for observation in self.pending.take_ready(self.trajectory.horizon, everything=finish):
             if self._admission.admit(observation):
-                self._tested.append(observation)
                 self._checkpoint.note_judged(observation)
                 self._estimate_newest_knot()
 
