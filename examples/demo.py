@@ -70,7 +70,7 @@ def main(out: Path) -> None:
         'live': np.array([(at.x, at.y, at.z) for at in (one.pose.pose.position for one in fused)]),
     }
     covariances = np.array([one.pose.covariance for one in fused]).reshape(-1, 6, 6)[:, :3, :3]
-    plots.map_figure(tracks, covariances, np.zeros((0, 2, 3)), np.zeros((0, 2, 3))).savefig(out / 'demo.png', dpi=90)
+    plots.map_figure(tracks, covariances).savefig(out / 'demo.png', dpi=90)
     for name, label in (('odometry', 'Odometry alone'), ('live', 'Fused pose')):
         errors = np.linalg.norm(tracks[name] - tracks['truth'], axis=1)
         print(f'{label + ":":16} {np.sqrt(np.mean(errors**2)):.2f} m RMS error, {errors[-1]:.2f} m at the end')

@@ -13,6 +13,7 @@ from typing import Any
 from se3_manifold.cli.outputs import Named, check_outputs, same_file
 from se3_manifold.errors import InputError
 from se3_manifold.fusion.config import FusionConfig
+from se3_manifold.fusion.status import INFO, OK
 from se3_manifold.io.bag_files import files_of
 from se3_manifold.io.parameters import read_config
 from se3_manifold.io.text import replacing
@@ -20,7 +21,7 @@ from se3_manifold.io.trajectories import kitti_time_files
 
 # What `replay` writes. With --no-report, it deletes the last.
 _REPLAY_FILES = (
-    *('live.csv', 'live.tum', 'smoothed.csv', 'smoothed.tum', 'health.csv'),
+    *('live.csv', 'live.tum', 'smoothed.csv', 'smoothed.tum', 'health.csv', 'observations.csv'),
     *('graph.g2o', 'summary.json', 'report.html'),
 )
 
@@ -81,7 +82,7 @@ def replay(arguments: Namespace) -> int:
         from se3_manifold.workbench.report import write_report
 
         write_report(outcome, Path(arguments.bag).name, out / 'report.html')
-    _warn(text for level, text in outcome.findings if level != 'info')
+    _warn(text for level, text in outcome.findings if level != INFO)
     if arguments.json:
         _print_json(summary)
     else:
@@ -95,17 +96,24 @@ def replay(arguments: Namespace) -> int:
             print(
                 'ATE: ' + ', '.join(f'{name} {truth[name]["ate"]:.3f} m' for name in ('odometry', 'live', 'smoothed'))
             )
+        print(f'verdict: {summary["verdict"]}')
         print(
             f'{summary["poses"]} poses in {summary["seconds"]:.1f} s. See'
             f' {out if arguments.no_report else out / "report.html"}'
         )
-    if (
-        arguments.max_ate
-        and (ate := max(summary['truth'][name]['ate'] for name in ('live', 'smoothed'))) > arguments.max_ate
-    ):
-        print(f'se3-manifold: the ATE of {ate:.4g} m exceeds --max-ate {arguments.max_ate:g}.', file=sys.stderr)
-        return 1
-    return 0
+    failures = list(_failed_checks(arguments, summary))
+    for failure in failures:
+        print(f'se3-manifold: {failure}', file=sys.stderr)
+    return 1 if failures else 0
+
+
+def _failed_checks(arguments: Namespace, summary: dict[str, Any]) -> Iterator[str]:
+    if arguments.strict and summary['verdict'] != OK:
+        yield f'the verdict is {summary["verdict"]}, and --strict asks for ok.'
+    if arguments.max_ate:
+        ate = max(summary['truth'][name]['ate'] for name in ('live', 'smoothed'))
+        if ate > arguments.max_ate:
+            yield f'the ATE of {ate:.4g} m exceeds --max-ate {arguments.max_ate:g}.'
 
 
 def calibrate(arguments: Namespace) -> None:

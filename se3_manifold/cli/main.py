@@ -50,6 +50,7 @@ def _parser() -> argparse.ArgumentParser:
     replay.add_argument(
         '--max-ate', metavar='METRES', type=_positive, help='exit with 1 if the live or smoothed ATE is larger'
     )
+    replay.add_argument('--strict', action='store_true', help='exit with 1 unless the verdict is ok')
     replay.add_argument('--no-report', action='store_true', help='leave report.html out')
     optimize = command('optimize', 'solve a g2o, TORO or state file', reads_bag=False)
     optimize.add_argument('graph', metavar='GRAPH')

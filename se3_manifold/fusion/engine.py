@@ -4,9 +4,11 @@ from collections.abc import Callable
 
 from se3_manifold.fusion.back.backend import Backend
 from se3_manifold.fusion.back.queries import Queries
+from se3_manifold.fusion.back.tallies import VerdictListener
 from se3_manifold.fusion.config import FusionConfig
 from se3_manifold.fusion.exchange import Batch, Snapshot
 from se3_manifold.fusion.front.frontend import Frontend
+from se3_manifold.fusion.front.journal import Journal
 from se3_manifold.fusion.readings import Estimate, Reading
 from se3_manifold.fusion.records import Archive
 
@@ -14,11 +16,18 @@ from se3_manifold.fusion.records import Archive
 class Engine:
     """Passes the front end's batches to the back end, and its corrections back. Call `catch_up` after each message."""
 
-    def __init__(self, config: FusionConfig, archive: Archive, learn_all: bool = False, tests_kept: int = 0) -> None:
-        """`Backend` describes the options."""
+    def __init__(
+        self,
+        config: FusionConfig,
+        archive: Archive,
+        learn_all: bool = False,
+        journal: Journal | None = None,
+        on_verdict: VerdictListener | None = None,
+    ) -> None:
+        """`Backend` and `Frontend` describe the options."""
         self.config = config
-        self._back = Backend(config, archive, learn_all, tests_kept)
-        self.front = Frontend(config, self._back.resume())
+        self._back = Backend(config, archive, learn_all, on_verdict)
+        self.front = Frontend(config, self._back.resume(), journal=journal)
         # If set, each map that ends is finished, and this is called while `queries` is still about that map.
         self.on_map_end: Callable[[], object] | None = None
 

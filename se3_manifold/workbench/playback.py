@@ -3,11 +3,11 @@
 from collections.abc import Callable, Iterator
 
 from se3_manifold.errors import InputError
-from se3_manifold.fusion.config import DEFAULT_CLOSURE_SOURCE, FusionConfig
+from se3_manifold.fusion.config import DEFAULT_CLOSURE_SOURCE, FusionConfig, SourceConfig
 from se3_manifold.fusion.engine import Engine
 from se3_manifold.fusion.readings import Dropped, Estimate, Reading
-from se3_manifold.fusion.roles import TF_MSG
-from se3_manifold.fusion.status import WARNING
+from se3_manifold.fusion.roles import LOOP_CLOSURE, TF_MSG
+from se3_manifold.fusion.status import INFO, WARNING
 from se3_manifold.fusion.tf_chain import TfChain
 from se3_manifold.io.bags import Bag, Message, ros2_topic
 from se3_manifold.io.messages import readings_for, readings_of
@@ -23,7 +23,12 @@ def topic_in(bag: Bag, topic: str, namespace: str) -> str:
 
 
 def check_sources(bag: Bag, config: FusionConfig, namespace: str) -> None:
-    wanted = [topic_in(bag, config.sources[name].topic, namespace) for name in config.odometries]
+    enabled = [config.sources[name] for name in config.odometries if config.sources[name].enabled]
+    if not enabled:
+        raise InputError(
+            f'sources: every odometry is disabled. Set `enabled: true` on {" or ".join(config.odometries)}.'
+        )
+    wanted = [topic_in(bag, source.topic, namespace) for source in enabled]
     if not any(topic in bag.topics and bag.topics[topic].messages for topic in wanted):
         raise InputError(
             f'{bag.path}: no odometry on {" or ".join(wanted)}. {bag.contents()} `se3-manifold init` writes a'
@@ -43,12 +48,7 @@ def run(
     config, front = engine.config, engine.front
     routes: dict[str, list[str]] = {}
     for name, source in front.sources.items():
-        routes.setdefault(topic := topic_in(bag, source.topic, namespace), []).append(name)
-        may_be_absent = name not in config.sources or (
-            source.role.is_relative and source.topic == DEFAULT_CLOSURE_SOURCE
-        )
-        if topic not in bag.topics and not may_be_absent:
-            front.notices.note(name, 'silent', WARNING, f'the bag has no topic {topic}.')
+        routes.setdefault(topic_in(bag, source.topic, namespace), []).append(name)
     static, moving = (topic_in(bag, topic, namespace) for topic in ('/tf_static', '/tf'))
     topics = {*routes, static, *(also[:1] if also else ()), *([moving] if chain else [])}
     total = sum(bag.topics[topic].messages for topic in topics if topic in bag.topics)
@@ -72,11 +72,24 @@ def run(
                 for reading in readings_for(front.sources[name], config.base_frame, message.decoded()):
                     yield from engine.add(name, reading, message.time)
             except Dropped as why:
-                front.add_unreadable(name, why)
+                front.add_unreadable(name, why, now=message.time)
         engine.catch_up()
         if progress and done % 500 == 0:
             progress(done, total)
     engine.step(finish=True)
+    for name, source in config.sources.items():
+        if source.enabled and not front.statuses[name].received:
+            front.notices.note(name, 'silent', *_why_silent(bag, source, topic_in(bag, source.topic, namespace)))
+
+
+def _why_silent(bag: Bag, source: SourceConfig, topic: str) -> tuple[str, str]:
+    """A level and a text. A run may well close no loop, and a recorder then may not have the default topic."""
+    if topic not in bag.topics:
+        may_be_absent = source.role.is_relative and source.topic == DEFAULT_CLOSURE_SOURCE
+        return INFO if may_be_absent else WARNING, f'the bag has no topic {topic}.'
+    if bag.topics[topic].messages and source.message == TF_MSG:
+        return WARNING, f'no transform on {topic} is one of its own. Check `child`.'
+    return INFO if source.role is LOOP_CLOSURE else WARNING, f'the bag has no message on {topic}.'
 
 
 def _transforms_in(message: Message, children: list[str]) -> list[Reading]:

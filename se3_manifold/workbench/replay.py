@@ -3,7 +3,6 @@
 import json
 import tempfile
 import time
-from collections import deque
 from contextlib import ExitStack, closing
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -12,10 +11,11 @@ from typing import IO, Any
 import numpy as np
 
 from se3_manifold.errors import InputError
-from se3_manifold.fusion.back.queries import GateTest, View
 from se3_manifold.fusion.config import FusionConfig
 from se3_manifold.fusion.engine import Engine
-from se3_manifold.fusion.readings import Estimate
+from se3_manifold.fusion.front.frontend import Frontend
+from se3_manifold.fusion.readings import SECOND, Estimate
+from se3_manifold.fusion.status import WARNING
 from se3_manifold.fusion.tf_chain import TfChain
 from se3_manifold.geometry import pose_ops
 from se3_manifold.geometry.arrays import Array
@@ -25,9 +25,12 @@ from se3_manifold.io.export import graph_file_of
 from se3_manifold.io.state import Store
 from se3_manifold.io.text import replacing
 from se3_manifold.io.trajectories import CSV_HEADER, write_rows
-from se3_manifold.workbench import playback
+from se3_manifold.workbench import findings, playback
 from se3_manifold.workbench.evaluation import Comparison, Truth, compare
-from se3_manifold.workbench.health_log import HealthLog
+from se3_manifold.workbench.findings import Finding
+from se3_manifold.workbench.health_log import HealthLog, Period
+from se3_manifold.workbench.ledger import Ledger
+from se3_manifold.workbench.marks import Drawer, Drawing
 
 _BLOCK = 2000
 _ROW = np.dtype(
@@ -42,7 +45,8 @@ _ROW = np.dtype(
     ]
 )
 _MOST_PLOTTED = 3000
-_MOST_TESTS = 5000
+_MOST_ON_PATH = 30_000  # Rows between which the observations are placed: more than a map has pixels along a path.
+_LATEST_EARLY = 2 * SECOND  # What was measured before the first odometry may arrive this long after it.
 
 
 class Rows:
@@ -81,10 +85,10 @@ class Outcome:
     config: FusionConfig
     live: Array  # A selection of the rows of the latest map.
     smoothed: Array
-    view: View
-    tests: list[GateTest]
+    drawing: Drawing
+    health: list[Period]  # On all maps.
     comparison: Comparison | None = None
-    findings: list[tuple[str, str]] = field(default_factory=list)
+    findings: list[Finding] = field(default_factory=list)  # The gravest first.
 
     def odometry_in_map(self) -> Array:
         odometry = SE3._of(self.live['odometry'])
@@ -98,7 +102,8 @@ class _Recorder:
         self._engine, self._names = engine, engine.config.odometries
         self.live, self.smoothed = Rows(stack, out, 'live'), Rows(stack, out, 'smoothed')
         self.map_start = 0
-        self.agreements: deque[GateTest] = deque(maxlen=_MOST_TESTS)  # The odometries' consistency over time.
+        # Each odometry's consistency on the latest map, by map time. It changes only at a review.
+        self.agreements: dict[str, dict[int, float]] = {}
         self._pending: list[tuple] = []
         self._odometry: tuple[int, Array] | None = None
         engine.on_map_end = self.smooth
@@ -107,6 +112,8 @@ class _Recorder:
     def add(self, estimate: Estimate) -> None:
         # Odometry alone: each leader's own motion, carried on from wherever the previous one left off.
         front = self._engine.front
+        if self._odometry is None:
+            self.agreements = {name: {} for name in self._names}
         time, pose = self._odometry or (estimate.map_time, estimate.pose)
         pose = pose_ops.compose(pose, front.motion(estimate.source, time, estimate.map_time))
         self._odometry = estimate.map_time, pose
@@ -117,7 +124,7 @@ class _Recorder:
         for name in self._names:
             if (ratio := front.statuses[name].tally.consistency) != self._consistency.get(name):
                 self._consistency[name] = ratio
-                self.agreements.append(GateTest(name, estimate.map_time, ratio or 0.0, True))
+                self.agreements[name][estimate.map_time] = ratio or 0.0
         if len(self._pending) >= _BLOCK:
             self._flush()
 
@@ -149,6 +156,32 @@ def _matched(truth: Truth, stamps: Array) -> tuple[Array, SE3]:
     return by_stamp[indices][by_row], poses[by_row]
 
 
+def _selection(rows: Rows, first: int, most: int) -> Array:
+    """Evenly spread from this row to the last."""
+    return rows.take(np.unique(np.linspace(first, rows.count - 1, most).astype(int)))
+
+
+def _drawing(engine: Engine, recorder: _Recorder, ledger: Ledger) -> Drawing:
+    path = _selection(recorder.smoothed, recorder.map_start, _MOST_ON_PATH)
+    drawer = Drawer(path['time'], path['pose'])
+    drawer.add_observations(ledger, engine.front.epoch, engine.front.sources)
+    for name, agreements in recorder.agreements.items():
+        drawer.add_tests(name, True, agreements.keys(), agreements.values())
+    drawer.drawing.landmarks = {name: pose[:3] for name, pose in engine.queries.landmarks().items()}
+    return drawer.drawing
+
+
+def _findings(front: Frontend, summary: dict[str, Any], ledger: Ledger, odometry_began: int) -> list[Finding]:
+    config = front.config
+    found: list[Finding] = []
+    early_until = odometry_began + _LATEST_EARLY
+    early = {name: ledger.count_arrived_before(name, 'outside_history', early_until) for name in front.sources}
+    for name, source in config.sources.items():
+        found += findings.of_source(name, source, summary['sources'][name], early[name])
+    found += [findings.of_notice(notice, summary, config, early) for notice in front.notices.by_key.values()]
+    return [*found, *findings.of_result(summary)]
+
+
 def replay(
     path: str | Path,
     config: FusionConfig,
@@ -165,51 +198,47 @@ def replay(
         reference = Truth(truth, bag, namespace) if truth else None
         try:
             out.mkdir(parents=True, exist_ok=True)
-            engine = Engine(config, stack.enter_context(closing(Store(config.two_d_mode))), tests_kept=_MOST_TESTS)
+            store = stack.enter_context(closing(Store(config.two_d_mode)))
+            ledger = stack.enter_context(closing(Ledger(list(config.all_sources))))
+            engine = Engine(config, store, journal=ledger, on_verdict=ledger.judged)
             recorder = _Recorder(engine, stack, out)
         except OSError as error:
             raise InputError(f'{out}: cannot be written: {error.strerror}.') from None
-        health = HealthLog(engine.front)
+        front, health = engine.front, HealthLog(engine.front)
         also = (reference.topic, reference.add) if reference and reference.topic else None
         has_tf = playback.topic_in(bag, '/tf', namespace) in bag.topics
-        chain = TfChain(engine.front) if config.publish_odom_tf or (has_tf and config.publish_tf) else None
+        chain = TfChain(front) if config.publish_odom_tf or (has_tf and config.publish_tf) else None
         for estimate in playback.run(bag, engine, namespace, also, progress, chain):
             recorder.add(estimate)
+            health.add(estimate)
             if chain:
                 chain.links(estimate)
-        snapshot, queries = engine.snapshot(), engine.queries
+        snapshot = engine.snapshot()
         recorder.smooth()
-        findings = [('warning', text) for text in bag.warnings]
-        findings += [
-            (n.level, n.text + (f' ({n.times} times)' if n.times > 1 else ''))
-            for n in engine.front.notices.by_key.values()
-        ]
         if not recorder.live.count:
-            raise InputError(f'{path}: no odometry message could be used. ' + ' '.join(text for _, text in findings))
+            texts = [*bag.warnings, *(notice.text for notice in front.notices.by_key.values())]
+            raise InputError(f'{path}: no odometry message could be used. {" ".join(texts)}')
         health.finish()
         health.write(out / 'health.csv')
-        graph_file_of(queries.plain_graph()).write(out / 'graph.g2o')
-        first, last = recorder.map_start, recorder.live.count - 1
-        shown = np.unique(np.linspace(first, last, _MOST_PLOTTED).astype(int))
-        live = recorder.live.take(shown)
-        summary = {
+        ledger.settle()
+        ledger.write(out / 'observations.csv')
+        graph_file_of(engine.queries.plain_graph()).write(out / 'graph.g2o')
+        first = recorder.map_start
+        live, smoothed = (_selection(rows, first, _MOST_PLOTTED) for rows in (recorder.live, recorder.smoothed))
+        summary: dict[str, Any] = {
             'sources': {
                 name: status.summary()
-                for name, status in engine.front.statuses.items()
+                for name, status in front.statuses.items()
                 if name in config.sources or status.received
             },
             'poses': snapshot.knots,
             'rows': recorder.live.count,
             'duration': int(live['time'][-1] - live['time'][0]) / 1e9,
             'unobserved': list(snapshot.unobserved),
-            'findings': [text for _, text in findings],
         }
         if chain and chain.apart is not None:
             summary['tf'] = {'from_odometry': round(chain.apart, 4), 'from_fused': round(chain.error, 4)}
-        tests = [*queries.tests(), *recorder.agreements]
-        outcome = Outcome(
-            summary, config, live, recorder.smoothed.take(shown), queries.view(), tests, findings=findings
-        )
+        outcome = Outcome(summary, config, live, smoothed, _drawing(engine, recorder, ledger), health.periods())
         problem = None
         if reference:
             try:
@@ -219,6 +248,15 @@ def replay(
                 summary['truth'] = outcome.comparison.figures
             except InputError as error:
                 problem = error  # The rows are worth keeping all the same.
+        of_bag = [Finding(WARNING, text) for text in bag.warnings]
+        found = [
+            *of_bag,
+            *findings.of_health(outcome.health),
+            *_findings(front, summary, ledger, health.odometry_began),
+        ]
+    outcome.findings = findings.gravest_first(found)
+    summary['findings'] = [finding.text for finding in outcome.findings]
+    summary['verdict'] = findings.verdict_of(found)
     summary['seconds'] = round(time.perf_counter() - started, 3)
     with replacing(out / 'summary.json') as stream:
         stream.write(json.dumps(summary, indent=2) + '\n')

@@ -1,58 +1,73 @@
 """report.html: one file that opens offline, with the verdict first."""
 
+import re
 from collections.abc import Iterable
 from html import escape
+from itertools import islice
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
+from se3_manifold.fusion.config import AXES
+from se3_manifold.fusion.readings import PLANAR_AXES, SECOND
+from se3_manifold.fusion.status import ERROR, OK, WARNING
 from se3_manifold.io.text import replacing
 from se3_manifold.workbench import plots
+from se3_manifold.workbench.health_log import Period
+from se3_manifold.workbench.marks import Marks
 from se3_manifold.workbench.replay import Outcome
+from se3_manifold.workbench.time_axis import TimeAxis
 
+_MOST_PERIODS, _MOST_SOURCES = 20, 12  # Rows of the table of health, and consistency plots. More go unread.
+_HEADLINES = {OK: 'No problem was found.', WARNING: 'The run needs a look.', ERROR: 'The run needs a look.'}
+_HOW_DRAWN = {
+    'fixes': ' A fix is drawn where it put its sensor.',
+    'closures': ' A closure joins its two poses.',
+    'sightings': ' A sighting runs from the robot to where it put its landmark.',
+}
 _STYLE = """
-body { font: 16px/1.5 system-ui, sans-serif; color: #222; overflow-wrap: anywhere;
+body { font: 16px/1.5 system-ui, sans-serif; color: #222; overflow-wrap: break-word;
        max-width: 56rem; margin: 2rem auto; padding: 0 1rem; }
 h1 { font-size: 1.5rem; } h2 { font-size: 1.2rem; margin-top: 2.2rem; } h3 { font-size: 1rem; margin-bottom: 0; }
 svg { width: 100%; height: auto; } .note { color: #555; font-size: .9rem; }
-.verdict { padding: .8rem 1rem; border-left: 5px solid #1baf7a; background: #eefaf5; }
-.verdict.doubt { border-color: #eb8a34; background: #fdf4ea; }
+.verdict { padding: .8rem 1rem; border-left: 5px solid; }
+.level { padding: 0 .4rem; border-left: 3px solid; font-size: .85rem; }
+.ok { border-color: #1baf7a; background: #eefaf5; } .info { border-color: #8a8a85; background: #f3f3f1; }
+.warning { border-color: #eb8a34; background: #fdf4ea; } .error { border-color: #e34948; background: #fdeeee; }
+ul { list-style: none; padding: 0; } li { margin: .3rem 0; } code { background: #f3f3f1; font-size: .9em; }
+.table { overflow-x: auto; } .whole, .level { white-space: nowrap; }
 table { border-collapse: collapse; width: 100%; font-size: .92rem; }
-th { overflow-wrap: normal; }
 th, td { text-align: left; padding: .3rem .6rem; border-bottom: 1px solid #ddd; vertical-align: top; }
 """
 
 
-def _table(header: Iterable[str], rows: Iterable[Iterable[Any]]) -> str:
-    def row(cells: Iterable[Any], tag: str) -> str:
-        return '<tr>' + ''.join(f'<{tag}>{escape(str(cell))}</{tag}>' for cell in cells) + '</tr>'
-
-    return f'<table>{row(header, "th")}{"".join(row(cells, "td") for cells in rows)}</table>'
+def _prose(text: str) -> str:
+    """Escaped, with what stands between backticks set as code."""
+    return re.sub('`([^`]+)`', r'<code>\1</code>', escape(text))
 
 
-def _doubts(outcome: Outcome) -> list[str]:
-    doubts = []
-    for name, source in outcome.summary['sources'].items():
-        if source['used'] < 0.9 * source['received']:
-            reason = max(source['dropped'], key=source['dropped'].get)
-            doubts.append(
-                f'Only {source["used"]} of the {source["received"]} messages of {name} were used; the commonest reason'
-                f' was "{reason}".'
-            )
-        if (source['consistency'] or 0) > 3:
-            doubts.append(
-                f'{name} disagrees with the rest by more than the covariances allow. Try covariance: auto, or'
-                ' calibrate.'
-            )
-    if outcome.summary['unobserved']:
-        doubts.append(f'Nothing measured {", ".join(outcome.summary["unobserved"])} well enough to know it.')
-    if outcome.comparison and (nees := outcome.comparison.figures['live']['nees'] or 0) > 3:
-        doubts.append(f'The real error is about {nees**0.5:.1f} times what the covariance says.')
-    return doubts
+def _note(text: str) -> str:
+    return f'<p class="note">{_prose(text)}</p>'
 
 
-def _verdict(outcome: Outcome, doubtful: bool) -> str:
+def _table(header: Iterable[str], rows: Iterable[Iterable[str]]) -> str:
+    """The cells are HTML. A table that is too wide scrolls, so that no name has to be broken."""
+
+    def row(cells: Iterable[str], tag: str) -> str:
+        return '<tr>' + ''.join(f'<{tag}>{cell}</{tag}>' for cell in cells) + '</tr>'
+
+    return f'<div class="table"><table>{row(header, "th")}{"".join(row(cells, "td") for cells in rows)}</table></div>'
+
+
+def _unbroken(parts: Iterable[str]) -> str:
+    return ', '.join(f'<span class="whole">{escape(part)}</span>' for part in parts)
+
+
+def _level(level: str) -> str:
+    return f'<span class="level {level}">{level}</span>'
+
+
+def _verdict(outcome: Outcome) -> str:
     summary, sources = outcome.summary, outcome.summary['sources'].values()
     used, received = (sum(source[key] for source in sources) for key in ('used', 'received'))
     text = f'{used:,} of {received:,} messages were used, over {summary["duration"]:.0f} s. '
@@ -71,8 +86,29 @@ def _verdict(outcome: Outcome, doubtful: bool) -> str:
             f'At the end the position is known to {np.sqrt(outcome.live["covariance"][-1][[0, 7, 14]].max()):.3g} m'
             ' (1σ).'
         )
-    headline = 'The run needs a look.' if doubtful else 'No problem was found.'
-    return f'<p class="verdict{" doubt" * doubtful}"><strong>{headline}</strong> {escape(text)}</p>'
+    verdict = summary['verdict']
+    findings = ''.join(f'<li>{_level(level)} {_prose(text)}</li>' for level, text in outcome.findings)
+    return (
+        f'<p class="verdict {verdict}">Verdict: {verdict}. <strong>{_HEADLINES[verdict]}</strong> {escape(text)}</p>'
+        f'<ul>{findings}</ul>'
+    )
+
+
+def _health(time: TimeAxis, periods: list[Period], maps: int) -> str:
+    longest = sorted(periods, key=lambda one: one.length, reverse=True)[:_MOST_PERIODS]
+    rows = [
+        [f'{one.start / SECOND:.1f}', f'{one.length / SECOND:.1f}', _level(one.health.level), _prose(one.health.cause)]
+        for one in sorted(longest, key=lambda one: one.start)
+    ]
+    note = 'Time counts from the first fused pose.'
+    if time.has_gaps:
+        note += ' Hatching stands for a long gap in the odometry, which is drawn shorter than it was.'
+    if len(periods) > len(longest):
+        note += f' The table has the longest {len(longest)} of {len(periods):,} periods, and `health.csv` has all.'
+    if maps > 1:
+        note += f' The figures on this page show the last of {maps} maps.'
+    table = _table(['From (s)', 'For (s)', 'Level', 'Cause'], rows)
+    return f'<h2>Health</h2>{plots.svg(plots.health_figure(time, periods))}{table}{_note(note)}'
 
 
 def _map(outcome: Outcome) -> str:
@@ -82,27 +118,26 @@ def _map(outcome: Outcome) -> str:
     tracks = {'odometry': outcome.odometry_in_map(), 'live': live['pose'][:, :3], 'smoothed': smoothed['pose'][:, :3]}
     if outcome.comparison:
         tracks['truth'] = outcome.comparison.truth[:: len(outcome.comparison.truth) // 3000 + 1]
-    figure = plots.map_figure(
-        tracks, live['covariance'].reshape(-1, 6, 6)[:, :3, :3], outcome.view.kept, outcome.view.rejected
-    )
-    note = (
-        'Odometry is drawn from the smoothed start. Green and red lines are the latest closures, fixes and sightings.'
-    )
-    return f'<h2>Map</h2>{plots.svg(figure)}<p class="note">{note}</p>'
+    drawing = outcome.drawing
+    figure = plots.map_figure(tracks, live['covariance'].reshape(-1, 6, 6)[:, :3, :3], drawing)
+    note = 'Odometry is drawn from the smoothed start.'
+    note += ''.join(text for kind, text in _HOW_DRAWN.items() if any(kind == key[0] for key in drawing.on_map))
+    if any(marks.count > len(marks.rows) for marks in drawing.on_map.values()):
+        note += ' Observations that lie close together share one mark.'
+    if len(drawing.landmarks) > plots.MOST_NAMES:
+        note += f' The first {plots.MOST_NAMES} of {len(drawing.landmarks):,} landmarks are named.'
+    return f'<h2>Map</h2>{plots.svg(figure)}{_note(note)}'
 
 
-def _errors(outcome: Outcome) -> str:
+def _errors(outcome: Outcome, time: TimeAxis) -> str:
     start, comparison, planar = outcome.live['time'][0], outcome.comparison, outcome.config.two_d_mode
     if comparison is None:
         stddevs = np.sqrt(outcome.live['covariance'][::3, ::7].clip(0))
-        figure = plots.error_figure((outcome.live['time'][::3] - start) / 1e9, stddevs, None, planar)
-        return (
-            f'<h2>The 3σ band</h2>{plots.svg(figure)}<p class="note">With --truth, the real error is drawn inside'
-            ' it.</p>'
-        )
+        figure = plots.error_figure(time, (outcome.live['time'][::3] - start) / 1e9, stddevs, None, planar)
+        return f'<h2>The 3σ band</h2>{plots.svg(figure)}{_note("With `--truth`, the real error is drawn inside it.")}'
     every = slice(None, None, len(comparison.times) // 1500 + 1)
     figure = plots.error_figure(
-        (comparison.times[every] - start) / 1e9, comparison.stddevs[every], comparison.errors[every], planar
+        time, (comparison.times[every] - start) / 1e9, comparison.stddevs[every], comparison.errors[every], planar
     )
     rows = []
     for name in ('odometry', 'live', 'smoothed'):
@@ -124,44 +159,54 @@ def _errors(outcome: Outcome) -> str:
     if not comparison.figures['same_frame']:
         note += " The truth is in another frame, so the plots and NEES tie its first pose to the map's."
     table = _table(['', 'ATE (m)', 'ATE, unaligned (m)', 'RPE (m)', 'NEES per axis'], rows)
-    return f'<h2>Live error against its 3σ band</h2>{plots.svg(figure)}{table}<p class="note">{escape(note)}</p>'
+    return f'<h2>Live error against its 3σ band</h2>{plots.svg(figure)}{table}{_note(note)}'
+
+
+def _by_axis(factors: list[float]) -> str:
+    names = AXES if len(factors) == len(AXES) else [AXES[axis] for axis in PLANAR_AXES]
+    return _unbroken(f'{name} ×{factor:,g}' for name, factor in zip(names, factors, strict=False))
 
 
 def _sources(outcome: Outcome) -> str:
-    rows, start = [], outcome.live['time'][0]
-    parts: list[str] = []
+    rows = []
     for name, source in outcome.summary['sources'].items():
         configured = outcome.config.sources.get(name)
         rows.append([
-            name,
-            configured.topic if configured else name,
-            f'{source["used"]:,} of {source["received"]:,}',
-            ', '.join(f'{reason}: {count:,}' for reason, count in source['dropped'].items()) or 'none',
-            source['covariance'],
-            ' '.join(f'{factor:g}' for factor in source['noise_factor']) if source['received'] else '',
+            _unbroken([name]),
+            _unbroken([configured.topic if configured else name]),
+            _unbroken([f'{source["used"]:,} of {source["received"]:,}']),
+            _unbroken(f'{reason}: {count:,}' for reason, count in source['dropped'].items()) or 'none',
+            escape(source['covariance']),
+            _by_axis(source['noise_factor']) if source['used'] else '',
         ])  # fmt: skip
-        tests = [test[1:] for test in outcome.tests if test[0] == name and test[1] >= start and test[2] > 0]
-        if tests and len(parts) < 12:
-            stamps, ratios, used = map(np.array, zip(*tests[:: len(tests) // 1000 + 1], strict=True))
-            figure = plots.consistency_figure((stamps - start) / 1e9, ratios, used, outcome.summary['duration'])
-            parts.append(f'<h3>{escape(name)}</h3>{plots.svg(figure)}')
-    table = _table(['Source', 'Topic', 'Used', 'Dropped', 'Covariance', 'Variance used / claimed'], rows)
-    note = (
-        '<p class="note">How far each message was from what the others predicted. Odometry is judged by the others, and'
-        ' by another odometry.</p>'
+    table = _table(['Source', 'Topic', 'Used', 'Dropped', 'Covariance', 'Variance used over claimed'], rows)
+    return f'<h2>Sources</h2>{table}{_note("`observations.csv` has the verdict of each fix, closure and sighting.")}'
+
+
+def _consistency(outcome: Outcome, time: TimeAxis) -> str:
+    by_source: dict[str, dict[bool, Marks]] = {}
+    for (name, used), marks in sorted(outcome.drawing.in_time.items()):
+        by_source.setdefault(name, {})[used] = marks
+    figures = ''.join(
+        f'<h3>{escape(name)}</h3>{plots.svg(plots.consistency_figure(time, tests))}'
+        for name, tests in islice(by_source.items(), _MOST_SOURCES)
     )
-    return f'<h2>Sources</h2>{table}' + (f'<h2>Consistency over time</h2>{note}{"".join(parts)}' if parts else '')
+    note = 'How far each message was from what the others predicted. Odometry is judged by the others, and by another'
+    note += ' odometry.' + (f' The first {_MOST_SOURCES} sources are shown.' if len(by_source) > _MOST_SOURCES else '')
+    return f'<h2>Consistency over time</h2>{_note(note)}{figures}' if figures else ''
 
 
 def write_report(outcome: Outcome, title: str, path: Path) -> None:
-    doubts = _doubts(outcome) + [text for level, text in outcome.findings if level != 'info']
-    findings = doubts + [text for level, text in outcome.findings if level == 'info']
+    periods = [one for one in outcome.health if one.epoch == outcome.health[-1].epoch]
+    seconds = (outcome.live['time'] - outcome.live['time'][0]) / SECOND
+    time = TimeAxis(np.array([periods[0].start / SECOND, *seconds, (periods[-1].start + periods[-1].length) / SECOND]))
+    maps = len({one.epoch for one in outcome.health})
     with replacing(path) as out:
         out.write(
             '<!DOCTYPE html>\n<html lang="en"><head><meta charset="utf-8">'
             '<meta name="viewport" content="width=device-width, initial-scale=1">'
             '<meta http-equiv="Content-Security-Policy" content="default-src \'none\'; style-src \'unsafe-inline\'">'
             f'<title>{escape(title)}</title><style>{_STYLE}</style></head><body><h1>Replay of {escape(title)}</h1>'
-            f'{_verdict(outcome, bool(doubts))}<ul>{"".join(f"<li>{escape(text)}</li>" for text in findings)}</ul>'
-            f'{_map(outcome)}{_errors(outcome)}{_sources(outcome)}</body></html>\n'
+            f'{_verdict(outcome)}{_health(time, periods, maps)}{_map(outcome)}{_errors(outcome, time)}'
+            f'{_sources(outcome)}{_consistency(outcome, time)}</body></html>\n'
         )

@@ -1,30 +1,27 @@
 """The back end's one entrance: batches go in, and corrections come out."""
 
-from collections import deque
 from collections.abc import Callable
 
 from se3_manifold.fusion.back.factor_graph import FactorGraph
 from se3_manifold.fusion.back.noise import NoiseModels
 from se3_manifold.fusion.back.pipeline import Pipeline
 from se3_manifold.fusion.back.queries import Queries
-from se3_manifold.fusion.back.tallies import Tallies
+from se3_manifold.fusion.back.tallies import Tallies, VerdictListener
 from se3_manifold.fusion.config import FusionConfig
 from se3_manifold.fusion.exchange import Batch, Correction, Resume, Snapshot
-from se3_manifold.fusion.records import Archive, Observation
+from se3_manifold.fusion.records import Archive
 from se3_manifold.fusion.status import ERROR
 
 
 class Backend:
     """The half that the solver's thread owns, with its archive. It holds one map at a time."""
 
-    def __init__(self, config: FusionConfig, archive: Archive, learn_all: bool = False, tests_kept: int = 0) -> None:
-        """With `learn_all`, noise is learnt even for sources that are otherwise taken at their word.
-
-        `tests_kept` is how many of the latest tests `Queries.tests` can give.
-        """
+    def __init__(
+        self, config: FusionConfig, archive: Archive, learn_all: bool = False, on_verdict: VerdictListener | None = None
+    ) -> None:
+        """With `learn_all`, noise is learnt even for sources that are otherwise taken at their word."""
         self._config, self._archive, self._learn_all = config, archive, learn_all
-        self._tallies = Tallies(config.all_sources)
-        self._tested: deque[Observation] = deque(maxlen=tests_kept)
+        self._tallies = Tallies(config.all_sources, on_verdict)
         self._epoch, self._map = 0, self._new_map()
 
     @property
@@ -35,7 +32,7 @@ class Backend:
     @property
     def queries(self) -> Queries:
         """About the present map."""
-        return Queries(self._map.graph, self._map.trajectory, self._map.gauge, self._tested)
+        return Queries(self._map.graph, self._map.trajectory, self._map.gauge)
 
     def resume(self) -> Resume | None:
         """Restores the archive's map, if it holds one. Call it once, before the first step."""
@@ -130,4 +127,4 @@ class Backend:
 
     def _new_map(self) -> Pipeline:
         graph = FactorGraph(self._config, NoiseModels(self._config, self._learn_all), self._archive, self._tallies)
-        return Pipeline(graph, self._tallies, self._tested)
+        return Pipeline(graph, self._tallies)

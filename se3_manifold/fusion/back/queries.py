@@ -1,6 +1,6 @@
 """All that other packages may ask of the back end. Every answer is a copy, and asking changes no result."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from copy import deepcopy
 from itertools import islice
 from typing import NamedTuple
@@ -18,13 +18,12 @@ from se3_manifold.fusion.back.tallies import Tallies
 from se3_manifold.fusion.back.trajectory import Trajectory
 from se3_manifold.fusion.config import FusionConfig, SourceConfig
 from se3_manifold.fusion.keys import MAP
-from se3_manifold.fusion.records import Archive, Noise, Observation, Saved
+from se3_manifold.fusion.records import Archive, Noise, Saved
 from se3_manifold.geometry.arrays import Array
 
 __all__ = [
     'OFFSET_STDDEV',
     'ClockOffsets',
-    'GateTest',
     'MountEstimate',
     'PlainGraph',
     'Queries',
@@ -37,7 +36,7 @@ _VIEW_KNOTS, _VIEW_OBSERVATIONS = 2000, 500
 
 
 class View(NamedTuple):
-    """A bounded picture of the graph, for `path`, `graph` and the replay report."""
+    """A bounded picture of the graph, for `path` and `graph`."""
 
     stamps: Array
     poses: Array
@@ -45,20 +44,11 @@ class View(NamedTuple):
     rejected: Array
 
 
-class GateTest(NamedTuple):
-    """How well a source agreed with the rest at one time."""
-
-    source: str
-    time: int  # Map time.
-    chi2_per_axis: float
-    used: bool
-
-
 class Queries:
     """Questions about one map. Ask them on the thread that steps the back end."""
 
-    def __init__(self, graph: FactorGraph, trajectory: Trajectory, gauge: Gauge, tested: Iterable[Observation]) -> None:
-        self._graph, self._trajectory, self._gauge, self._tested = graph, trajectory, gauge, tested
+    def __init__(self, graph: FactorGraph, trajectory: Trajectory, gauge: Gauge) -> None:
+        self._graph, self._trajectory, self._gauge = graph, trajectory, gauge
 
     def knot_count(self) -> int:
         return len(self._graph.knots)
@@ -70,9 +60,9 @@ class Queries:
     def noise(self, source: str) -> Noise:
         return deepcopy(self._graph.noise[source])
 
-    def tests(self) -> list[GateTest]:
-        """The latest observations of this and earlier maps, with their verdicts as they now stand."""
-        return [GateTest(one.source, one.stamp, one.squared_distance / one.rank, one.used) for one in self._tested]
+    def landmarks(self) -> dict[str, Array]:
+        """Their poses in the map, by name."""
+        return {key.name: self._graph.pose(key).copy() for key in self._graph.landmarks()}
 
     def smoother(self) -> Smoother:
         """It gives the pose at past map times with hindsight, until the next step."""

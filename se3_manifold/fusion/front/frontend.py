@@ -4,10 +4,11 @@ from collections import deque
 from dataclasses import replace
 
 from se3_manifold.fusion.config import FusionConfig
-from se3_manifold.fusion.exchange import Batch, Correction, Resume, Snapshot
+from se3_manifold.fusion.exchange import Batch, Correction, Measurement, Resume, Snapshot
 from se3_manifold.fusion.frames import Frames
 from se3_manifold.fusion.front.clock import ClockWatch, Held
 from se3_manifold.fusion.front.health import Health
+from se3_manifold.fusion.front.journal import Journal, Subject
 from se3_manifold.fusion.front.learnt import report_noise
 from se3_manifold.fusion.front.map_inputs import MapInputs
 from se3_manifold.fusion.front.monitor import HealthMonitor
@@ -28,18 +29,24 @@ class Frontend:
     Static transforms, counts and notices last for the life of the node, and all else for one map.
     """
 
-    def __init__(self, config: FusionConfig, resume: Resume | None = None, on_wall_clock: bool = False) -> None:
+    def __init__(
+        self,
+        config: FusionConfig,
+        resume: Resume | None = None,
+        on_wall_clock: bool = False,
+        journal: Journal | None = None,
+    ) -> None:
         """`on_wall_clock` is false for a bag or a simulator, where time that goes back usually means a new run."""
         self._keeps_map = config.on_time_jump == 'continue' or (config.on_time_jump == 'auto' and on_wall_clock)
         self.config, self.sources = config, config.all_sources
         self.frames = Frames(config.sensors, config.base_frame)
-        self.notices = Notices()
+        self.notices, self._journal = Notices(), journal
         self.statuses = {name: SourceStatus() for name in self.sources}
         self._time_offsets = {name: round(source.time_offset * SECOND) for name, source in self.sources.items()}
         self._unplaced: dict[str, deque[Held]] = {name: deque(maxlen=_UNPLACED_KEPT) for name in self.sources}
         self._ended_maps: deque[Batch] = deque()  # The last batch of each, until it is taken.
         self._now: int | None = None
-        self._first_now = 0
+        self.first_now = 0  # The node's time at the first message or tick.
         self._disabled = {name for name, source in self.sources.items() if not source.enabled}
         self.monitor = HealthMonitor(config, self._disabled, self.notices, lambda: self.lag)
         self._start_map(epoch=0)
@@ -56,6 +63,7 @@ class Frontend:
         self._move_clock(now)
         if source in self._disabled:
             self.drop(source, _DISABLED)
+            self._on_drop(Held(source, reading, now, _DISABLED.reason))
             estimates = []
         elif estimates := self._router.route(source, reading, now):
             return estimates
@@ -80,16 +88,22 @@ class Frontend:
         estimates = []
         if self.frames.add_all(transforms, self.notices):
             for unplaced in self._unplaced.values():
-                recent = [held for held in unplaced if abs((self._now or 0) - held.now) < _UNPLACED_TIME]
+                recent = [held for held in unplaced if abs(self.now - held.now) < _UNPLACED_TIME]
                 unplaced.clear()
                 for held in recent:  # One at a time, since any of them may start a new map.
+                    if self._journal and (subject := self._subject(held.source, held.reading)):
+                        self._journal.retried(subject, held.reason)
                     estimates += self._router.route_held([held])
         return estimates
 
-    def add_unreadable(self, source: str, why: Dropped, count: int = 1) -> None:
-        """Counts messages that did not arrive, or could not be made into a Reading."""
+    def add_unreadable(self, source: str, why: Dropped, count: int = 1, now: int = 0) -> None:
+        """Counts messages that did not arrive, or could not be made into a Reading. `now` stands for their stamp."""
+        why = why if self.is_enabled(source) else _DISABLED
         self.statuses[source].received += count
         self.drop(source, why, count)
+        if self._journal and not self.sources[source].role.is_motion:
+            for _ in range(count):
+                self._journal.dropped(Subject(source, now), why.reason)
 
     def drop(self, source: str, why: Dropped, count: int = 1) -> None:
         """Settles a message that `add` has counted as received."""
@@ -125,6 +139,7 @@ class Frontend:
         if correction.epoch > self._map.epoch:
             for held in self._router.take_waiting():
                 self.statuses[held.source].verdicts.update({held.reason: -1, 'reset': 1})
+                self._on_drop(held._replace(reason='reset'))
             self._replace_map(correction.epoch)
         elif correction.epoch == self._map.epoch:
             self._map.apply(correction)
@@ -151,9 +166,9 @@ class Frontend:
         return self._map.epoch
 
     @property
-    def age(self) -> int:
-        """Nanoseconds on the node's clock since the first message or tick."""
-        return (self._now or 0) - self._first_now
+    def now(self) -> int:
+        """The node's time at the latest message or tick."""
+        return self._now or 0
 
     @property
     def silence(self) -> int:
@@ -199,18 +214,31 @@ class Frontend:
         """The base's motion between two map times by one odometry alone. Only the last second or so is known."""
         return self._map.odometries[source].motion(start, end)
 
+    # What became of a message.
+
+    def _on_drop(self, dropped: Held) -> None:
+        if dropped.reason == 'unknown_frame':
+            self._unplaced[dropped.source].append(dropped)
+        if self._journal and (subject := self._subject(dropped.source, dropped.reading)):
+            self._journal.dropped(subject, dropped.reason)
+
+    def _on_forward(self, reading: Reading, measurement: Measurement, now: int) -> None:
+        if self._journal and (subject := self._subject(measurement.source, reading)):
+            self._journal.forwarded(subject, self.statuses[subject.source].forwarded, measurement, self.epoch, now)
+
+    def _subject(self, name: str, reading: Reading) -> Subject | None:
+        """None for odometry, of which the journal does not hear."""
+        source = self.sources[name]
+        return None if source.role.is_motion else Subject.of(name, source, reading)
+
     # Time and maps.
 
     def _move_clock(self, now: int) -> None:
         if self._now is None:
-            self._first_now = now
+            self.first_now = now
         else:
             self._router.tick(self._now, now)
         self._now = now
-
-    def _keep_if_unplaced(self, dropped: Held) -> None:
-        if dropped.reason == 'unknown_frame':
-            self._unplaced[dropped.source].append(dropped)
 
     def _rewind(self, held: list[Held]) -> list[Estimate]:
         """Time has gone back, and the messages that were held are the first of a new map."""
@@ -228,6 +256,13 @@ class Frontend:
         self._map = MapInputs(epoch, self.config, self.frames, self.statuses, self.notices)
         self._clock = ClockWatch(self._keeps_map)
         self._router = Router(
-            self._map, self._clock, self.statuses, self.notices, self._keep_if_unplaced, self._rewind, self.monitor
+            self._map,
+            self._clock,
+            self.statuses,
+            self.notices,
+            self._on_drop,
+            self._on_forward,
+            self._rewind,
+            self.monitor,
         )
         self.monitor.start_map(self._map)

@@ -67,9 +67,10 @@ class MapInputs:
         is_awaited = self.has_predicted and self.horizon >= self._next_batch_at
         return is_awaited or bool(self._measurements or self._handovers)
 
-    def measure(self, source: str, reading: Reading, time: int, present: int) -> None:
+    def measure(self, source: str, reading: Reading, time: int, present: int) -> Measurement:
         """Queues a fix, closure or sighting for the back end, or raises Dropped."""
         self._measurements.append(self._measurement_sources[source].measure(reading, time, self.timeline, present))
+        return self._measurements[-1]
 
     def start_stretch(self, stamp: int, time: int) -> None:
         """The stamps have jumped, and this one is at this map time."""

@@ -3,7 +3,7 @@
 from collections import deque
 from collections.abc import Callable, Iterable, Mapping
 
-from se3_manifold.fusion.exchange import QUEUE_LIMIT
+from se3_manifold.fusion.exchange import QUEUE_LIMIT, Measurement
 from se3_manifold.fusion.front.clock import ClockWatch, Held, Run, is_far_ahead, time_over_gap, time_over_rewind
 from se3_manifold.fusion.front.map_inputs import MapInputs
 from se3_manifold.fusion.front.monitor import HealthMonitor
@@ -26,12 +26,15 @@ class Router:
         statuses: Mapping[str, SourceStatus],
         notices: Notices,
         on_drop: Callable[[Held], object],
+        on_forward: Callable[[Reading, Measurement, int], object],
         on_rewind: Callable[[list[Held]], list[Estimate]],
         monitor: HealthMonitor,
     ) -> None:
-        """`on_drop` hears of each message that is dropped. `on_rewind` starts a new map with these messages."""
+        """`on_drop` hears of each message that is dropped, and `on_forward` of each that goes to the back end, with
+        its arrival. `on_rewind` starts a new map with these messages.
+        """
         self._map, self._clock, self._statuses, self._notices = inputs, clock, statuses, notices
-        self._on_drop, self._on_rewind, self._monitor = on_drop, on_rewind, monitor
+        self._on_drop, self._on_forward, self._on_rewind, self._monitor = on_drop, on_forward, on_rewind, monitor
         # Measurements that wait for the next fused pose: those ahead of it, and those that came while it was
         # not known whether time has gone back.
         self._early: list[Held] = []
@@ -98,9 +101,10 @@ class Router:
                 status.verdicts['waiting'] += 1
                 (self._in_doubt if is_in_doubt else self._early).append(Held(source, reading, now, 'waiting'))
                 return
-        inputs.measure(source, reading, time, present)
+        measurement = inputs.measure(source, reading, time, present)
         status.forwarded += 1
         self._arrivals.append(now)
+        self._on_forward(reading, measurement, now)
 
     # Odometry.
 
