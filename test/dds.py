@@ -15,7 +15,7 @@ from pathlib import Path
 import numpy as np
 import rclpy
 from rcl_interfaces.msg import Parameter as ParameterMessage
-from rcl_interfaces.srv import DescribeParameters, GetParameters, ListParameters
+from rcl_interfaces.srv import DescribeParameters, GetParameters, ListParameters, SetParameters
 from rclpy.executors import SingleThreadedExecutor
 from rclpy.parameter import Parameter
 from rclpy.qos import QoSProfile, ReliabilityPolicy
@@ -191,6 +191,11 @@ class Network:
         values = [one.tolist() if hasattr(one, 'tolist') else one for one in values]
         descriptors = self._ask(DescribeParameters, f'{node}/describe_parameters', names=names).descriptors
         return dict(zip(names, values, strict=True)), dict(zip(names, descriptors, strict=True))
+
+    def set_parameter(self, node, name, value):
+        """As `ros2 param set`. Returns whether the node accepted it."""
+        parameters = [Parameter(name, value=value).to_parameter_msg()]
+        return self._ask(SetParameters, f'{node}/set_parameters', parameters=parameters).results[0].successful
 
     def send(self, publishers, events, per_second=400):
         """At a steady rate, as a driver would."""

@@ -148,7 +148,7 @@ def map_figure(tracks: dict[str, Array], covariances: Array, drawing: Drawing | 
 def health_figure(time: TimeAxis, periods: list[Period]) -> Figure:
     """One lane for each level, so that it reads without its colours."""
     figure = Figure((9, 1.6))
-    axes = figure.add_axes((0.09, 0.3, 0.89, 0.66))
+    axes = figure.add_axes((0.11, 0.3, 0.87, 0.66))
     for lane, (level, colour) in enumerate(_LEVEL_COLOURS.items()):
         ends = [(one.start, one.start + one.length) for one in periods if one.health.level == level]
         places = np.unique(time.place(np.reshape(ends, (-1, 2)) / SECOND).round(1), axis=0)
@@ -185,7 +185,7 @@ def error_figure(time: TimeAxis, seconds: Array, stddevs: Array, errors: Array |
 def consistency_figure(time: TimeAxis, tests: Mapping[bool, Marks]) -> Figure:
     """`tests` are by whether they were used."""
     figure = Figure((9, 2.2))
-    axes = figure.add_axes((0.09, 0.22, 0.89, 0.65))
+    axes = figure.add_axes((0.11, 0.22, 0.87, 0.65))
     for used, colour, marker, label in ((True, GREEN, '.', 'used'), (False, RED, 'x', 'rejected')):
         if used in tests:
             seconds, decades = tests[used].rows.T

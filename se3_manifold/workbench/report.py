@@ -172,14 +172,13 @@ def _sources(outcome: Outcome) -> str:
     for name, source in outcome.summary['sources'].items():
         configured = outcome.config.sources.get(name)
         rows.append([
-            _unbroken([name]),
-            _unbroken([configured.topic if configured else name]),
+            f'{_unbroken([name])}<br><span class="note">{_unbroken([configured.topic if configured else name])}</span>',
             _unbroken([f'{source["used"]:,} of {source["received"]:,}']),
             _unbroken(f'{reason}: {count:,}' for reason, count in source['dropped'].items()) or 'none',
             escape(source['covariance']),
             _by_axis(source['noise_factor']) if source['used'] else '',
         ])  # fmt: skip
-    table = _table(['Source', 'Topic', 'Used', 'Dropped', 'Covariance', 'Variance used over claimed'], rows)
+    table = _table(['Source and topic', 'Used', 'Dropped', 'Covariance', 'Variance used over claimed'], rows)
     return f'<h2>Sources</h2>{table}{_note("`observations.csv` has the verdict of each fix, closure and sighting.")}'
 
 

@@ -50,7 +50,7 @@ def test_every_parameter_is_shown_with_its_description_and_a_dump_loads_again(ne
         expected |= described(section, prefix)
     ours = descriptors.keys() - {'use_sim_time', 'start_type_description_service'}
     assert {key: descriptors[key].description for key in ours} == expected
-    assert all(descriptors[key].read_only for key in ours)
+    assert {key for key in ours if not descriptors[key].read_only} == {'sources.wheels.enabled'} & ours
     assert None not in values.values()
     assert (values['sensors.camera.xyz'], values['sensors.camera.rpy']) == ([1.0, 0.0, 0.5], [])
     assert descriptors['sensors.camera.rpy'].type == ParameterType.PARAMETER_DOUBLE_ARRAY

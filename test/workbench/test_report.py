@@ -34,8 +34,8 @@ def test_it_opens_offline_with_the_verdict_first_and_names_stay_text(cli, tmp_pa
 
     assert not re.search(r'<(img|b|i|script|link)\b|href="[^#]', page)
     assert page.count('&lt;img src=x onerror="close()"&gt;&lt;b&gt;&amp;amp;$x^$') >= 3
-    assert page.count('<svg') == 4
-    order = ['class="verdict', '<h2>Map', '<h2>Live error', 'outlier: ', '<h2>Consistency']
+    assert page.count('<svg') == 5
+    order = ['class="verdict', '<h2>Health', '<h2>Map', '<h2>Live error', 'outlier: ', '<h2>Consistency']
     assert sorted(order, key=page.index) == order
     assert f'{summary["truth"]["live"]["ate"]:.3f} m live' in page
 

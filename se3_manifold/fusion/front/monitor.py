@@ -143,7 +143,7 @@ class HealthMonitor:
     def _why_not_localised(self) -> str:
         sources = self._config.fix_sources
         if enabled := [name for name in sources if name not in self._disabled]:
-            return f'The robot is not localised: it waits for a first fix from {" or ".join(enabled)}.'
+            return f'The robot is not localised: no fix has come yet from the source {" or ".join(enabled)}.'
         return f'The robot is not localised: {_are_disabled(sources)}. It waits for a fix, or for `initialpose`.'
 
     def _look_around(self) -> None:

@@ -7,7 +7,8 @@ from se3_manifold.fusion.covariances import UNKNOWN_POSITION
 from se3_manifold.fusion.readings import SECOND, Estimate
 
 # A standard deviation that was past its limit is back within it once it is under this share of the limit, or has
-# stayed under the limit itself for this long. One that hovers at the limit then makes one change, not many.
+# stayed under the limit itself for this long. If it has come back sooner than that before, as it does between
+# sparse fixes, only the time counts. One that hovers at the limit then does not make health flicker.
 _CLEARLY_WITHIN, _LONG_WITHIN = 0.9, 10 * SECOND
 _PLANAR_HEIGHT = 0.01  # Metres. An odometry whose height has never changed by more is that of a ground robot.
 _X, _XY, _Y, _Z, _YAW = 0, 1, 7, 14, 35  # Places among the 36 covariances.
@@ -18,13 +19,17 @@ class _Limit:
 
     def __init__(self, stddev: float) -> None:
         self.variance, self.is_passed = stddev**2, False
-        self._passed_at = 0
+        self._passed_at: int | None = None
+        self._recurs = False
 
     def take(self, variance: float, time: int) -> None:
+        was_passed_lately = self._passed_at is not None and time - self._passed_at < _LONG_WITHIN
         if not variance <= self.variance:  # NaN is past every limit.
+            if not self.is_passed:
+                self._recurs = was_passed_lately
             self.is_passed, self._passed_at = True, time
-        elif variance < _CLEARLY_WITHIN**2 * self.variance or time - self._passed_at >= _LONG_WITHIN:
-            self.is_passed = False
+        elif self.is_passed:
+            self.is_passed = was_passed_lately and (self._recurs or variance >= _CLEARLY_WITHIN**2 * self.variance)
 
 
 class UncertaintyWatch:
