@@ -42,12 +42,22 @@ class Reading:
     values: tuple[float, ...]  # x, y, z, qx, qy, qz, qw; or latitude, longitude, altitude, status.
     covariance: Array  # 36 numbers, in ROS's convention.
     twist_covariance: Array
-    twist: Any = None  # The message's own, passed through.
+    twist: Any = None  # The message's TwistWithCovariance, passed through, or an array as `velocity` gives it.
 
     @property
     def named_frame(self) -> str:
         """The frame that the message says it is about, if any. Some drivers repeat `frame_id` there."""
         return '' if self.child == self.frame_id else self.child
+
+    def velocity(self) -> tuple[float, ...]:
+        """The twist, not yet checked: m/s along x, y and z, and rad/s about them. Zeros if the message has none."""
+        twist = self.twist
+        if twist is None:
+            return (0.0,) * 6
+        if isinstance(twist, np.ndarray):
+            return tuple(twist.tolist())
+        linear, angular = twist.twist.linear, twist.twist.angular
+        return linear.x, linear.y, linear.z, angular.x, angular.y, angular.z
 
     def pose(self) -> Array:
         x, y, z, qx, qy, qz, qw = self.values

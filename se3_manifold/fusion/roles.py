@@ -7,6 +7,9 @@ POSE_WITH_COVARIANCE_MSG = 'geometry_msgs/PoseWithCovarianceStamped'
 POSE_MSG = 'geometry_msgs/PoseStamped'
 NAV_SAT_FIX_MSG = 'sensor_msgs/NavSatFix'
 TF_MSG = 'tf2_msgs/TFMessage'
+TWIST_WITH_COVARIANCE_MSG = 'geometry_msgs/TwistWithCovarianceStamped'
+TWIST_MSG = 'geometry_msgs/TwistStamped'
+TWIST_MESSAGES = (TWIST_WITH_COVARIANCE_MSG, TWIST_MSG)  # They hold no pose, so their twist is integrated.
 _POSE_MESSAGES = (POSE_WITH_COVARIANCE_MSG, ODOMETRY_MSG, POSE_MSG, TF_MSG)
 
 
@@ -39,7 +42,7 @@ class Role:
 
 ODOMETRY = Role(
     'odometry',
-    (ODOMETRY_MSG, POSE_WITH_COVARIANCE_MSG, POSE_MSG, TF_MSG),
+    (ODOMETRY_MSG, POSE_WITH_COVARIANCE_MSG, POSE_MSG, TF_MSG, *TWIST_MESSAGES),
     (0.05, 0.05, 0.05, 0.02, 0.02, 0.02),
     is_motion=True,
     is_periodic=True,

@@ -4,11 +4,16 @@ from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from se3_manifold.errors import InputError
 from se3_manifold.fusion.readings import SECOND, Reading
-from se3_manifold.fusion.roles import NAV_SAT_FIX_MSG, ODOMETRY_MSG, POSE_MSG, TF_MSG
+from se3_manifold.fusion.roles import (
+    NAV_SAT_FIX_MSG,
+    ODOMETRY_MSG,
+    POSE_MSG,
+    TF_MSG,
+    TWIST_MSG,
+    TWIST_WITH_COVARIANCE_MSG,
+)
 
 
 def _rosbags_message(name: str, *values: Any) -> Any:
@@ -26,6 +31,10 @@ def message_of(kind: str, reading: Reading, make: Callable[..., Any] = _rosbags_
             reading.covariance.reshape(6, 6),
         )
         return make(kind, header, status, *reading.values[:3], covariance[:3, :3].ravel(), 3 if covariance.any() else 0)
+    if kind == TWIST_MSG:
+        return make(kind, header, _twist(reading, make))
+    if kind == TWIST_WITH_COVARIANCE_MSG:
+        return make(kind, header, _twist_with_covariance(reading, make))
     rotation = make('geometry_msgs/Quaternion', *reading.values[3:])
     if kind == TF_MSG:
         transform = make('geometry_msgs/Transform', make('geometry_msgs/Vector3', *reading.values[:3]), rotation)
@@ -36,11 +45,16 @@ def message_of(kind: str, reading: Reading, make: Callable[..., Any] = _rosbags_
     pose = make('geometry_msgs/PoseWithCovariance', pose, reading.covariance)
     if kind != ODOMETRY_MSG:
         return make(kind, header, pose)
-    velocity = np.zeros(6) if reading.twist is None else reading.twist
-    twist = make('geometry_msgs/Twist', *(make('geometry_msgs/Vector3', *half) for half in np.split(velocity, 2)))
-    return make(
-        kind, header, reading.child, pose, make('geometry_msgs/TwistWithCovariance', twist, reading.twist_covariance)
-    )
+    return make(kind, header, reading.child, pose, _twist_with_covariance(reading, make))
+
+
+def _twist(reading: Reading, make: Callable[..., Any]) -> Any:
+    velocity = reading.velocity()
+    return make('geometry_msgs/Twist', *(make('geometry_msgs/Vector3', *half) for half in (velocity[:3], velocity[3:])))
+
+
+def _twist_with_covariance(reading: Reading, make: Callable[..., Any]) -> Any:
+    return make('geometry_msgs/TwistWithCovariance', _twist(reading, make), reading.twist_covariance)
 
 
 def write_bag(path: str | Path, kinds: Mapping[str, str], records: Iterable[tuple[int, str, Reading]]) -> None:

@@ -6,9 +6,11 @@ from typing import Any
 import numpy as np
 
 from se3_manifold.fusion.config import SourceConfig
-from se3_manifold.fusion.readings import NO_COVARIANCE, SECOND, Reading
-from se3_manifold.fusion.roles import NAV_SAT_FIX_MSG, ODOMETRY_MSG, POSE_MSG, TF_MSG
+from se3_manifold.fusion.readings import IDENTITY, NO_COVARIANCE, SECOND, Reading
+from se3_manifold.fusion.roles import NAV_SAT_FIX_MSG, ODOMETRY_MSG, POSE_MSG, TF_MSG, TWIST_MESSAGES, TWIST_MSG
 from se3_manifold.geometry.arrays import Array
+
+_NO_POSE = tuple(IDENTITY.tolist())
 
 
 def _covariance(values: Any) -> Array:
@@ -31,7 +33,20 @@ def _from_transform(stamped: Any) -> Reading:
     return _reading(stamped.header, stamped.child_frame_id, stamped.transform.translation, stamped.transform.rotation)
 
 
+def _from_twist(kind: str, message: Any) -> Reading:
+    twist, covariance = message.twist, NO_COVARIANCE
+    if kind == TWIST_MSG:
+        linear, angular = twist.linear, twist.angular
+        twist = np.array((linear.x, linear.y, linear.z, angular.x, angular.y, angular.z))
+    else:
+        covariance = _covariance(twist.covariance)
+    stamp, frame = nanoseconds_of(message.header.stamp), message.header.frame_id.lstrip('/')
+    return Reading(stamp, frame, '', _NO_POSE, NO_COVARIANCE, covariance, twist)
+
+
 def readings_of(kind: str, message: Any) -> list[Reading]:
+    if kind in TWIST_MESSAGES:
+        return [_from_twist(kind, message)]
     if kind == TF_MSG:
         return [_from_transform(stamped) for stamped in message.transforms]
     if kind == POSE_MSG:

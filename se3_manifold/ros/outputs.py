@@ -24,13 +24,12 @@ _NO_TWIST = TwistWithCovariance()
 
 def moved_twist(reading: Reading, target_T_sensor: Array) -> Any:
     """The reading's twist, as that of another frame on the same body."""
-    if reading.twist is None or target_T_sensor is IDENTITY:
-        return reading.twist or _NO_TWIST
-    linear, angular = reading.twist.twist.linear, reading.twist.twist.angular
+    if reading.twist is None:
+        return _NO_TWIST
+    if target_T_sensor is IDENTITY and isinstance(reading.twist, TwistWithCovariance):
+        return reading.twist
     adjoint, moved = pose_ops.adjoint(target_T_sensor, 6), TwistWithCovariance()
-    values = adjoint @ np.nan_to_num(
-        [linear.x, linear.y, linear.z, angular.x, angular.y, angular.z], posinf=0, neginf=0
-    )
+    values = adjoint @ np.nan_to_num(reading.velocity(), posinf=0, neginf=0)
     linear, angular = moved.twist.linear, moved.twist.angular
     linear.x, linear.y, linear.z, angular.x, angular.y, angular.z = values.tolist()
     covariance = np.nan_to_num(reading.twist_covariance).clip(-_LARGEST_COVARIANCE, _LARGEST_COVARIANCE).reshape(6, 6)
