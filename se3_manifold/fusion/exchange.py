@@ -86,6 +86,17 @@ class Tilt(NamedTuple):
     variance: float  # rad², or 0 if it claims none.
 
 
+class TwistState(NamedTuple):
+    """What is known of an odometry whose twist is being integrated. `HeldPose` describes the fields."""
+
+    velocity: Array
+    values: tuple[float, ...]
+    held: Array
+    is_frozen: bool
+    turns_alone: bool
+    has_turned: bool
+
+
 class OdometryState(NamedTuple):
     """What the front end needs in order to judge an odometry's next message. It is saved for restarts."""
 
@@ -99,6 +110,7 @@ class OdometryState(NamedTuple):
     turn_rate: float
     measured_since: int  # The end of the latest step that was bridged instead of measured.
     mode: str  # Where its covariance comes from, or '' if that is not known.
+    twist: TwistState | None = None  # With one, `pose` is where the twist has led.
 
 
 class TrackUpdate(NamedTuple):

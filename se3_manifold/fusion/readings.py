@@ -49,6 +49,11 @@ class Reading:
         """The frame that the message says it is about, if any. Some drivers repeat `frame_id` there."""
         return '' if self.child == self.frame_id else self.child
 
+    @property
+    def has_orientation(self) -> bool:
+        """False for a quaternion that was left at zero."""
+        return any(self.values[3:])
+
     def velocity(self) -> tuple[float, ...]:
         """The twist, not yet checked: m/s along x, y and z, and rad/s about them. Zeros if the message has none."""
         twist = self.twist
@@ -87,6 +92,12 @@ class Estimate:
 def rotation_of(pose: Array) -> Array:
     """The same pose without its translation."""
     return np.concatenate([IDENTITY[:3], pose[3:]])
+
+
+def extent_of(motion: Array) -> tuple[float, float]:
+    """Its length in metres, and its angle in radians."""
+    x, y, z, qx, qy, qz, qw = motion.tolist()
+    return math.hypot(x, y, z), 2 * math.atan2(math.hypot(qx, qy, qz), abs(qw))
 
 
 def format_stamp(stamp: int) -> str:

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from se3_manifold.fusion.config import DatumConfig
-from se3_manifold.fusion.exchange import Fingerprint, Lead, OdometryState
+from se3_manifold.fusion.exchange import Fingerprint, Lead, OdometryState, TwistState
 from se3_manifold.fusion.keys import MAP, THIS_ROBOT, Key, Knot, Landmark, Mount, Offset, own_knot
 from se3_manifold.fusion.readings import NO_STAMP
 from se3_manifold.fusion.records import (
@@ -267,6 +267,28 @@ def decode_references(note: Any, first_knot: int) -> References:
     )
 
 
+def _encode_twist_state(state: TwistState) -> Any:
+    return {
+        'velocity': state.velocity.tolist(),
+        'values': [float(value) for value in state.values],
+        'held': state.held.tolist(),
+        'frozen': state.is_frozen,
+        'turns_alone': state.turns_alone,
+        'has_turned': state.has_turned,
+    }
+
+
+def _decode_twist_state(note: Any) -> TwistState:
+    return TwistState(
+        velocity=np.array(note['velocity'], float).reshape(6),
+        values=tuple(note['values']),
+        held=np.array(note['held'], float).reshape(7),
+        is_frozen=note['frozen'],
+        turns_alone=note['turns_alone'],
+        has_turned=note['has_turned'],
+    )
+
+
 def encode_track_state(state: TrackState) -> Any:
     odometry = state.odometry
     return {
@@ -280,6 +302,7 @@ def encode_track_state(state: TrackState) -> Any:
         'linked': state.joined_until,
         'measured_since': odometry.measured_since,
         'mode': odometry.mode,
+        **({'twist': _encode_twist_state(odometry.twist)} if odometry.twist else {}),
     }
 
 
@@ -296,5 +319,6 @@ def decode_track_state(note: Any) -> TrackState:
         turn_rate=turn_rate,
         measured_since=note.get('measured_since', NO_STAMP),
         mode=note.get('mode', ''),
+        twist=_decode_twist_state(note['twist']) if note.get('twist') else None,
     )
     return TrackState(odometry=odometry, first=note['first'], joined_until=note['linked'])

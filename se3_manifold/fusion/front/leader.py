@@ -30,9 +30,9 @@ class LeaderChoice:
         for one, other in permutations((each for each in self._odometries if each.has_track), 2):
             self._quiet_before_restart[one.name, other.name] = max(one.last - other.last, 0)
 
-    def rank(self, odometry: OdometrySource) -> tuple[bool, str]:
-        """Lower is better: one that reports in `odom_frame`, and then the first by name."""
-        return odometry.frame_id != self._odom_frame, odometry.name
+    def rank(self, odometry: OdometrySource) -> tuple[bool, int, str]:
+        """Lower is better: one that reports in `odom_frame`, a twist that lacks fewer axes, the first by name."""
+        return odometry.frame_id != self._odom_frame, odometry.axes_lacking, odometry.name
 
     def is_first_choice(self, odometry: OdometrySource) -> bool:
         """Whether it would lead if no odometry were silent."""

@@ -2,6 +2,7 @@
 
 import math
 
+from se3_manifold.fusion.readings import extent_of
 from se3_manifold.geometry.arrays import Array
 
 _PEAK_MEMORY = 30.0  # Seconds over which a peak fades, so that a short stop does not erase it.
@@ -54,21 +55,21 @@ class MotionLimits:
     def would_leave_reach(self, seconds: float, gap_seconds: float) -> bool:
         return self._latest_pace * gap_seconds > _TELLING_RATIO * self.reach(seconds)
 
-    def restarted_at_zero(self, pose: Array, travel: float, seconds: float, period_before_gap: float | None) -> bool:
-        """Whether a step of `travel` is too long for motion, and ends near zero.
-
-        If the step spans a gap, it is compared with one usual step of `period_before_gap` seconds.
-        """
-        pace = self.speed + self.turn_rate
-        usual_seconds = seconds if period_before_gap is None else period_before_gap
-        if travel <= _SPEED_MARGIN * pace * usual_seconds + _LEAST_RESTART:
+    def restarted_at_zero(self, pose: Array, travel: float, seconds: float) -> bool:
+        """Whether a step of `travel`, with no gap, is too long for motion and ends near zero."""
+        if not self._is_long(travel, seconds):
             return False
-        from_zero = math.hypot(*pose[:3]) + 2 * math.asin(min(math.hypot(*pose[3:6]), 1.0))
-        if period_before_gap is None:
-            reach = _REACH_MARGIN * (pace * seconds) + _REACH_AT_REST
-        else:
-            reach = max(pace * seconds, _REACH_AFTER_GAP)
-        return from_zero < min(_NEAR_ZERO * travel, reach)
+        reach = _REACH_MARGIN * (self.speed + self.turn_rate) * seconds + _REACH_AT_REST
+        return sum(extent_of(pose)) < min(_NEAR_ZERO * travel, reach)
+
+    def may_have_restarted(self, pose: Array, travel: float, seconds: float, period: float) -> bool:
+        """Whether a step over a gap is longer than a usual one of `period` seconds, and ends within reach of zero."""
+        reach = max(_REACH_MARGIN * (self.speed + self.turn_rate) * seconds, _REACH_AFTER_GAP)
+        return self._is_long(travel, period) and extent_of(pose)[0] < reach
+
+    def range_in(self, seconds: float) -> tuple[float, float]:
+        """Metres and radians that the robot may well cover in this time."""
+        return max(self.speed, _ASSUMED_SPEED) * seconds, max(self.turn_rate, _ASSUMED_TURN_RATE) * seconds
 
     def judge_jump(self, distance: float, turn: float, seconds: float, speed_is_known: bool) -> bool:
         """Whether the step is a jump. Call it once for each step, since it counts jumps in a row."""
@@ -82,10 +83,11 @@ class MotionLimits:
 
     def unmeasured_stddevs(self, seconds: float) -> tuple[float, float]:
         """Metres and radians by which the robot may have moved in a time that the odometry did not measure."""
-        return (
-            min(_LEAST_SHIFT + max(self.speed, _ASSUMED_SPEED) * seconds, _MOST_SHIFT),
-            min(_LEAST_TURN + max(self.turn_rate, _ASSUMED_TURN_RATE) * seconds, _MOST_TURN),
-        )
+        shift, turn = self.range_in(seconds)
+        return min(_LEAST_SHIFT + shift, _MOST_SHIFT), min(_LEAST_TURN + turn, _MOST_TURN)
+
+    def _is_long(self, travel: float, seconds: float) -> bool:
+        return travel > _SPEED_MARGIN * (self.speed + self.turn_rate) * seconds + _LEAST_RESTART
 
     def _plausible_speed(self, seconds: float) -> float:
         return _SPEED_MARGIN * self.speed + _MAX_ACCELERATION * min(seconds, _ACCELERATION_TIME)
