@@ -18,6 +18,7 @@ class Landmark:
     """A thing that stands still at an unknown place, such as a tag."""
 
     name: str
+    revision: int = 0  # One that was moved, or has a twin, gets another vertex for the other place.
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,7 @@ import numpy as np
 
 from se3_manifold.fusion.config import DatumConfig
 from se3_manifold.fusion.exchange import Fingerprint, Lead, Measurement, OdometryState, Placement
-from se3_manifold.fusion.keys import MAP, Key, Knot, Mount, SensorKey
+from se3_manifold.fusion.keys import MAP, Key, Knot, Landmark, Mount, SensorKey
 from se3_manifold.fusion.readings import NO_STAMP
 from se3_manifold.fusion.roles import Role
 from se3_manifold.fusion.status import Notices
@@ -24,6 +24,7 @@ COVARIANCE_PARTS = 7
 # Seconds: 30 years. An observation this long after its predecessor is the first of its source.
 FIRST_INTERVAL = 1e9
 NOT_IN_GRAPH = -1  # A factor's handle before it is added, and after it is removed.
+Witness = str | Landmark  # A source of fixes or closures, or a landmark.
 
 
 @dataclass(eq=False, slots=True, kw_only=True)
@@ -94,6 +95,10 @@ class Observation(Factor):
     via_alias: bool = False  # Its knot had been thinned away, so it was moved to another. Its rows are no longer axes.
     used: bool = False
     squared_distance: float = 0.0  # Mahalanobis, at its latest test.
+    # At its first test: the error along each row of the whitener, and under that the inverse of its expected variance.
+    innovation: Array | None = None
+    is_set_aside: bool = False  # A dispute has rejected it along with others, so no review takes it back alone.
+    is_frozen: bool = False  # It repeats its predecessor although the robot has moved, and is never used.
     restored_messages: int = 0  # Those of its messages that came before a restart, and so are not in this run's counts.
 
     @classmethod
@@ -116,6 +121,10 @@ class Observation(Factor):
     @property
     def counted_messages(self) -> int:
         return self.messages - self.restored_messages
+
+    @property
+    def witness(self) -> Witness:
+        return self.second if isinstance(self.second, Landmark) else self.source
 
     @property
     def is_closure(self) -> bool:
@@ -232,12 +241,47 @@ class TrackState(NamedTuple):
     joined_until: int  # The stamp of the knot up to which it has given edges.
 
 
-class Jump(NamedTuple):
-    """A readmission: at some time between two stamps, the robot was moved by `motion`."""
+@dataclass
+class Dispute:
+    """A witness disagrees with the estimate. Its observations from the stamp `start` on are held back."""
 
-    confirmed_until: int
+    witness: Witness
+    source: str
+    start: int
+    since: int  # The stamp at which the pose was last confirmed.
+    motion: Array  # Of the robot in the map, which would satisfy the latest of them.
+    is_outvoted: bool = False
+    odometries_agree: bool = False  # Two of them have measured the stretch alike.
+    next_try: int = 0
+
+
+class Slip(NamedTuple):
+    """The odometry has been wrong since `start`, by so many m/s and rad/s, as a witness last saw at `seen_at`."""
+
+    witness: Witness
+    start: int
+    speed: float
+    turn_rate: float
+    seen_at: int
+
+
+class Ruling(NamedTuple):
+    """At `stamp`, a witness was believed over the odometry from the knot at `since` on."""
+
+    witness: Witness
     since: int
-    motion: Array
+    stamp: int
+
+
+@dataclass
+class Split:
+    """Odometries have disagreed with each other since `start`."""
+
+    start: int
+    suspects: list[str]  # Those of them that have not been cleared.
+    involved: list[str]
+    total: Array  # The difference so far, in metres and radians.
+    rates: Array  # Its latest growth in a second.
 
 
 class Pace(NamedTuple):
@@ -260,17 +304,19 @@ class Progress:
     waiting: list[Observation] = field(default_factory=list)
     merging: list[Observation] = field(default_factory=list)
     paces: dict[tuple[str, str], Pace] = field(default_factory=dict)
-    # Admission, Judge and Learner.
+    # Admission.
     map_is_settled: bool = False
     tests_since_review: int = 0
     knots_at_review: int = 0
-    contenders: list[int] = field(default_factory=list)
-    odometry_in_doubt: bool = False
-    # Recovery.
-    rejected: list[int] = field(default_factory=list)
-    confirmed_until: int = NO_STAMP
-    next_try: int = 0
-    last_jump: Jump | None = None
+    # Disputes, Witnesses, Rulings and CrossCheck.
+    disputes: list[Dispute] = field(default_factory=list)
+    drifted_at: int = NO_STAMP
+    record_starts: list[int] = field(default_factory=list)
+    final_until: int = NO_STAMP
+    slip: Slip | None = None
+    ruling: Ruling | None = None
+    split: Split | None = None
+    cross_checked_at: int = NO_STAMP
     # Thinner, KnotBudget and Folder.
     cell: float = 0.0
     examined_until: int = NO_STAMP

@@ -5,15 +5,14 @@ from typing import Any
 import numpy as np
 
 from se3_manifold.fusion.exchange import Placement
-from se3_manifold.fusion.keys import Knot, Mount, SensorKey
-from se3_manifold.fusion.readings import NO_STAMP
-from se3_manifold.fusion.records import Factor, Jump, Observation, Pace, Progress
+from se3_manifold.fusion.keys import Knot, Landmark, Mount, SensorKey
+from se3_manifold.fusion.records import Dispute, Observation, Pace, Progress, Ruling, Slip, Split, Witness
 from se3_manifold.fusion.roles import ALL_ROLES
 from se3_manifold.io.state_records import decode_key, encode_key
 
 
 def encode_progress(progress: Progress) -> Any:
-    jump, rest = progress.last_jump, progress.rest
+    rest = progress.rest
     return {
         'knots_made': progress.knots_made,
         'merging': [_encode_observation(one) for one in progress.merging],
@@ -21,12 +20,7 @@ def encode_progress(progress: Progress) -> Any:
         'settled': progress.map_is_settled,
         'tests_since_review': progress.tests_since_review,
         'knots_at_review': progress.knots_at_review,
-        'contenders': progress.contenders,
-        'odometry_in_doubt': bool(progress.odometry_in_doubt),
-        'rejected': progress.rejected,
-        'confirmed_until': progress.confirmed_until,
-        'next_try': progress.next_try,
-        'last_jump': jump and [jump.confirmed_until, jump.since, jump.motion.tolist()],
+        'disputes': _encode_disputes(progress),
         'cell': progress.cell,
         'examined_until': progress.examined_until,
         'rest': rest and [rest[0], rest[1].tolist()],
@@ -43,7 +37,7 @@ def encode_waiting(progress: Progress) -> Any:
 
 
 def decode_progress(note: Any, waiting: Any) -> Progress:
-    jump, rest = note['last_jump'], note['rest']
+    rest = note['rest']
     return Progress(
         knots_made=note['knots_made'],
         waiting=[_decode_observation(one) for one in waiting],
@@ -52,12 +46,6 @@ def decode_progress(note: Any, waiting: Any) -> Progress:
         map_is_settled=note['settled'],
         tests_since_review=note['tests_since_review'],
         knots_at_review=note['knots_at_review'],
-        contenders=note['contenders'],
-        odometry_in_doubt=note['odometry_in_doubt'],
-        rejected=note['rejected'],
-        confirmed_until=note['confirmed_until'],
-        next_try=note['next_try'],
-        last_jump=jump and Jump(confirmed_until=jump[0], since=jump[1], motion=np.array(jump[2])),
         cell=note['cell'],
         examined_until=note['examined_until'],
         rest=rest and (rest[0], np.array(rest[1])),
@@ -65,15 +53,74 @@ def decode_progress(note: Any, waiting: Any) -> Progress:
         standing_alias_at=note['standing_alias_at'],
         hosts_until=note['hosts_until'],
         mount_uses={Mount(frame, revision): uses for frame, revision, uses in note['mount_uses']},
+        **(_decode_disputes(note['disputes']) if 'disputes' in note else {}),  # Version 2 has none.
     )
 
 
-def progress_of_version_1(factors: list[Factor], newest_knot: Knot) -> Progress:
+def progress_of_version_1(newest_knot: Knot) -> Progress:
     """What the graph itself shows of it."""
-    confirmed = (one.stamp for one in factors if isinstance(one, Observation) and one.used)
-    return Progress(
-        map_is_settled=True, confirmed_until=max(confirmed, default=NO_STAMP), hosts_until=newest_knot.stamp
-    )
+    return Progress(map_is_settled=True, hosts_until=newest_knot.stamp)
+
+
+def _encode_disputes(progress: Progress) -> Any:
+    slip, ruling, split = progress.slip, progress.ruling, progress.split
+    return {
+        'open': [
+            {
+                'witness': _encode_witness(one.witness),
+                'source': one.source,
+                'start': one.start,
+                'since': one.since,
+                'motion': one.motion.tolist(),
+                'outvoted': one.is_outvoted,
+                'odometries_agree': one.odometries_agree,
+                'next_try': one.next_try,
+            }
+            for one in progress.disputes
+        ],
+        'drifted_at': progress.drifted_at,
+        'record_starts': progress.record_starts,
+        'final_until': progress.final_until,
+        'slip': slip and [_encode_witness(slip.witness), slip.start, slip.speed, slip.turn_rate, slip.seen_at],
+        'ruling': ruling and [_encode_witness(ruling.witness), ruling.since, ruling.stamp],
+        'split': split and [split.start, split.suspects, split.involved, split.total.tolist(), split.rates.tolist()],
+        'cross_checked_at': progress.cross_checked_at,
+    }
+
+
+def _decode_disputes(fields: Any) -> dict[str, Any]:
+    slip, ruling, split = fields['slip'], fields['ruling'], fields['split']
+    return {
+        'disputes': [
+            Dispute(
+                witness=_decode_witness(one['witness']),
+                source=one['source'],
+                start=one['start'],
+                since=one['since'],
+                motion=np.array(one['motion']),
+                is_outvoted=one['outvoted'],
+                odometries_agree=one['odometries_agree'],
+                next_try=one['next_try'],
+            )
+            for one in fields['open']
+        ],
+        'drifted_at': fields['drifted_at'],
+        'record_starts': fields['record_starts'],
+        'final_until': fields['final_until'],
+        'slip': slip
+        and Slip(_decode_witness(slip[0]), start=slip[1], speed=slip[2], turn_rate=slip[3], seen_at=slip[4]),
+        'ruling': ruling and Ruling(_decode_witness(ruling[0]), since=ruling[1], stamp=ruling[2]),
+        'split': split and Split(split[0], split[1], split[2], total=np.array(split[3]), rates=np.array(split[4])),
+        'cross_checked_at': fields['cross_checked_at'],
+    }
+
+
+def _encode_witness(witness: Witness) -> Any:
+    return [witness.name, witness.revision] if isinstance(witness, Landmark) else witness
+
+
+def _decode_witness(stored: Any) -> Witness:
+    return stored if isinstance(stored, str) else Landmark(*stored)
 
 
 def _encode_observation(observation: Observation) -> Any:

@@ -102,7 +102,7 @@ def _read_map(db: sqlite3.Connection, notes: dict[str, Any]) -> Saved:
         records = db.execute('SELECT serial, data FROM fingerprints ORDER BY serial')
         fingerprints = {serial: stored.decode_fingerprint(data) for serial, data in records}
     else:
-        progress, fingerprints = state_progress.progress_of_version_1(factors, max(knots)), {}
+        progress, fingerprints = state_progress.progress_of_version_1(max(knots)), {}
     return Saved(
         two_d_mode=two_d_mode,
         state=stored.decode_map_state(notes[stored.MAP_STATE_NOTE]),

@@ -8,7 +8,7 @@ are read with `get`, whose default is what they were in version 1.
 import json
 import struct
 import zlib
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -75,8 +75,8 @@ def encode_key(key: Key | None) -> int | str | None:
     match key:
         case None:
             return None
-        case Landmark(name):
-            return f'landmark:{name}'
+        case Landmark(name, revision):
+            return f'landmark{revision or ""}:{name}'
         case Mount(frame, revision):
             return f'mount{revision or ""}:{frame}'
         case Offset(xyz):
@@ -94,8 +94,11 @@ def decode_key(stored: int | str) -> Key:
     prefix, _, name = str(stored).partition(':')
     if prefix.startswith('mount'):
         return Mount(name, int(prefix.removeprefix('mount') or 0))
-    kinds: dict[str, Callable[[str], Key]] = {'landmark': Landmark, 'offset': Offset}
-    return kinds[prefix](name)
+    if prefix.startswith('landmark'):
+        return Landmark(name, int(prefix.removeprefix('landmark') or 0))
+    if prefix != 'offset':
+        raise ValueError(f'a vertex is of the unknown kind {prefix!r}')
+    return Offset(name)
 
 
 def key_table(vertices: Iterable[int | str]) -> dict[Any, Any]:
@@ -135,8 +138,11 @@ def encode_factor(factor: Factor) -> bytes:
             'hung': factor.via_alias,
             'used': factor.used,
             'distance': factor.squared_distance,
+            'set_aside': factor.is_set_aside,
+            'frozen': factor.is_frozen,
         }
-        return pack(['observation', fields], factor.measured, factor.whitener)
+        innovation = () if factor.innovation is None else (factor.innovation,)
+        return pack(['observation', fields], factor.measured, factor.whitener, *innovation)
     assert isinstance(factor, Prior | Condensed)
     fields['purpose'] = _PURPOSES[factor.kind] if isinstance(factor, Prior) else _CONDENSED_PURPOSE
     if isinstance(factor, Prior) and factor.configured:
@@ -156,7 +162,7 @@ def decode_factor(data: bytes, dof: int, keys: dict[Any, Any]) -> Factor:
     if kind == 'edge':
         parts = numbers[7:].reshape(COVARIANCE_PARTS, dof, dof)
         return Edge(covariance_parts=parts, slack=fields['slack'], turn_slack=fields['turn_slack'], **common)
-    matrix = numbers[7:].reshape(dof, dof)
+    matrix, rest = numbers[7 : 7 + dof * dof].reshape(dof, dof), numbers[7 + dof * dof :]
     if kind == 'observation':
         return Observation(
             whitener=matrix,
@@ -171,6 +177,9 @@ def decode_factor(data: bytes, dof: int, keys: dict[Any, Any]) -> Factor:
             via_alias=fields['hung'],
             used=fields['used'],
             squared_distance=fields['distance'],
+            innovation=rest.reshape(2, dof) if len(rest) else None,
+            is_set_aside=fields.get('set_aside', False),
+            is_frozen=fields.get('frozen', False),
             **common,
         )
     if kind != 'link':

@@ -3,18 +3,20 @@
 import numpy as np
 
 from se3_manifold.fusion.back.attachment import Attacher
+from se3_manifold.fusion.back.cross_check import CrossCheck
+from se3_manifold.fusion.back.disputes import Disputes
+from se3_manifold.fusion.back.doubts import Doubts
 from se3_manifold.fusion.back.factor_graph import FactorGraph
 from se3_manifold.fusion.back.gauge import Gauge
 from se3_manifold.fusion.back.learning import Learner
 from se3_manifold.fusion.back.outliers import Judge
-from se3_manifold.fusion.back.recovery import Recovery
 from se3_manifold.fusion.back.rigid_fit import rigid_fit
 from se3_manifold.fusion.back.tallies import Tallies
 from se3_manifold.fusion.back.trajectory import Trajectory
 from se3_manifold.fusion.keys import MAP, Knot
 from se3_manifold.fusion.readings import Dropped, format_stamp
 from se3_manifold.fusion.records import Observation, Progress
-from se3_manifold.fusion.status import ERROR, INFO, WARNING
+from se3_manifold.fusion.status import ERROR, INFO
 
 # A review reads the whole graph. It is due when this share of the observations is new, or with several
 # odometries this share of the knots, so that its cost for each message stays constant.
@@ -25,22 +27,29 @@ _RELOCATION_MARGIN = 3  # Metres that are added to the jump of an `initialpose`,
 
 
 class Admission:
-    """Takes observations into the graph, through the gate, appeals and readmission."""
+    """Takes observations into the graph, through the gate and the disputes."""
 
     def __init__(self, graph: FactorGraph, trajectory: Trajectory, gauge: Gauge, tallies: Tallies) -> None:
         self._graph, self._trajectory, self._gauge, self._tallies = graph, trajectory, gauge, tallies
-        self._attacher, self._judge, self._recovery = Attacher(graph, trajectory), Judge(graph), Recovery(graph)
-        self._learner = Learner(graph, self._judge)
+        self._attacher, self._judge = Attacher(graph, trajectory), Judge(graph)
+        self._learner, self._cross_check = Learner(graph, self._judge), CrossCheck(graph, trajectory)
+        self._disputes = Disputes(graph, trajectory, gauge, self._judge, self._learner, tallies.notices)
+        self.doubts = Doubts(graph, trajectory, self._disputes, self._cross_check, tallies.notices)
         self._rejects_outliers = graph.config.reject_outliers
         # The robot has been switched off on this map. People may rely on it now, so `initialpose` no longer moves it.
         self.map_is_settled = False
-        self.large_moves = 0  # How often the map, or a part of it, has been moved as a whole.
+        self._large_moves = 0
         self._tests_since_review = self._knots_at_review = 0
 
     @property
+    def large_moves(self) -> int:
+        """How often the map, or a part of it, has been moved as a whole."""
+        return self._large_moves + self._disputes.large_moves
+
+    @property
     def undecided_from(self) -> int:
-        """The stamp from which a readmission may yet move the knots."""
-        return self._recovery.undecided_from
+        """The stamp from which a ruling may yet move the knots."""
+        return self._disputes.undecided_from
 
     @property
     def has_unreviewed(self) -> bool:
@@ -48,6 +57,8 @@ class Admission:
 
     @property
     def review_is_due(self) -> bool:
+        if self._disputes.noise_has_changed:
+            return True
         if self._tests_since_review >= max(1, _NEW_OBSERVATIONS * len(self._graph.observations)):
             return True
         new_knots = self._trajectory.knots_made - self._knots_at_review
@@ -55,16 +66,23 @@ class Admission:
         return self._trajectory.has_several_odometries and new_knots >= enough
 
     def save(self, progress: Progress) -> None:
-        progress.map_is_settled, progress.odometry_in_doubt = self.map_is_settled, self._learner.odometry_in_doubt
+        progress.map_is_settled = self.map_is_settled
         progress.tests_since_review, progress.knots_at_review = self._tests_since_review, self._knots_at_review
-        self._judge.save(progress)
-        self._recovery.save(progress)
+        self._disputes.save(progress)
+        self._cross_check.save(progress)
 
     def restore(self, progress: Progress) -> None:
-        self.map_is_settled, self._learner.odometry_in_doubt = progress.map_is_settled, progress.odometry_in_doubt
+        self.map_is_settled = progress.map_is_settled
         self._tests_since_review, self._knots_at_review = progress.tests_since_review, progress.knots_at_review
-        self._judge.restore(progress)
-        self._recovery.restore(progress)
+        self._disputes.restore(progress)
+        self._cross_check.restore(progress)
+
+    def check_odometry(self) -> None:
+        """Call it when there are new edges."""
+        self._loosen_new_edges()
+        if self._cross_check.check():
+            self._disputes.reconsider()
+        self._disputes.expire()
 
     def admit(self, observation: Observation) -> bool:
         """Adds it to the graph and gives a verdict. False if it had to be dropped. Either way it is counted."""
@@ -81,6 +99,7 @@ class Admission:
         self._tallies.count(observation, 'outlier')  # Until it is switched on.
         self._tests_since_review += 1
         try:
+            self._loosen_new_edges()
             self._decide(observation)
         except np.linalg.LinAlgError as error:
             self._graph.set_used(observation, False)
@@ -89,15 +108,23 @@ class Admission:
 
     def review(self) -> None:
         self._tests_since_review, self._knots_at_review = 0, self._trajectory.knots_made
+        self._disputes.noise_has_changed = False
         self._graph.converge()
         if self._rejects_outliers and self._learner.find_scale():
-            self._solve_after_new_verdicts()
+            self._gauge.align_if_young()
+            self._graph.optimize()
+            self._large_moves += 1
+            self._disputes.reconsider()
         for _ in range(_REVIEW_ROUNDS):
             self._learner.learn()
             if not self._rejects_outliers or not self._judge.review():
                 break
         for source, consistency in self._learner.odometry_consistency().items():
             self._tallies.set_consistency(source, consistency)
+
+    def _loosen_new_edges(self) -> None:
+        self._disputes.rulings.loosen_new_edges()
+        self._cross_check.loosen_new_edges()
 
     def _decide(self, observation: Observation) -> None:
         graph, gauge = self._graph, self._gauge
@@ -106,16 +133,18 @@ class Admission:
         elif self._can_be_tested(observation):
             graph.update()
             passes = self._judge.test(observation)
-            if not passes and self._rejects_outliers and not gauge.measures_open_direction(observation):
-                self._reject(observation)
-                return
-            self._tallies.add_to_consistency(observation)
+            if self._rejects_outliers and not gauge.measures_open_direction(observation):
+                self._disputes.hear(observation, passes)
+                if not observation.used:
+                    self._tell_of_outlier(observation)
+                    return
+            if passes or not self._rejects_outliers:
+                self._tallies.add_to_consistency(observation)
         graph.set_used(observation, True)
-        self._recovery.note_accepted(observation)
         # A settled map that no fix has tied down stays where it is. `initialpose` has moved the robot within it.
         map_stays = not observation.role.is_gated and self.map_is_settled and not gauge.is_free
         if observation.role.ties_to_map and not map_stays and gauge.take_fix(observation):
-            self.large_moves += 1
+            self._large_moves += 1
         graph.converge()
 
     def _can_be_tested(self, observation: Observation) -> bool:
@@ -135,30 +164,10 @@ class Admission:
                     graph.set_used(other, False)
         motion = rigid_fit(graph, [fix], knot.stamp)
         claimed, estimated = graph.ends(fix)
-        self._recovery.relocate(knot, motion, _RELOCATION_MARGIN + float(np.linalg.norm(claimed[:3] - estimated[:3])))
+        self._disputes.relocate(knot, motion, _RELOCATION_MARGIN + float(np.linalg.norm(claimed[:3] - estimated[:3])))
 
-    def _reject(self, observation: Observation) -> None:
-        """It failed the gate, but it may win an appeal, or complete a run that is readmitted."""
-        notices = self._tallies.notices
-        if self._judge.appeal(observation):
-            self._solve_after_new_verdicts()
-        elif run := self._recovery.note_rejected(observation):
-            # Odometry that claims too much is commoner than a robot that was carried off.
-            if observation.is_closure and self._learner.find_scale(vouched=run.observations):
-                self._solve_after_new_verdicts()
-            else:
-                notices.note(observation.source, 'readmitted', WARNING, self._recovery.readmit(run))
-            self._judge.review()
-            self.large_moves += 1
-        if observation.used:
-            self._recovery.note_accepted(observation)
-        else:
+    def _tell_of_outlier(self, observation: Observation) -> None:
+        if not observation.is_frozen:
             stamp = format_stamp(self._trajectory.timeline.stamps_of(observation.stamp))
             text = f'rejected an outlier at {stamp}, with d² = {observation.squared_distance:.0f}.'
-            notices.note(observation.source, 'outlier', INFO, text)
-
-    def _solve_after_new_verdicts(self) -> None:
-        """The estimate may now be far from where it belongs."""
-        self._gauge.align_if_young()
-        self._graph.optimize()
-        self.large_moves += 1
+            self._tallies.notices.note(observation.source, 'outlier', INFO, text)

@@ -8,6 +8,7 @@ import numpy as np
 from se3_manifold.fusion.back.aliases import neighbours
 from se3_manifold.fusion.back.factor_graph import FactorGraph
 from se3_manifold.fusion.back.relations import between_bases, blur_observation
+from se3_manifold.fusion.back.standing import squared_separation
 from se3_manifold.fusion.back.trajectory import SAME_TIME, Trajectory
 from se3_manifold.fusion.covariances import whitener_of
 from se3_manifold.fusion.keys import MAP, Key, Landmark, Mount, SensorKey
@@ -73,13 +74,16 @@ class Attacher:
         observation.first_mount, observation.second_mount = first and vertices[first], second and vertices[second]
 
     def _landmark_of(self, sighting: Observation, base: _Site) -> Landmark:
-        """A new one is placed where this sighting says."""
-        graph, landmark = self._graph, Landmark(sighting.landmark)
-        if landmark not in graph:
-            map_T_base = pose_ops.compose(graph.pose(base.vertex), base.offset)
-            map_T_sensor = pose_ops.compose(map_T_base, graph.pose(sighting.first_mount))
-            graph.add_vertex(landmark, pose_ops.compose(map_T_sensor, sighting.measured))
-        return landmark
+        """A new one is placed where this sighting says. Of one with several places, the nearest is taken."""
+        graph, places = self._graph, self._graph.places_of(sighting.landmark)
+        if len(places) == 1:
+            return places[0]
+        map_T_base = pose_ops.compose(graph.pose(base.vertex), base.offset)
+        seen = pose_ops.compose(pose_ops.compose(map_T_base, graph.pose(sighting.first_mount)), sighting.measured)
+        if not places:
+            graph.add_vertex(Landmark(sighting.landmark), seen)
+            return Landmark(sighting.landmark)
+        return min(places, key=lambda place: sum(squared_separation(graph.pose(place), seen)))
 
     def _site_at(self, stamp: int) -> _Site:
         try:

@@ -66,7 +66,7 @@ class Backend:
             pipeline.trajectory.horizon,
             pipeline.next_batch_at,
             pipeline.pending.backlog(pipeline.trajectory.horizon),
-            (),
+            pipeline.doubts,
             self._tallies.report(pipeline.pending.counts()),
             self._tallies.notices.take_all() + self._archive.notices.take_all(),
         )

@@ -2,7 +2,7 @@
 
 import bisect
 from collections.abc import Iterable, Iterator, Sequence, ValuesView
-from itertools import count, islice
+from itertools import count, islice, takewhile
 from typing import NamedTuple, TypeVar
 
 import numpy as np
@@ -27,6 +27,7 @@ _BATCH_ITERATIONS = 50  # A solve from a fair guess takes under ten, so this onl
 _BATCH_TOLERANCE = 1e-7  # A batch solve ends when a step promises less than this share of the cost.
 _BLOCK = 256  # Factors. Work on the whole graph goes in such pieces, so that the front end gets the interpreter.
 _SAME_MOUNT = 1e-9  # Metres, or parts of a quaternion. Configured mounts that differ by less were rounded differently.
+_MOST_PLACES = 4  # Of one landmark. One that is seen in more is moving, and no landmark at all.
 T = TypeVar('T')
 
 
@@ -177,10 +178,39 @@ class FactorGraph:
 
     def set_used(self, observation: Observation, used: bool) -> None:
         if observation.used != used:
-            observation.used = used
+            observation.used, observation.is_set_aside = used, observation.is_set_aside and not used
             verdict, former = ('used', 'outlier') if used else ('outlier', 'used')
             self._tallies.count(observation, verdict, instead_of=former)
             self.refresh(observation)
+
+    def set_aside(self, rejected: Iterable[Observation], is_set_aside: bool) -> None:
+        for observation in rejected:
+            if observation.is_set_aside != is_set_aside:
+                observation.is_set_aside = is_set_aside
+                self.archive.put_factor(observation.serial, observation)
+
+    def set_frozen(self, rejected: Observation) -> None:
+        rejected.is_frozen = True
+        self._tallies.count(rejected, 'frozen', instead_of='outlier')
+        self.set_aside([rejected], True)
+
+    def places_of(self, name: str) -> list[Landmark]:
+        """The vertices of the landmark with this name. There are several if it was moved, or has a twin."""
+        return list(takewhile(self.__contains__, (Landmark(name, revision) for revision in count())))
+
+    def remap_landmark(self, sightings: list[Observation]) -> bool:
+        """Gives these rejected sightings a vertex of their own. False if their landmark has too many already."""
+        name = sightings[0].landmark
+        landmark = Landmark(name, len(self.places_of(name)))
+        if landmark.revision >= _MOST_PLACES:
+            return False
+        self.add_vertex(landmark, self.ends(sightings[-1])[0])
+        for sighting in sightings:
+            self.remove(sighting)
+            sighting.second, sighting.innovation = landmark, None
+            self.add(sighting)
+            self.set_used(sighting, True)
+        return True
 
     def reweigh(self, sources: set[str]) -> None:
         """Derives these sources' factors again, after their noise has changed."""

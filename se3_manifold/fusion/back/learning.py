@@ -40,7 +40,6 @@ _CLEAR_SIGMAS = 2  # A message's own covariance is loosened only if the evidence
 # An axis shows how an error persists only if it has residuals, in standard deviations, and the estimate's
 # variance there is below this share of the fix's. Otherwise the fix pins the estimate down alone.
 _LEAST_RESIDUAL, _PINNED_SHARE = 1e-3, 0.9
-_MOST_WANDER = 1.4  # Residuals beyond this share of a fix's claimed variance are not its own wander.
 
 _EDGES_FOR_CONSISTENCY = 400  # The latest so many: about 40 s of two odometries.
 _LEAST_REDUNDANCY = 3  # Degrees of freedom. With fewer, a consistency would be mostly chance.
@@ -53,7 +52,6 @@ class Learner:
         self._graph, self._noise, self._judge = graph, graph.noise, judge
         self._odometries = graph.noise.learning_odometries
         self._others = [name for name in graph.noise.learning if name not in self._odometries]
-        self.odometry_in_doubt = False  # It has dragged the estimate further off the fixes than they allow.
 
     def find_scale(self, vouched: Sequence[Observation] = ()) -> bool:
         """Rescales whole sources, where the first observations call for it. True if verdicts changed."""
@@ -69,6 +67,12 @@ class Learner:
             noise[name].scales = (noise[name].scales * scale).clip(_LOWEST_SCALE, _HIGHEST_SCALE)
         self._graph.reweigh(set(noise.learning))
         return True
+
+    def loosen_odometries(self, factor: float) -> None:
+        """A dispute has shown that they drift by more than was thought. Learning goes on from there."""
+        for name in self._odometries:
+            self._noise[name].scales = _odometry_scales(self._noise[name].scales[:6] * factor)
+        self._graph.reweigh(set(self._odometries))
 
     def learn(self) -> None:
         graph = self._graph
@@ -122,8 +126,7 @@ class Learner:
             squares, redundancy = squares + weight * remembered[:6] / noise.scales[:6], redundancy + weight
             evidence = max(evidence, weight)
         noise.evidence = evidence
-        claim_stands = name not in self._noise.guessed_odometries() and not self.odometry_in_doubt
-        if claim_stands and not is_contradicted(squares, redundancy):
+        if name not in self._noise.guessed_odometries() and not is_contradicted(squares, redundancy):
             return 0.0  # A claim that is right is better than an estimate from little data.
         # An axis on which nothing ever moves, such as a planar robot's z, says nothing about the others.
         ratios = (squares + _NO_SUM) / (redundancy + _NO_SUM)
@@ -184,9 +187,7 @@ class Learner:
                 # What neither the residuals nor the graph's variance explain of the claim is in the estimate.
                 unexplained = max(1 - of_residuals - of_estimate, 0.0)
                 noise.hidden_variance[self._graph.ros_axes] = unexplained * self._variance_of(fixes[-1], noise)
-                self.odometry_in_doubt |= of_residuals > _MOST_WANDER and bool(self._odometries)
-        odometry_known = not self._noise.guessed_odometries() and not self.odometry_in_doubt
-        weighed_by = noise.found_correlation_time if odometry_known else 0.0
+        weighed_by = 0.0 if self._noise.guessed_odometries() else noise.found_correlation_time
         change = abs(np.log((weighed_by + interval + _TINY) / (noise.correlation_time + interval + _TINY)))
         if change < _LEAST_TIME_CHANGE:
             return 0.0

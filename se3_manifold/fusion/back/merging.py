@@ -124,7 +124,8 @@ class Merger:
         mean = np.linalg.solve(total + _RIDGE * total.trace() * graph.eye, weighted)
         # The odometry's error between the middle and the mean of the others is a twelfth of the window's.
         single = Relation(middle.measured, total / count).with_second_moved(IDENTITY, drift * count / 12).information
-        measured = pose_ops.compose(middle.measured, pose_ops.exp(mean))
+        is_repeated = np.array_equal(members[0].measured, members[-1].measured)  # So it stays, to be seen as frozen.
+        measured = members[0].measured if is_repeated else pose_ops.compose(middle.measured, pose_ops.exp(mean))
         axes = pose_ops.to_fixed_axes(measured, graph.dof)
         whitener = whitener_of(axes @ single @ axes.T, _ROUNDED_INFORMATION * single.trace()) @ axes
         for member, agrees in zip(members, agree, strict=True):

@@ -16,6 +16,8 @@ _EDGE_FLOOR, _RELATIVE_EDGE_FLOOR = 1e-10, 1e-12
 # the start overconfident.
 _FIRST_WEIGHT = 0.75
 _LEAST_WEIGHT = 1e-6  # A weight of zero would switch a factor off, as if it had been rejected.
+_CAUTION_SIGMAS = 2  # Noise that is guessed or learnt is gated at this upper bound of its estimate.
+_PRIOR_EVIDENCE = 2  # Degrees of freedom that a guess at the noise is worth.
 
 
 class NoiseModels:
@@ -52,6 +54,12 @@ class NoiseModels:
     def guessed_odometries(self) -> list[str]:
         """Those under `auto` that make no claim about their noise, or whose claim has been corrected."""
         return [name for name in self.learning_odometries if self.is_modelled[name] or (self[name].scales != 1).any()]
+
+    def caution(self) -> float:
+        """The factor on a predicted covariance that allows for odometry whose noise is not yet well known."""
+        evidence = [self[name].evidence for name in self.guessed_odometries()]
+        # A variance from n degrees of freedom has a relative standard deviation of sqrt(2 / n).
+        return math.exp(_CAUTION_SIGMAS * math.sqrt(2 / (_PRIOR_EVIDENCE + min(evidence)))) if evidence else 1.0
 
     def whitener(self, observation: Observation) -> Array:
         """The observation's own, corrected by what has been learnt and for the messages that were averaged."""

@@ -1,28 +1,24 @@
 """Tests observations against the estimate and against each other, and revisits the verdicts."""
 
-from collections import deque
 from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
 
 from se3_manifold.fusion.back.factor_graph import FactorGraph, Marginals, in_blocks
+from se3_manifold.fusion.back.trends import along_rows
 from se3_manifold.fusion.back.trial import GATE, Hypothesis, Trial
-from se3_manifold.fusion.records import Observation, Progress
+from se3_manifold.fusion.records import Observation
 from se3_manifold.geometry.arrays import apply, transpose
 
 _GROSS_TURN = 0.5  # Radians. Doubt about the noise excuses no closure that is off by more.
 _MOST_TURN_VARIANCE = 2.0  # rad². Beyond it the heading is simply unknown, and shortens the way no further.
-_CAUTION_SIGMAS = 2  # Noise that is guessed or learnt is gated at this upper bound of its estimate.
-_PRIOR_EVIDENCE = 2  # Degrees of freedom that a guess at the noise is worth.
 
 # The sizes below bound the time of one test, which must not grow with the map.
 _RECENT = 2000  # Observations that are looked through for the latest of a kind.
-# An appeal is a trial between so many of the latest observations in use, and of the latest rejected.
-_SUSPECTS, _CONTENDERS = 8, 12
-_SIGHTING_SUSPECTS, _SIGHTINGS_SEARCHED = 3, 200  # A landmark's last visit may be long ago, so it adds suspects.
-_APPEAL_SEEDS = 3  # So many of the latest contenders are each tried as the first to be believed.
-_APPEAL_MARGIN = 1e-3  # Log likelihood. A smaller gain is a tie, and the verdicts stand.
+_RIVALS, _RIVALS_AMONG = 11, 60  # In a trial, so many of the latest rejected take part: those that fit best.
+_SEEDS = 3  # So many of those are each tried as the first to be believed.
+_MARGIN = 1e-3  # Log likelihood. A smaller gain is a tie, and the verdicts stand.
 _WITHDRAWALS = 3  # In one review. Each needs the marginals of the whole graph.
 _REJECTED_REVIEWED, _REJECTED_TESTED = 400, 30  # A review ranks so many by their error, and tests the best again.
 
@@ -43,14 +39,19 @@ class Judge:
 
     def __init__(self, graph: FactorGraph) -> None:
         self._graph = graph
-        self._contenders: deque[Observation] = deque(maxlen=_CONTENDERS)  # Rejected, but they might be right.
 
     def test(self, observation: Observation) -> bool:
-        """Whether an observation that is not in use fits what the graph predicts. Sets its `squared_distance`."""
+        """Whether an observation that is not in use fits what the graph predicts.
+
+        It sets `squared_distance`, and the first time also `innovation`.
+        """
         graph, space = self._graph, self._graph.space
         whitener, predicted = graph.noise.whitener(observation), graph.error_covariance([observation])
         error = graph.errors([observation])[0]
         whitened = whitener @ error
+        if observation.innovation is None:
+            variances = 1 + graph.noise.caution() * np.sum(whitener @ predicted * whitener, axis=1)
+            observation.innovation = np.array([along_rows(whitener, error), np.sum(whitener**2, axis=1) / variances])
 
         def squared_distance(caution: float) -> float:
             covariance = caution * predicted
@@ -64,33 +65,31 @@ class Judge:
         if observation.squared_distance < limit:
             return True
         is_gross = observation.is_closure and np.linalg.norm(error[space:]) > _GROSS_TURN
-        return bool(not is_gross and squared_distance(self._caution()) < limit)
+        return bool(not is_gross and squared_distance(graph.noise.caution()) < limit)
 
     def latest(self, used: bool, count: int) -> list[Observation]:
-        """Of the gated observations with this verdict, oldest first."""
+        """Of the gated observations with this verdict, oldest first. Those that a dispute set aside are left out."""
         recent = islice(reversed(self._graph.observations.values()), _RECENT)
-        return list(islice((one for one in recent if one.used == used and one.role.is_gated), count))[::-1]
+        chosen = (one for one in recent if one.used == used and one.role.is_gated and not one.is_set_aside)
+        return list(islice(chosen, count))[::-1]
 
-    def appeal(self, rejected: Observation) -> bool:
-        """Lets the latest observations in use compete with those rejected. True if verdicts changed.
-
-        A false observation that got in makes the true ones after it look false.
-        """
-        suspects = self._suspects(rejected)
+    def retry(self, suspects: list[Observation], rejected: Observation, rivals: list[Observation]) -> bool:
+        """Lets these observations in use compete with some that were rejected. True if verdicts changed."""
         if not suspects or not Trial(self._graph, [*suspects, rejected]).fits_alone(len(suspects)):
             return False
-        self._contenders.append(rejected)
-        contenders = [one for one in reversed(self._contenders) if one.in_graph and not one.used]
+        others = [one for one in dict.fromkeys(rivals + self.latest(False, _RIVALS_AMONG)) if one is not rejected]
+        best_fitting: list[int] = (
+            np.argsort(self._graph.costs(others), kind='stable')[:_RIVALS].tolist() if others else []
+        )
+        contenders = [rejected, *(others[index] for index in best_fitting)]
         trial = Trial(self._graph, contenders + suspects)
-        best = trial.best(list(range(min(len(contenders), _APPEAL_SEEDS))))
-        return best.score > trial.score(trial.used) + _APPEAL_MARGIN and self.adopt(trial, best)
+        best = trial.best(list(range(min(len(contenders), _SEEDS))))
+        return best.score > trial.score(trial.used) + _MARGIN and self.adopt(trial, best)
 
     def adopt(self, trial: Trial, hypothesis: Hypothesis) -> bool:
         """Gives the hypothesis's verdicts. True if any changed."""
         for observation, used in zip(trial.observations, hypothesis.used.tolist(), strict=True):
             self._graph.set_used(observation, used)
-            if not used and observation not in self._contenders:
-                self._contenders.append(observation)
         return not np.array_equal(trial.used, hypothesis.used)
 
     def review(self) -> bool:
@@ -112,33 +111,12 @@ class Judge:
                 changed = True
         return changed
 
-    def save(self, progress: Progress) -> None:
-        progress.contenders = [one.serial for one in self._contenders]
-
-    def restore(self, progress: Progress) -> None:
-        self._contenders.extend(self._graph.observations_among(progress.contenders))
-
-    def _caution(self) -> float:
-        """The factor on the predicted covariance that allows for odometry whose noise is not yet well known."""
-        noise = self._graph.noise
-        evidence = [noise[name].evidence for name in noise.guessed_odometries()]
-        # A variance from n degrees of freedom has a relative standard deviation of sqrt(2 / n).
-        return float(np.exp(_CAUTION_SIGMAS * np.sqrt(2 / (_PRIOR_EVIDENCE + min(evidence))))) if evidence else 1.0
-
-    def _suspects(self, rejected: Observation) -> list[Observation]:
-        suspects = self.latest(True, _SUSPECTS)
-        if not rejected.is_sighting:
-            return suspects
-        sightings = self._graph.newest_factors_at(rejected.second, _SIGHTINGS_SEARCHED)
-        earlier = [one for one in sightings if isinstance(one, Observation) and one.used and one not in suspects]
-        return earlier[:_SIGHTING_SUSPECTS] + suspects
-
     def _worst_misfit(self) -> _Misfit | None:
         """The observation in use that fails its gate by most, if any fails."""
         used = [one for one in self._graph.observations.values() if one.used and one.role.is_gated]
         if not used:
             return None
-        marginals, caution = self._graph.marginals(), self._caution()
+        marginals, caution = self._graph.marginals(), self._graph.noise.caution()
         misfits = [self._worst_in(block, marginals, caution) for block in in_blocks(used)]
         return max((misfit for misfit in misfits if misfit.excess > 1), key=lambda one: one.excess, default=None)
 

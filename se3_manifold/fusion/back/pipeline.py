@@ -15,7 +15,7 @@ from se3_manifold.fusion.back.pending import Pending
 from se3_manifold.fusion.back.tallies import Tallies
 from se3_manifold.fusion.back.thinning import Thinner
 from se3_manifold.fusion.back.trajectory import Trajectory
-from se3_manifold.fusion.exchange import Batch, KnotEstimate, Lead, Origin, Resume
+from se3_manifold.fusion.exchange import Batch, Doubt, KnotEstimate, Lead, Origin, Resume
 from se3_manifold.fusion.keys import own_knot
 from se3_manifold.fusion.readings import NEVER
 from se3_manifold.fusion.records import Progress, Saved
@@ -53,6 +53,10 @@ class Pipeline:
         """Whether another step would have work without another batch."""
         return self._lead is not None and self.next_batch_at <= self._lead.stamp
 
+    @property
+    def doubts(self) -> tuple[Doubt, ...]:
+        return self._admission.doubts.present
+
     def receive(self, batch: Batch) -> None:
         """Only takes note. `step` does the work."""
         for update in batch.tracks:
@@ -71,8 +75,10 @@ class Pipeline:
             return
         self.next_batch_at = NEVER  # If this step fails, the next waits for news instead of failing at once.
         self._follow_odometry(lead, finish)
+        self._admission.check_odometry()
         self._admit_ready_observations(finish)
         self.trajectory.advance(lead)  # Other odometries' edges to the knots that the observations made.
+        self._admission.check_odometry()
         if finish or self._has_redundant_odometry():
             self.graph.converge()
         self._estimate_newest_knot()
@@ -152,7 +158,9 @@ class Pipeline:
             return
         gauge.take_covariance(covariance)
         scales = {name: graph.noise[name].scales for name in self.trajectory.histories}
-        self._estimate = KnotEstimate(knot.stamp, pose, covariance, scales, gauge.extra_variance(), gauge.localised)
+        self._admission.doubts.update()
+        extra_variance = gauge.extra_variance() + self._admission.doubts.extra_variance()
+        self._estimate = KnotEstimate(knot.stamp, pose, covariance, scales, extra_variance, gauge.localised)
 
     def _next_work_at(self) -> int:
         """The leader's stamp at which a knot, an edge, a waiting observation or an open window is next due."""
@@ -160,5 +168,5 @@ class Pipeline:
         next_knot = self.graph.stamps[-1] + trajectory.spacing
         next_look = horizon + (WINDOW // 2 if self.pending.is_merging else trajectory.spacing)
         # If the time for a knot has passed without one, the robot is standing.
-        due = [next_look, self.pending.next_ready_at, trajectory.next_edge_at()]
+        due = [next_look, self.pending.next_ready_at, trajectory.next_edge_at(), self._admission.doubts.next_due_at]
         return min(*due, next_knot if next_knot > horizon else NEVER)

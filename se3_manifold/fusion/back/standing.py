@@ -9,7 +9,7 @@ from se3_manifold.geometry import pose_ops
 from se3_manifold.geometry.arrays import Array
 from se3_manifold.geometry.poses import SE3
 
-_STILL_SHIFT, _STILL_TURN = 0.1, 0.05  # Metres and radians. A robot that stays within these is parked.
+STILL_SHIFT, STILL_TURN = 0.1, 0.05  # Metres and radians. A robot that stays within these is parked.
 # As in native/track.hpp.
 _SAMPLE = np.dtype([('stamp', 'i8'), ('pose', 'f8', 7), ('root', 'f4', (6, 6)), ('unscaled', 'u4'), ('bridged', 'u4')])
 _SHORTEST, _LONGEST = SECOND // 2, 5 * SECOND  # Of a step that replaces others. The longest costs 2 MB a day.
@@ -26,7 +26,7 @@ def squared_separation(first: Array, second: Array) -> tuple[float, float]:
 
 def is_near(first: Array, second: Array) -> bool:
     shift, turn = squared_separation(first, second)
-    return shift < _STILL_SHIFT**2 and turn < _STILL_TURN**2
+    return shift < STILL_SHIFT**2 and turn < STILL_TURN**2
 
 
 def shortened(dumped: bytes, exact_at: int) -> bytes:
@@ -52,7 +52,7 @@ def _is_standing(start: Array, steps: Array) -> bool:
     motions = SE3._of(steps['pose'].copy()).minus(SE3._of(start['pose'].copy()))
     shares = (steps['stamp'] - start['stamp']) / (steps['stamp'][-1] - start['stamp'])
     stddevs = np.sqrt(np.square(steps['root'], dtype=float).sum(axis=(0, 1)))
-    limits = np.minimum(_SIGMAS * stddevs + _NEGLIGIBLE, np.repeat([_STILL_SHIFT, _STILL_TURN], 3))
+    limits = np.minimum(_SIGMAS * stddevs + _NEGLIGIBLE, np.repeat([STILL_SHIFT, STILL_TURN], 3))
     return bool((np.abs(motions - shares[:, None] * motions[-1]) <= limits).all())
 
 

@@ -21,7 +21,7 @@ _OBSERVATIONS_PER_POSE = 5  # For each of `max_poses`, so many stay open to revi
 _KEPT_FIFTHS = 2
 _FIRST_CELL, _CELL_GROWTH = 0.125, 1.5  # Metres, and a factor. The grid coarsens in steps until its knots fit.
 # A standing robot's knot stays for this long, and with observations for this many knots, so that late messages
-# and appeals still find it.
+# and disputes still find it.
 _STILL_FOR, _STILL_KNOTS = 2 * SECOND, 5
 
 

@@ -5,7 +5,7 @@ import bisect
 from se3_manifold.fusion.back.factor_graph import FactorGraph
 from se3_manifold.fusion.back.history import TrackHistory
 from se3_manifold.fusion.back.levelling import Leveller
-from se3_manifold.fusion.back.standing import squared_separation
+from se3_manifold.fusion.back.standing import is_near, squared_separation
 from se3_manifold.fusion.exchange import Lead
 from se3_manifold.fusion.keys import Knot, own_knot
 from se3_manifold.fusion.readings import NEVER, NO_STAMP, SECOND
@@ -86,9 +86,12 @@ class Trajectory:
         )
 
     def _moved_since(self, start: int) -> bool:
+        """The leader may have stalled, so another odometry counts too, once it has moved beyond its jitter."""
         track = self.leader.track_over(start, self.horizon)
         shift, turn = squared_separation(track.pose_at(max(start, track.first)), track.pose_at(self.horizon))
-        return shift > _MOVED**2 or turn > _TURNED**2
+        others = (one.recent for one in self.histories.values() if one is not self.leader and one.last > start)
+        has_other_moved = (not is_near(one.pose_at(max(start, one.first)), one.pose_at(one.last)) for one in others)
+        return shift > _MOVED**2 or turn > _TURNED**2 or any(has_other_moved)
 
     def _extend(self, knot: Knot) -> Knot:
         self._catch_up(self.leader)

@@ -1,0 +1,128 @@
+"""Tells the user of the disputes that have lasted, and widens the covariance to cover both of their sides."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from se3_manifold.fusion.back.cross_check import CrossCheck
+from se3_manifold.fusion.back.disputes import Disputes
+from se3_manifold.fusion.back.factor_graph import FactorGraph
+from se3_manifold.fusion.back.trajectory import Trajectory
+from se3_manifold.fusion.back.witnesses import name_of
+from se3_manifold.fusion.exchange import Doubt
+from se3_manifold.fusion.readings import NEVER, SECOND, rotation_of
+from se3_manifold.fusion.records import Dispute, Split
+from se3_manifold.fusion.status import WARNING, Notices
+from se3_manifold.geometry import pose_ops
+from se3_manifold.geometry.arrays import Array
+
+# A dispute is told once it has stood for this long, so that a fast source's spike raises no alarm. A driver may
+# repeat its last value for the second time, until it has a new one.
+_TOLD_AFTER, _FROZEN_TOLD_AFTER = SECOND // 2, SECOND
+# One rejection is enough only if nothing had confirmed the pose for this long. The next would then come too late.
+_UNCONFIRMED = 3 * SECOND // 2
+# Until then the covariance allows for the chance that a lone rejection is the first of many. It stays within this share
+# of the limits, so that it raises no alarm either.
+_LONE_ODDS, _UNTOLD_SHARE = 1 / 8, 0.5
+_PREDICTED_FOR = 0.5  # Seconds for which the front end may follow a faulty odometry beyond the newest knot.
+
+
+class Doubts:
+    """What the disputes and the cross-check of the odometries mean for the fused pose."""
+
+    def __init__(
+        self, graph: FactorGraph, trajectory: Trajectory, disputes: Disputes, cross_check: CrossCheck, notices: Notices
+    ) -> None:
+        self._graph, self._trajectory, self._notices = graph, trajectory, notices
+        self._disputes, self._cross_check = disputes, cross_check
+        self.standing: tuple[Doubt, ...] = ()  # Those about a source as a whole, which a review has found.
+        self.present: tuple[Doubt, ...] = ()
+
+    @property
+    def next_due_at(self) -> int:
+        """The stamp at which another dispute will have lasted."""
+        dues = (self._due_at(one) for one in self._disputes.open.values())
+        return min((due for due in dues if due > self._trajectory.horizon), default=NEVER)
+
+    def update(self) -> None:
+        """Each new doubt is also a notice, so that it is logged and becomes a finding."""
+        present = dict(self._find())
+        for doubt, kind in present.items():
+            if doubt not in self.present:
+                self._notices.note(doubt.source, kind, WARNING, doubt.cause.removeprefix(f'{doubt.source}: '))
+        self.present = tuple(present)
+
+    def extra_variance(self) -> Array:
+        """By ROS axis."""
+        graph, variance = self._graph, np.zeros(self._graph.dof)
+        for dispute in self._disputes.open.values():
+            if not dispute.is_outvoted:
+                variance = np.maximum(variance, self._cover(dispute))
+        slip, split = self._disputes.rulings.slip, self._cross_check.split
+        if slip:
+            variance += graph.by_axis(slip.speed, slip.turn_rate) ** 2 * _PREDICTED_FOR**2
+        if split and self._trajectory.leader.source in split.suspects:
+            variance += graph.by_axis(*split.rates) ** 2 * _PREDICTED_FOR**2
+        by_ros_axis = np.zeros(6)
+        by_ros_axis[graph.ros_axes] = variance
+        return by_ros_axis
+
+    def _cover(self, dispute: Dispute) -> Array:
+        """The variance that reaches from the newest knot to where the witness would have it."""
+        graph, config = self._graph, self._graph.config
+        pose, record = graph.pose(graph.knots[-1]), self._disputes.witnesses.record(dispute.witness)
+        there = pose_ops.compose(dispute.motion, pose)
+        turn = pose_ops.log(rotation_of(dispute.motion), graph.dof)[graph.space :]
+        squares = np.append((there - pose)[: graph.space], turn) ** 2
+        squares[:2] = squares[:2].sum()  # The output has no room for a direction.
+        if self._due_at(dispute) <= self._trajectory.horizon:
+            return squares
+        if not record or record[-1].is_frozen:
+            return 0 * squares
+        limits = graph.by_axis(config.max_position_stddev, config.max_heading_stddev) * _UNTOLD_SHARE
+        return np.minimum(squares * (1 if record[-1].stamp > dispute.start else _LONE_ODDS), limits**2)
+
+    def _find(self) -> Iterator[tuple[Doubt, str]]:
+        """Each doubt, the gravest first, with the kind of its notice."""
+        for dispute in sorted(self._lasting(), key=lambda one: one.is_outvoted):
+            yield self._of_dispute(dispute), f'disputed {name_of(dispute.witness)}'
+        if split := self._cross_check.split:
+            yield _of_split(split), 'split'
+        if slip := self._disputes.rulings.slip:
+            source, witness = self._trajectory.leader.source, name_of(slip.witness)
+            yield Doubt(source, f'{source}: it is slipping, stuck or stalled, so {witness} is followed.'), 'slipping'
+        for doubt in self.standing:
+            yield doubt, 'suspect'
+
+    def _lasting(self) -> list[Dispute]:
+        return [one for one in self._disputes.open.values() if self._due_at(one) <= self._trajectory.horizon]
+
+    def _due_at(self, dispute: Dispute) -> int:
+        """Runs of false closures are ordinary, so those are never told."""
+        record = self._disputes.witnesses.record(dispute.witness)
+        if not record or record[-1].is_closure:
+            return NEVER
+        is_repeated = record[-1].stamp > dispute.start
+        if record[-1].is_frozen:
+            return dispute.start + _FROZEN_TOLD_AFTER if is_repeated else NEVER
+        return dispute.start + _TOLD_AFTER if is_repeated or dispute.start - dispute.since >= _UNCONFIRMED else NEVER
+
+    def _of_dispute(self, dispute: Dispute) -> Doubt:
+        name = name_of(dispute.witness)
+        subject = 'it' if name == dispute.source else name
+        if self._disputes.witnesses.record(dispute.witness)[-1].is_frozen:
+            text = f'{subject} is frozen: it repeats one value while the odometry moves. The odometry is followed.'
+        elif dispute.is_outvoted:
+            text = f'{subject} disagrees with the other sources, which agree with each other, so it is set aside.'
+        else:
+            text = f'{subject} disagrees with the odometry, and it is not yet known which is right.'
+        return Doubt(dispute.source, f'{dispute.source}: {text}')
+
+
+def _of_split(split: Split) -> Doubt:
+    source, cleared = split.suspects[0], [name for name in split.involved if name not in split.suspects]
+    if cleared:
+        text = f'it is slipping, stuck or stalled: {" and ".join(cleared)} and the other sources outvote it.'
+    else:
+        text = f'it disagrees with {" and ".join(split.suspects[1:])}, and it is not yet known which is right.'
+    return Doubt(source, f'{source}: {text}')

@@ -1,0 +1,289 @@
+"""A ground robot whose sensors go wrong, with known truth: for the tests and for benchmarks/faults.py."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from se3_manifold import SE3
+from se3_manifold.fusion.readings import NO_COVARIANCE, SECOND, Reading, format_stamp
+from se3_manifold.workbench.simulation import START, Event
+from support import Run, configure, diagonal
+
+RATE = 20  # Hz, of the truth and of the wheels. Every other rate divides it.
+DATUM = {'latitude': 0.0, 'longitude': 10.0}
+METRES_PER_DEGREE = 110574.2758, 111319.4908  # Northwards and eastwards, at the datum.
+TAG_RANGE, TAG_COUNT, LAP_RADIUS = 4.0, 4, 6.0
+
+
+class Sensor(NamedTuple):
+    role: str
+    rate: float
+    stddev: tuple[float, float]  # Metres and radians: of a message, or for odometry of a second.
+
+
+SENSORS = {
+    'odom': Sensor('odometry', 20, (0.01, 0.002)),
+    'vio': Sensor('odometry', 10, (0.02, 0.003)),
+    'lidar': Sensor('odometry', 5, (0.01, 0.001)),
+    'rtk': Sensor('gnss', 5, (0.02, 0.0)),
+    'gps': Sensor('gnss', 2.5, (0.8, 0.0)),
+    'pose': Sensor('pose', 2, (0.05, 0.02)),
+    'tags': Sensor('landmark', 5, (0.02, 0.02)),
+    'loop_closure': Sensor('loop_closure', 0.5, (0.03, 0.01)),
+}
+
+
+class Fault(NamedTuple):
+    """One source, or the robot itself, goes wrong from `start` for `length` seconds.
+
+    | kind | what happens | `size` |
+    | slip | The robot moves less than `source` says | The share that is lost: 1 is stuck |
+    | stall | The odometry stands still while the robot moves | |
+    | offset | The fixes are displaced | Metres |
+    | drift | They wander off, and snap back | Metres at the end |
+    | frozen | The source repeats one message under fresh stamps | |
+    | silent | The source sends nothing | |
+    | moved | Tag 1 is moved for good | Metres |
+    | twin | Tag 2 has the name of tag 0 | |
+    | carried | The robot is put down elsewhere | Metres |
+    """
+
+    kind: str
+    source: str = ''
+    start: float = 0.0
+    length: float = np.inf
+    size: float = 0.0
+
+    def holds(self, seconds):
+        return (self.start <= seconds) & (seconds < self.start + self.length)
+
+
+def planar(x, y, yaw):
+    return SE3.from_ypr(np.stack(np.broadcast_arrays(x, y, 0.0, yaw, 0.0, 0.0), -1))
+
+
+def chained(start, steps):
+    """The poses, as rows of x, y and yaw, after steps of the same form in the robot's own axes."""
+    yaws = start[2] + np.append(0, np.cumsum(steps[:, 2]))
+    moves = (steps[:, 0] + 1j * steps[:, 1]) * np.exp(1j * (yaws[:-1] + steps[:, 2] / 2))
+    places = start[0] + 1j * start[1] + np.append(0, np.cumsum(moves))
+    return np.column_stack([places.real, places.imag, yaws])
+
+
+@dataclass(frozen=True)
+class Drive:
+    """The robot weaves across a field, or drives laps if it has tags or closures."""
+
+    sources: tuple[str, ...]
+    faults: tuple[Fault, ...] = ()
+    seed: int = 0
+    seconds: float = 70.0
+    speed: float = 1.0
+    planar: bool = True
+    correlation_time: float = 0.0  # Of the error of `gps`.
+
+    @property
+    def parameters(self):
+        sources = {name: {'role': SENSORS[name].role} for name in self.sources}
+        if 'tags' in sources:
+            sources['tags'] |= {'message': 'tf2_msgs/TFMessage', 'child': 'tag*'}
+        return {'sources': sources, 'two_d_mode': self.planar, 'datum': DATUM}
+
+    def sound(self):
+        return replace(self, faults=())
+
+    def truth(self, stamps):
+        return self._poses[np.round((np.asarray(stamps) - START) * RATE / SECOND).astype(int)]
+
+    def events(self):
+        makers = {'odometry': self._odometry, 'landmark': self._sightings, 'loop_closure': self._closures}
+        streams = (self._with_faults(name, makers.get(SENSORS[name].role, self._fixes)(name)) for name in self.sources)
+        return sorted((one for stream in streams for one in stream), key=lambda one: one.arrival)
+
+    # The truth.
+
+    def _random(self, name):
+        return np.random.default_rng([self.seed, *name.encode()])
+
+    def _of_kind(self, kind, source=None):
+        return [one for one in self.faults if one.kind == kind and source in (None, one.source)]
+
+    @cached_property
+    def _times(self):
+        return np.arange(round(self.seconds * RATE) + 1) / RATE
+
+    @property
+    def _drives_laps(self):
+        return 'tags' in self.sources or 'loop_closure' in self.sources
+
+    @cached_property
+    def _commanded(self):
+        times, phase = self._times[1:], self._random('path').uniform(0, 6)
+        curvature = np.full(len(times), 1 / LAP_RADIUS) if self._drives_laps else 0.2 * np.sin(0.25 * times + phase)
+        return np.column_stack([np.ones(len(times)), np.zeros(len(times)), curvature]) * self.speed / RATE
+
+    @cached_property
+    def _steps(self):
+        steps = self._commanded.copy()
+        for fault in self._of_kind('slip'):
+            steps[fault.holds(self._times[1:])] *= 1 - fault.size
+        return steps
+
+    @cached_property
+    def _start(self):
+        """Only fixes can tell that the map does not start at the odometry's origin."""
+        has_fixes = any(SENSORS[name].role in ('gnss', 'pose') for name in self.sources)
+        return self._random('start').uniform(-3, 3, 3) * has_fixes
+
+    @cached_property
+    def _poses(self):
+        rows = chained(self._start, self._steps)
+        for fault in self._of_kind('carried'):
+            at, (way, turn) = round(fault.start * RATE), self._random('carried').uniform(-np.pi, np.pi, 2)
+            there = rows[at] + [fault.size * np.cos(way), fault.size * np.sin(way), turn]
+            if self._drives_laps:  # It stays on the circuit.
+                arc = np.tile(self._commanded[0], (round(fault.size * RATE / self.speed), 1))
+                there = chained(rows[at], arc)[-1]
+            rows[at:] = chained(there, self._steps[at:])
+        return planar(*rows.T)
+
+    # The sensors.
+
+    def _ticks(self, name):
+        return range(0 if SENSORS[name].role == 'odometry' else 4, len(self._times), round(RATE / SENSORS[name].rate))
+
+    def _event(self, name, tick, frame_id, child, values, covariance, twist_covariance=NO_COVARIANCE):
+        stamp, delay = START + tick * SECOND // RATE, 4 if SENSORS[name].role == 'odometry' else 54
+        reading = Reading(stamp, frame_id, child, tuple(map(float, values)), covariance, twist_covariance)
+        return Event(stamp + delay * 1_000_000, name, reading)
+
+    def _noise(self, name, count):
+        shift, turn = SENSORS[name].stddev
+        return self._random(name).standard_normal((count, 3)) * [shift, shift, turn]
+
+    def _odometry(self, name):
+        steps, times = self._steps.copy(), self._times[1:]
+        for fault in self._of_kind('slip', name):
+            steps[fault.holds(times)] = self._commanded[fault.holds(times)]
+        steps += self._noise(name, len(steps)) / np.sqrt(RATE)
+        for fault in self._of_kind('stall', name):
+            steps[fault.holds(times)] = 0
+        poses = planar(*chained(np.zeros(3), steps).T).as_quat_xyzw()
+        claim = diagonal(np.repeat(SENSORS[name].stddev, 3) ** 2 * SENSORS[name].rate)
+        return [self._event(name, k, name, 'base_link', poses[k], NO_COVARIANCE, claim) for k in self._ticks(name)]
+
+    def _fixes(self, name):
+        ticks = np.array(self._ticks(name))
+        errors, times = self._noise(name, len(ticks)), self._times[ticks]
+        if name == 'gps' and self.correlation_time:
+            kept = np.exp(-1 / (SENSORS[name].rate * self.correlation_time))
+            for k in range(1, len(errors)):
+                errors[k] = kept * errors[k - 1] + np.sqrt(1 - kept**2) * errors[k]
+        way = self._random('offset').uniform(-np.pi, np.pi)
+        for fault in self._of_kind('offset', name) + self._of_kind('drift', name):
+            grown = (times - fault.start) / fault.length if fault.kind == 'drift' else 1.0
+            errors += np.outer(fault.size * grown * fault.holds(times), [np.cos(way), np.sin(way), 0])
+        x, y, yaw = (self._poses[ticks].as_ypr()[:, [0, 1, 3]] + errors).T
+        claim = diagonal(np.repeat(SENSORS[name].stddev, 3) ** 2)
+        if SENSORS[name].role == 'pose':
+            rows, frame_id = planar(x, y, yaw).as_quat_xyzw(), 'map'
+        else:
+            heights = self._random('altitude').normal(0, SENSORS[name].stddev[0], len(x))
+            rows = np.column_stack([y / METRES_PER_DEGREE[0], 10 + x / METRES_PER_DEGREE[1], heights, 0 * x])
+            frame_id = 'base_link'
+        return [self._event(name, k, frame_id, '', row, claim) for k, row in zip(ticks.tolist(), rows, strict=True)]
+
+    def _sightings(self, name):
+        """The tags stand outside the circuit. As from apriltag_ros, they come without a covariance."""
+        angles = 0.7 + 2 * np.pi * np.arange(TAG_COUNT) / TAG_COUNT
+        outside = LAP_RADIUS + 1
+        tags = planar(*self._start) @ planar(outside * np.sin(angles), LAP_RADIUS - outside * np.cos(angles), angles)
+        ticks, events = np.array(self._ticks(name)), []
+        for number, noise in enumerate(np.split(self._noise(name, TAG_COUNT * len(ticks)), TAG_COUNT)):
+            moved = sum(one.size * one.holds(self._times[ticks]) for one in self._of_kind('moved') if number == 1)
+            seen = self._poses[ticks].inverse() @ tags[number] @ planar(moved, 0, 0) @ planar(*noise.T)
+            label = f'tag{0 if number == 2 and self._of_kind("twin") else number}'
+            for tick, row in zip(ticks.tolist(), seen.as_quat_xyzw(), strict=True):
+                if row[0] > 0.3 and np.hypot(*row[:2]) < TAG_RANGE:
+                    events.append(self._event(name, tick, 'base_link', label, row, NO_COVARIANCE))
+        return sorted(events, key=lambda one: one.arrival)
+
+    def _closures(self, name):
+        places, claim, events = self._poses.translation, diagonal(np.repeat(SENSORS[name].stddev, 3) ** 2), []
+        driven = np.append(0, np.cumsum(self._steps[:, 0]))
+        for tick, noise in zip(self._ticks(name), self._noise(name, len(self._times)), strict=False):
+            distances = np.linalg.norm(places[driven < driven[tick] - 20] - places[tick], axis=1)
+            if len(distances) and distances.min() < 1:
+                then = int(distances.argmin())
+                seen = self._poses[then].inverse() @ self._poses[tick] @ planar(*noise)
+                frame_id = f'base_link@{format_stamp(START + then * SECOND // RATE)}'
+                events.append(self._event(name, tick, frame_id, '', seen.as_quat_xyzw(), claim))
+        return events
+
+    def _with_faults(self, name, events):
+        return with_message_faults(events, [one for one in self.faults if one.source == name], START)
+
+
+def with_message_faults(events, faults, start):
+    """One source's events, with the faults that need no truth: `frozen` and `silent`."""
+    kept = []
+    for one in events:
+        kinds = {fault.kind for fault in faults if fault.holds((one.reading.stamp - start) / SECOND)}
+        if 'frozen' in kinds and kept:
+            one = one._replace(reading=replace(kept[-1].reading, stamp=one.reading.stamp))
+        if 'silent' not in kinds:
+            kept.append(one)
+    return kept
+
+
+class WatchedRun(Run):
+    """Also keeps the health at each fused pose."""
+
+    def __init__(self, *arguments, **options):
+        self.healths = []
+        super().__init__(*arguments, **options)
+
+    def feed(self, events):
+        for one in events:
+            known = len(self.estimates)
+            self.estimates += self.engine.add(one.source, one.reading, one.arrival)
+            self.healths += [self.front.health] * (len(self.estimates) - known)
+            self.engine.catch_up()
+        return self
+
+    @property
+    def is_ok(self):
+        return np.array([health.level == 'ok' for health in self.healths])
+
+    def score(self, drive):
+        live = self.live
+        return score(live.stamps, live.poses[:, :3], live.covariances, self.is_ok, drive.truth(live.stamps).translation)
+
+
+def run_of(drive, **changes):
+    """`changes` has further keys for some of the sources."""
+    parameters = drive.parameters
+    sources = {name: keys | changes.get(name, {}) for name, keys in parameters.pop('sources').items()}
+    return WatchedRun(configure(sources, **parameters), drive.events())
+
+
+class Score(NamedTuple):
+    """A live track against the truth. Times are in seconds."""
+
+    worst_error: float
+    longest_misled: float
+    misled: float  # In all.
+    duration: float
+
+
+def score(stamps, positions, covariances, is_ok, truth, truth_variance=0.0):
+    """The pose misleads while it is over 5 sigma and 0.25 m off, in the plane, and health is `ok`."""
+    errors, covariances = (positions - truth)[:, :2], covariances[:, :2, :2] + (truth_variance + 1e-12) * np.eye(2)
+    squares = np.sum(errors * np.linalg.solve(covariances, errors[..., None])[..., 0], axis=1)
+    distances, steps = np.linalg.norm(errors, axis=1), np.diff(stamps, prepend=stamps[0]) / SECOND
+    misleads = (squares > 25) & (distances > 0.25) & is_ok
+    spells = np.bincount(np.cumsum(~misleads), steps * misleads)
+    localised = covariances[:, 0, 0] < 1e5
+    return Score(distances[localised].max(initial=0), spells.max(), spells.sum(), steps.sum())
