@@ -1,5 +1,6 @@
 """Where rejected observations say that the robot is, and whether other witnesses say so too."""
 
+import bisect
 from collections.abc import Sequence
 from itertools import combinations, islice
 from typing import NamedTuple
@@ -25,6 +26,10 @@ _FITS = 3  # The motion is fitted this often, each time to the share that agreed
 # each metre driven.
 _LEAST_DRIFT, _DRIFT_PER_METRE = 0.01, 0.02
 _LEAST_TURN_DRIFT, _TURN_DRIFT_PER_METRE = 0.005, 0.001
+# An error may be drift if it needs no more than this factor on the odometry's variance, as a steady bias does. While
+# little is known of that variance, so may any error of less than this share of the distance driven.
+_USUAL_DRIFT_FACTOR, _DRIFT_SHARE = 100.0, 0.3
+_LEAST_VARIANCE = 1e-6  # m² and rad². It stands for the noise of an odometry that claims none.
 _NO_FIT = 1e30  # The misfit of an observation that the motion cannot explain. It is finite, for the quantile.
 
 _VOTERS, _VOTED_ON = 6, 10  # The witnesses that were heard last vote, each with so many of its latest observations.
@@ -158,13 +163,20 @@ class Accounts:
         motions = [one.parts(start, knot.stamp)[0] for one in measured]
         return any(_size(pose_ops.between(*pair)) < _SAME_ACCOUNT * displacement for pair in combinations(motions, 2))
 
-    def drift_needed(self, start: int, observation: Observation, motion: Array) -> float:
-        """The factor on the odometry's variance since `start` that would make this motion an ordinary error."""
-        graph, space, knot = self._graph, self._graph.space, robot_knot(observation)
+    def drift_factor(self, start: int, observation: Observation, motion: Array) -> float:
+        """The factor on the leader's variance since `start` that makes this motion an ordinary error.
+
+        It is 0 if the odometry's noise cannot be so far from what is known of it.
+        """
+        graph, space, knot, leader = self._graph, self._graph.space, robot_knot(observation), self._trajectory.leader
         error, covariance = pose_ops.log(self.displacement(motion, knot), graph.dof), self._noise(start, knot.stamp)
         axes = slice(None) if observation.whitener[:, space:].any() else slice(space)
-        error, covariance = error[axes], (covariance + np.diag(self._least_drift(0.0) ** 2) / _SAMPLE)[axes, axes]
-        return float(error @ np.linalg.solve(covariance, error)) / len(error)
+        covariance = covariance + _LEAST_VARIANCE * graph.eye
+        factor = max(float(error[axes] @ np.linalg.solve(covariance[axes, axes], error[axes])) / len(error[axes]), 1.0)
+        path = graph.poses(graph.knots[bisect.bisect_left(graph.stamps, start) : bisect.bisect(graph.stamps, knot.stamp)])
+        is_small = np.linalg.norm(error[:space]) < _DRIFT_SHARE * np.linalg.norm(np.diff(path[:, :3], axis=0), axis=1).sum()
+        is_credible = is_small and graph.noise[leader.source].evidence * np.log(factor) < 2 * DECISIVE
+        return factor if factor < _USUAL_DRIFT_FACTOR or is_credible else 0.0
 
     def _misfits(self, spoken: list[Observation], members: list[Observation]) -> tuple[float, float]:
         """The chi-square of another witness's mean error: at the estimate, and where the members put the robot."""

@@ -34,11 +34,10 @@ _FORGOTTEN_AFTER = 5 * SECOND  # A witness that was outvoted and has been silent
 # What a witness needs in order to win. False closures come in runs that agree, so they need more.
 _FEWEST_TO_WIN, _FEWEST_FOR_JUMP, _FEWEST_CLOSURES = 3, 5, 9
 _SHORTEST_CASE = SECOND  # A localiser's glitch is over sooner.
-_AGAINST_TWO_ODOMETRIES = 6  # It must outlast `readmit_after` so many times. They cannot tell where the robot is.
 _LEAST_SLIP_LIMIT, _SLIP_MARGIN = 2.0, 2.5  # A slip is no faster than this in m/s, or so many times the recent peak.
-# Under `auto`, an error of up to this factor on the odometry's variance is its drift, if it built up gradually or in
-# a gap of the second length. Drift that is back within the third is a slip.
-_MOST_DRIFT, _GAP, _DRIFT_RECURS = 100.0, 5 * SECOND, 10 * SECOND
+# Under `auto`, an error may be the odometry's drift if it built up gradually, or in a gap of the first length. Drift
+# that is back within the second is a slip.
+_GAP, _DRIFT_RECURS = 5 * SECOND, 10 * SECOND
 
 # A dispute holds up the thinning of a standing robot's knots, but only of those within this time.
 _LONGEST_UNDECIDED = 60 * SECOND
@@ -249,7 +248,7 @@ class Disputes:
     def _lasting_account(self, dispute: Dispute, live: list[Observation], fewest: int) -> Account | None:
         """What the witness has said for `readmit_after`, if it has agreed with itself."""
         patience, end = self.witnesses.patience(dispute.source), live[-1].stamp
-        if len(live) < fewest or end - dispute.start < patience * _AGAINST_TWO_ODOMETRIES**dispute.odometries_agree:
+        if len(live) < fewest or end - dispute.start < self.witnesses.patience(dispute.source, dispute.odometries_agree):
             return None
         return self._accounts.agreed(live[-max(sum(end - one.stamp < patience for one in live) + 1, fewest) :])
 
@@ -270,12 +269,9 @@ class Disputes:
         if not is_learnt or live[-1].stamp - self._drifted_at < _DRIFT_RECURS:
             return 0.0
         if ramp:
-            factor = self._accounts.drift_needed(ramp.start, live[-1], dispute.motion)
-        elif dispute.start - dispute.since >= _GAP and (account := self._accounts.agreed(live[:_LATEST])):
-            factor = self._accounts.drift_needed(dispute.since, account.observations[0], account.motion)
-        else:
-            return 0.0
-        return max(factor, 1.0) if factor < _MOST_DRIFT else 0.0
+            return self._accounts.drift_factor(ramp.start, live[-1], self._accounts.motion_for(live[-2:]))
+        account = self._accounts.agreed(live[:_LATEST]) if dispute.start - dispute.since >= _GAP else None
+        return self._accounts.drift_factor(dispute.since, account.observations[0], account.motion) if account else 0.0
 
     # Rulings.
 

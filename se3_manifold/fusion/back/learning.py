@@ -40,6 +40,7 @@ _CLEAR_SIGMAS = 2  # A message's own covariance is loosened only if the evidence
 # An axis shows how an error persists only if it has residuals, in standard deviations, and the estimate's
 # variance there is below this share of the fix's. Otherwise the fix pins the estimate down alone.
 _LEAST_RESIDUAL, _PINNED_SHARE = 1e-3, 0.9
+_MOST_WANDER = 1.4  # Residuals beyond this share of a fix's claimed variance are the odometry's drift.
 
 _EDGES_FOR_CONSISTENCY = 400  # The latest so many: about 40 s of two odometries.
 _LEAST_REDUNDANCY = 3  # Degrees of freedom. With fewer, a consistency would be mostly chance.
@@ -69,7 +70,7 @@ class Learner:
         return True
 
     def loosen_odometries(self, factor: float) -> None:
-        """A dispute has shown that they drift by more than was thought. Learning goes on from there."""
+        """They have been seen to drift by more than was thought. Learning goes on from there."""
         for name in self._odometries:
             self._noise[name].scales = _odometry_scales(self._noise[name].scales[:6] * factor)
         self._graph.reweigh(set(self._odometries))
@@ -79,9 +80,10 @@ class Learner:
         # Thinning has taken away the evidence for what was learnt before, so that is remembered.
         remembered = {name: self._noise[name].scales for name in self._odometries} if graph.thinned else {}
         for _ in range(_ROUNDS if self._noise.learning else 0):
-            marginals = graph.marginals()
+            marginals, guessed = graph.marginals(), self._noise.guessed_odometries()
             changes = {name: self._learn_observations(name, marginals) for name in self._others}
-            for name in self._odometries:
+            # Odometries that the fixes have just loosened are learnt in the next round, from fresh residuals.
+            for name in self._odometries if guessed == self._noise.guessed_odometries() else ():
                 changes[name] = self._learn_odometry(name, marginals, remembered.get(name))
             if changed := {name for name, change in changes.items() if change > 0}:
                 graph.reweigh(changed)
@@ -187,6 +189,8 @@ class Learner:
                 # What neither the residuals nor the graph's variance explain of the claim is in the estimate.
                 unexplained = max(1 - of_residuals - of_estimate, 0.0)
                 noise.hidden_variance[self._graph.ros_axes] = unexplained * self._variance_of(fixes[-1], noise)
+                if of_residuals > _MOST_WANDER and not self._noise.guessed_odometries():
+                    self.loosen_odometries(of_residuals)
         weighed_by = 0.0 if self._noise.guessed_odometries() else noise.found_correlation_time
         change = abs(np.log((weighed_by + interval + _TINY) / (noise.correlation_time + interval + _TINY)))
         if change < _LEAST_TIME_CHANGE:

@@ -15,7 +15,8 @@ _LEVEL_FROM = 5  # The level of a disagreement is the median of so many, which i
 _LONGEST_RETURN = 8  # So many that agree end a disagreement that was too small to be seen ending.
 # The ramps that are tried, in seconds: how long before the first rejection each began, and how long it rose.
 _RAMP_LEADS, _RAMP_LENGTHS = np.geomspace(0.05, 30, 20), np.geomspace(0.5, 60, 14)
-_LEAST_GROWTH = 1.5  # A ramp has grown by this factor since the first rejection. Less is a step with some drift.
+_LEAST_GROWTH = 1.5  # A ramp has grown by this factor within the innovations. Less is a step with some drift.
+_SMOOTH_SHARE = 1 / 3  # A rise is smooth if no more than this share of it came at once.
 
 
 class Innovations(NamedTuple):
@@ -94,14 +95,32 @@ def agree_with_each_other(innovations: Innovations) -> bool:
 
 
 def ramp_in(innovations: Innovations, disputed: int, space: int, fastest: float) -> Ramp | None:
-    """The likeliest ramp of at most `fastest` m/s, if it explains the disagreement clearly better than any step."""
+    """The ramp of at most `fastest` m/s by which the disagreement grew, if it clearly did not come as a step."""
+    return _fitted_ramp(innovations, disputed, space, fastest) or _smooth_rise(innovations, space, fastest)
+
+
+def _smooth_rise(innovations: Innovations, space: int, fastest: float) -> Ramp | None:
+    """An error that wanders fits no ramp well. But it changes so little at a time that a step would stand out."""
+    seconds, errors, weights = innovations
+    whitened = errors * np.sqrt(weights[-1])
+    sizes, steps = np.linalg.norm(whitened, axis=1), np.linalg.norm(np.diff(whitened, axis=0), axis=1)
+    lowest = int(sizes.argmin())
+    if sizes[-1] < _LEAST_GROWTH * sizes[lowest] or steps[lowest:].max() > _SMOOTH_SHARE * sizes[-1]:
+        return None
+    rates = (errors[-1] - errors[lowest]) / max(seconds[-1] - seconds[lowest], _RAMP_LENGTHS[0])
+    ramp = Ramp(float(seconds[lowest]), float(np.linalg.norm(rates[:space])), float(np.linalg.norm(rates[space:])))
+    return ramp if ramp.speed <= fastest else None
+
+
+def _fitted_ramp(innovations: Innovations, disputed: int, space: int, fastest: float) -> Ramp | None:
+    """The likeliest, if it explains the disagreement decisively better than any step."""
     seconds, errors, weights = innovations
     disputed = min(disputed, len(seconds))
     starts, lengths = (grid.ravel() for grid in np.meshgrid(seconds[-disputed] - _RAMP_LEADS, _RAMP_LENGTHS))
     shapes = ((seconds - starts[:, None]) / lengths[:, None]).clip(0, 1)
     heights, gains = _fit(shapes, errors, weights)
     speeds = np.linalg.norm(heights[:, :space], axis=1) / lengths
-    gains *= (speeds <= fastest) & (shapes[:, -1] >= _LEAST_GROWTH * shapes[:, -disputed])
+    gains *= (speeds <= fastest) & (shapes[:, -1] >= _LEAST_GROWTH * shapes[:, 0])
     best = gains.argmax()
     if gains[best] < _fit(np.tri(len(seconds)).T, errors, weights)[1].max() + DECISIVE:
         return None

@@ -21,6 +21,9 @@ _RECORD_TIME, _FEWEST_KEPT, _MOST_KEPT = 20 * SECOND, 40, 600
 _MOST_INNOVATIONS = 200  # Trends are sought in the latest so many. It bounds the time.
 _MOST_WITNESSES = 64  # Those that were heard last. More landmarks are never in view at once.
 _SEARCHED = 1000  # Factors that are looked through for a witness's last agreement. It bounds the time.
+# Two odometries that agree outvote a source, but not for good, since they cannot tell where the robot is. Unless the
+# user has chosen a `readmit_after`, the source must outlast the default so many times.
+_AGAINST_TWO_ODOMETRIES = 6
 _SUSPECTS = 8  # Only the latest so many observations in use may be blamed for a rejection.
 # A witness is verified once more than so many of its observations are in use, or once they span this time. From then
 # on only its latest may turn out false.
@@ -52,10 +55,12 @@ class Witnesses:
         """With their records. The one that was heard last comes first."""
         return ((other, record) for other, record in reversed(self._records.items()) if other != witness and record)
 
-    def patience(self, source: str) -> int:
+    def patience(self, source: str, against_two_odometries: bool = False) -> int:
         """Its `readmit_after`. A saved map may name a source that is no longer configured."""
-        configured = self._graph.config.sources.get(source)
-        return round(configured.readmit_after * SECOND) if configured else 0
+        if (configured := self._graph.config.sources.get(source)) is None:
+            return 0
+        is_longer = against_two_odometries and configured.readmit_after == configured.role.readmit_after
+        return round(configured.readmit_after * SECOND) * (_AGAINST_TWO_ODOMETRIES if is_longer else 1)
 
     def add(self, observation: Observation) -> None:
         record = self._records.pop(observation.witness, None) or deque(maxlen=_MOST_KEPT)
