@@ -5,9 +5,10 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from se3_manifold import SE3
-from se3_manifold.fusion.readings import NO_COVARIANCE, SECOND, Reading, format_stamp
+from se3_manifold.fusion.readings import IDENTITY, NO_COVARIANCE, SECOND, Reading, format_stamp
 from se3_manifold.workbench.simulation import START, Event
 from support import Run, configure, diagonal
 
@@ -33,21 +34,24 @@ SENSORS = {
     'tags': Sensor('landmark', 5, (0.02, 0.02)),
     'loop_closure': Sensor('loop_closure', 0.5, (0.03, 0.01)),
 }
+SHARES = {'vio': 0.3, 'lidar': 0.1, 'rtk': 0.3, 'gps': 0.4, 'pose': 0.3, 'tags': 0.3, 'loop_closure': 0.1}  # Of robots.
 
 
 class Fault(NamedTuple):
     """One source, or the robot itself, goes wrong from `start` for `length` seconds.
 
-    | kind | what happens | `size` |
-    | slip | The robot moves less than `source` says | The share that is lost: 1 is stuck |
-    | stall | The odometry stands still while the robot moves | |
-    | offset | The fixes are displaced | Metres |
-    | drift | They wander off, and snap back | Metres at the end |
-    | frozen | The source repeats one message under fresh stamps | |
-    | silent | The source sends nothing | |
-    | moved | Tag 1 is moved for good | Metres |
-    | twin | Tag 2 has the name of tag 0 | |
-    | carried | The robot is put down elsewhere | Metres |
+    slip: the robot moves less than the odometry says. `size` is the share that is lost, so 1 is stuck.
+    stall: the odometry stands still while the robot moves.
+    unposed: the odometry fills in only its twist.
+    offset: the fixes are `size` metres off.
+    drift: they wander off by so many metres, and snap back.
+    unturned: their orientation is the identity, with a variance of zero.
+    frozen: the source repeats one message under fresh stamps.
+    ahead: its stamps are `size` seconds ahead.
+    silent: it sends nothing.
+    moved: tag 1 is moved by `size` metres.
+    twin: tag 2 has the name of tag 0.
+    carried: the robot is put down `size` metres away.
     """
 
     kind: str
@@ -154,9 +158,9 @@ class Drive:
     def _ticks(self, name):
         return range(0 if SENSORS[name].role == 'odometry' else 4, len(self._times), round(RATE / SENSORS[name].rate))
 
-    def _event(self, name, tick, frame_id, child, values, covariance, twist_covariance=NO_COVARIANCE):
+    def _event(self, name, tick, frame_id, child, values, covariance, twist_covariance=NO_COVARIANCE, twist=None):
         stamp, delay = START + tick * SECOND // RATE, 4 if SENSORS[name].role == 'odometry' else 54
-        reading = Reading(stamp, frame_id, child, tuple(map(float, values)), covariance, twist_covariance)
+        reading = Reading(stamp, frame_id, child, tuple(map(float, values)), covariance, twist_covariance, twist)
         return Event(stamp + delay * 1_000_000, name, reading)
 
     def _noise(self, name, count):
@@ -172,7 +176,12 @@ class Drive:
             steps[fault.holds(times)] = 0
         poses = planar(*chained(np.zeros(3), steps).T).as_quat_xyzw()
         claim = diagonal(np.repeat(SENSORS[name].stddev, 3) ** 2 * SENSORS[name].rate)
-        return [self._event(name, k, name, 'base_link', poses[k], NO_COVARIANCE, claim) for k in self._ticks(name)]
+        twists, every = np.zeros((len(poses), 6)), round(RATE / SENSORS[name].rate)
+        twists[every:, [0, 1, 5]] = RATE * sliding_window_view(steps, every, axis=0).mean(axis=2)
+        return [
+            self._event(name, k, name, 'base_link', poses[k], NO_COVARIANCE, claim, twists[k])
+            for k in self._ticks(name)
+        ]
 
     def _fixes(self, name):
         ticks = np.array(self._ticks(name))
@@ -227,15 +236,49 @@ class Drive:
 
 
 def with_message_faults(events, faults, start):
-    """One source's events, with the faults that need no truth: `frozen` and `silent`."""
+    """One source's events, with the faults that need no truth."""
     kept = []
     for one in events:
-        kinds = {fault.kind for fault in faults if fault.holds((one.reading.stamp - start) / SECOND)}
-        if 'frozen' in kinds and kept:
-            one = one._replace(reading=replace(kept[-1].reading, stamp=one.reading.stamp))
-        if 'silent' not in kinds:
-            kept.append(one)
+        reading, seconds = one.reading, (one.reading.stamp - start) / SECOND
+        sizes = {fault.kind: fault.size for fault in faults if fault.holds(seconds)}
+        if 'frozen' in sizes and kept:
+            reading = replace(kept[-1].reading, stamp=reading.stamp)
+        if 'ahead' in sizes:
+            reading = replace(reading, stamp=reading.stamp + round(sizes['ahead'] * SECOND))
+        if 'unposed' in sizes:
+            reading = replace(reading, values=tuple(IDENTITY))
+        if 'unturned' in sizes:
+            covariance = diagonal([*reading.covariance[:21:7], 0, 0, 0])
+            reading = replace(reading, values=(*reading.values[:3], *IDENTITY[3:]), covariance=covariance)
+        if 'silent' not in sizes:
+            kept.append(one._replace(reading=reading))
     return kept
+
+
+def random_drive(seed, seconds=120.0):
+    """Wheels and some other sensors, with one fault that those sensors can have."""
+    random, sources = np.random.default_rng([seed, 12]), ['odom']
+    while len(sources) < 2:
+        sources += [name for name, share in SHARES.items() if random.random() < share]
+    having = {role: [name for name in sources if SENSORS[name].role == role] for role in ('odometry', 'gnss', 'pose')}
+    fixes, tags, odometries = having['gnss'] + having['pose'], ['tags'] * ('tags' in sources), having['odometry']
+    targets = {
+        'slip': ['odom'], 'stall': odometries, 'unposed': ['odom'], 'silent': odometries, 'carried': fixes + tags,
+        'offset': having['gnss'], 'frozen': fixes, 'ahead': having['gnss'], 'unturned': having['pose'],
+        'moved': tags, 'twin': tags,
+    }  # fmt: skip
+    kind = str(random.choice([kind for kind, names in targets.items() if names]))
+    source = str(random.choice(targets[kind]))
+    sizes = {'slip': (0.3, 2), 'offset': (3 if source == 'gps' else 0.5, 30), 'ahead': (2, 20), 'moved': (0.5, 3)}
+    size = float(np.exp(random.uniform(*np.log(sizes.get(kind, (2, 30))))))
+    fault = Fault(kind, source, random.uniform(25, 70), random.uniform(2, 6 if kind == 'silent' else 28), size)
+    if kind in ('unposed', 'ahead', 'unturned', 'twin'):
+        fault = fault._replace(start=0.0)
+    if kind in ('unposed', 'ahead', 'unturned', 'twin', 'moved', 'carried'):
+        fault = fault._replace(length=np.inf)
+    fault = fault._replace(size=min(size, 1.0)) if kind == 'slip' else fault
+    speed, planar, correlation_time = random.uniform(0.5, 2), random.random() < 0.7, random.choice([0.0, 10.0])
+    return Drive(tuple(sources), (fault,), seed, seconds, speed, bool(planar), float(correlation_time))
 
 
 class WatchedRun(Run):

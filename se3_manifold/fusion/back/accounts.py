@@ -173,8 +173,12 @@ class Accounts:
         axes = slice(None) if observation.whitener[:, space:].any() else slice(space)
         covariance = covariance + _LEAST_VARIANCE * graph.eye
         factor = max(float(error[axes] @ np.linalg.solve(covariance[axes, axes], error[axes])) / len(error[axes]), 1.0)
-        path = graph.poses(graph.knots[bisect.bisect_left(graph.stamps, start) : bisect.bisect(graph.stamps, knot.stamp)])
-        is_small = np.linalg.norm(error[:space]) < _DRIFT_SHARE * np.linalg.norm(np.diff(path[:, :3], axis=0), axis=1).sum()
+        path = graph.poses(
+            graph.knots[bisect.bisect_left(graph.stamps, start) : bisect.bisect(graph.stamps, knot.stamp)]
+        )
+        is_small = (
+            np.linalg.norm(error[:space]) < _DRIFT_SHARE * np.linalg.norm(np.diff(path[:, :3], axis=0), axis=1).sum()
+        )
         is_credible = is_small and graph.noise[leader.source].evidence * np.log(factor) < 2 * DECISIVE
         return factor if factor < _USUAL_DRIFT_FACTOR or is_credible else 0.0
 

@@ -248,7 +248,9 @@ class Disputes:
     def _lasting_account(self, dispute: Dispute, live: list[Observation], fewest: int) -> Account | None:
         """What the witness has said for `readmit_after`, if it has agreed with itself."""
         patience, end = self.witnesses.patience(dispute.source), live[-1].stamp
-        if len(live) < fewest or end - dispute.start < self.witnesses.patience(dispute.source, dispute.odometries_agree):
+        if len(live) < fewest or end - dispute.start < self.witnesses.patience(
+            dispute.source, dispute.odometries_agree
+        ):
             return None
         return self._accounts.agreed(live[-max(sum(end - one.stamp < patience for one in live) + 1, fewest) :])
 
