@@ -83,10 +83,10 @@ class HealthLog:
             self.odometry_began = self._front.now
             if (waited := min(self._front.now - self._front.first_now, change.stamp)) > 0:
                 self._append(HealthChange(change.stamp - waited, self._at_start, Fault.NO_ODOMETRY))
-        if self._rows and self._rows[-1].change.stamp == change.stamp:  # That one never held.
-            self._rows.pop()
+        elif (self._rows[-1].epoch, self._rows[-1].change.stamp) == (self._front.epoch, change.stamp):
+            self._rows.pop()  # That one never held.
         if not self._rows or self._rows[-1].change.health != change.health:
             self._append(change)
 
     def _append(self, change: HealthChange) -> None:
-        self._rows.append(_Row(change, self._front.epoch, self._front.map_time_of(change.stamp)))
+        self._rows.append(_Row(change, self._front.epoch, self._front.monitor.map_time_of(change.stamp)))

@@ -26,6 +26,9 @@ def test_live_and_smoothed_are_the_best_possible_estimate(cli, tmp_path, name):
         assert np.diff(ours.stamps).max() <= 0.5e9
     for source in summary['sources'].values():
         assert source['used'] + sum(source['dropped'].values()) == source['received']
+    stamp, level, _ = (tmp_path / 'health.csv').read_text().splitlines()[-1].split(',', 2)
+    assert (summary['verdict'], level) == ('ok', 'ok')
+    assert float(stamp) - ours.stamps[0] / 1e9 < 20
 
 
 @pytest.mark.parametrize('name', ['intel', 'parking-garage'])

@@ -206,10 +206,6 @@ class Frontend:
     def is_enabled(self, source: str) -> bool:
         return source not in self._disabled
 
-    def map_time_of(self, stamp: int) -> int:
-        """For a stamp of the present stretch."""
-        return stamp + self._map.timeline.offset
-
     def motion(self, source: str, start: int, end: int) -> Array:
         """The base's motion between two map times by one odometry alone. Only the last second or so is known."""
         return self._map.odometries[source].motion(start, end)

@@ -95,6 +95,10 @@ class HealthMonitor:
         if self._is_silent or self._disabled >= set(self._config.odometries):
             self._see_no_odometry(self._next_stamp)
 
+    def map_time_of(self, stamp: int) -> int:
+        """For a stamp on the clock of the latest fused pose, as that of a change is."""
+        return stamp + self._time - self._stamp
+
     def stamps_ahead(self, source: str) -> str:
         """A sentence if the source's stamps run ahead of the leader's, and otherwise ''."""
         return self._skews[source].fault(self._time) if source in self._skews else ''
