@@ -73,7 +73,7 @@ def of_notice(notice: Notice, summary: dict[str, Any], config: FusionConfig, ear
     is_harmless = notice.subject in sources and (
         (notice.kind == 'unknown_frame' and not dropped)  # /tf_static was late, and the messages waited for it.
         or (notice.kind == 'outside_history' and dropped <= early.get(notice.subject, 0))
-        or (notice.kind == 'reset' and bool(others))  # Another odometry has measured the step.
+        or (notice.kind in ('reset', 'gap') and bool(others))  # Another odometry has measured the step.
     )
     times = f' ({notice.times} times)' if notice.times > 1 else ''
     return Finding(INFO if is_harmless else notice.level, notice.text + times)

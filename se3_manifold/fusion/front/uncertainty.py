@@ -49,7 +49,7 @@ class UncertaintyWatch:
         x, y, z = entry(_X), entry(_Y), entry(_Z)
         variance = (x + y) / 2 + math.hypot((x - y) / 2, entry(_XY))
         if z and not self._leaves_the_plane:
-            height = estimate.reading.values[2]
+            height = estimate.odom_pose.item(2)
             rise = height - self._first_heights.setdefault(estimate.source, height)
             self._leaves_the_plane = abs(rise) > _PLANAR_HEIGHT
         if self._leaves_the_plane and variance < z < UNKNOWN_POSITION:
