@@ -111,6 +111,7 @@ class OdometryState(NamedTuple):
     measured_since: int  # The end of the latest step that was bridged instead of measured.
     mode: str  # Where its covariance comes from, or '' if that is not known.
     twist: TwistState | None = None  # With one, `pose` is where the twist has led.
+    is_planar: bool = False  # The base is level, and its z, roll and pitch have never changed.
 
 
 class TrackUpdate(NamedTuple):

@@ -311,6 +311,7 @@ def encode_track_state(state: TrackState) -> Any:
         'linked': state.joined_until,
         'measured_since': odometry.measured_since,
         'mode': odometry.mode,
+        'planar': odometry.is_planar,
         **({'twist': _encode_twist_state(odometry.twist)} if odometry.twist else {}),
     }
 
@@ -329,5 +330,6 @@ def decode_track_state(note: Any) -> TrackState:
         measured_since=note.get('measured_since', NO_STAMP),
         mode=note.get('mode', ''),
         twist=_decode_twist_state(note['twist']) if note.get('twist') else None,
+        is_planar=note.get('planar', False),
     )
     return TrackState(odometry=odometry, first=note['first'], joined_until=note['linked'])

@@ -116,7 +116,7 @@ def test_an_under_constrained_graph_keeps_running_with_a_large_variance():
     fixes = [event('pose', k, (k,), 0.01) for k in range(3)]
     track = Run(configure({'odom': STEP, 'pose': {**FIXES, 'use': 'x y z'}}), merged(steps(2, 0.01), fixes)).smoothed()
     np.testing.assert_allclose(track.poses, [[k, 0, 0, 0, 0, 0, 1] for k in range(3)], atol=1e-6)
-    assert track.covariances[1, 3, 3] > 0.5 > 0.01 > track.covariances[1, 0, 0]
+    assert 0.35**2 > track.covariances[1, 3, 3] > 0.01 > track.covariances[1, 0, 0]  # Its odometry is planar.
 
 
 @both

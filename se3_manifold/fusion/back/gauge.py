@@ -1,16 +1,24 @@
 """Where the map is: held at its first knot until a fix arrives, and then moved rigidly onto the fixes."""
 
+import math
+
 import numpy as np
 
+from se3_manifold.fusion.back.baseline import HELD_VARIANCE, Baseline
 from se3_manifold.fusion.back.factor_graph import FactorGraph
-from se3_manifold.fusion.back.rigid_fit import UPRIGHT_VARIANCE, rigid_fit
+from se3_manifold.fusion.back.ground import GROUND_TILT_VARIANCE
+from se3_manifold.fusion.back.rigid_fit import UPRIGHT_VARIANCE, Turn, limited_fit
+from se3_manifold.fusion.back.trajectory import Trajectory
+from se3_manifold.fusion.back.upright import Upright
 from se3_manifold.fusion.covariances import UNKNOWN_HEADING, UNKNOWN_POSITION, unlocalised_variance
 from se3_manifold.fusion.keys import MAP
+from se3_manifold.fusion.readings import IDENTITY
 from se3_manifold.fusion.records import GaugeState, Observation, Prior, PriorKind
 from se3_manifold.geometry import pose_ops
 from se3_manifold.geometry.arrays import Array
 
-_HELD_TILT_VARIANCE = 1e-4  # rad². While nothing measures the map's tilt, it is held to half a degree.
+_TELLING_VARIANCE = 3.0  # rad². A fix whose heading has a larger variance says no more than that it is a heading.
+_PLAUSIBLE_SIGMAS = 5.0  # A fix that is further off than a wrong heading explains, by so many, is tested as usual.
 _KNOWN_HEADING_VARIANCE = 0.1  # rad². Within 18 degrees, Gauss-Newton can turn the map by itself.
 _LEAST_HALF_TURN = 0.15  # Radians. A turn of the map by less than twice this is also left to Gauss-Newton.
 _FIXES_TO_ALIGN = 40  # The latest so many give the heading, in a time that does not grow with the map.
@@ -24,7 +32,7 @@ _UNOBSERVED_VARIANCE = UNKNOWN_POSITION / 100  # m². An axis with a hundredth o
 class Gauge:
     """Which directions of the map the fixes have measured. The others are held by a prior on the first knot."""
 
-    def __init__(self, graph: FactorGraph) -> None:
+    def __init__(self, graph: FactorGraph, trajectory: Trajectory) -> None:
         self._graph, self._fix_sources = graph, graph.config.fix_sources
         self.is_free = False  # A fix has been used, so the first knot is no longer fixed.
         self._heading_known = True
@@ -32,6 +40,12 @@ class Gauge:
         self._open = np.zeros((graph.space, graph.space))  # Projects onto the others.
         self._tilt_measured = False
         self._prior: Prior | None = None
+        # Set while the heading is held. Fixes of one place say nothing about it, and their noise would turn the map.
+        self._baseline: Baseline | None = Baseline(graph, trajectory)
+        # Once motion has shown the heading: where that began, and the furthest that a fix has been from there.
+        self._set_off_from: Array | None = None
+        self._way = 0.0
+        self._upright = Upright(graph, trajectory)
 
     @property
     def localised(self) -> bool:
@@ -41,6 +55,11 @@ class Gauge:
     def _tilt_is_held(self) -> bool:
         """Fixes of x and y alone cannot tell a tilted map from a level one."""
         return not self._graph.planar and bool(self._open[2, 2] > _MOSTLY_OPEN) and not self._tilt_measured
+
+    @property
+    def _tilt_variance(self) -> float:
+        """What is known of the robot's tilt before any fix."""
+        return GROUND_TILT_VARIANCE if self._upright.odometry else UPRIGHT_VARIANCE
 
     def extra_variance(self) -> Array:
         """What is added to the output, by ROS axis.
@@ -57,8 +76,17 @@ class Gauge:
             if name not in noise.learning or noise[name].evidence
         ]
         extra = np.zeros(6) + (np.min(hidden, axis=0) if hidden else 0.0)
+        persisting = extra[:2].max()
         extra[: graph.space] += UNKNOWN_POSITION * self._open.diagonal().round(_OPEN_DECIMALS)
-        extra[3:5] += UPRIGHT_VARIANCE * self._tilt_is_held
+        is_held = self.is_free and self._baseline is not None
+        # Priors that keep a robot upright would average out, but a long slope does not.
+        if self.is_free and not graph.planar and not self._tilt_measured:
+            extra[3:5] += self._tilt_variance * bool(is_held or self._tilt_is_held or self._upright.odometry)
+        if is_held and self._baseline:
+            extra[:2] += self._baseline.reach(graph.stamps[-1]) ** 2
+            extra[5] += UNKNOWN_HEADING
+        elif self._set_off_from is not None:  # An error of the fixes that persists turns a short way, too.
+            extra[5] += min(persisting / self._way**2, UNKNOWN_HEADING)
         return extra
 
     def unobserved(self) -> tuple[str, ...]:
@@ -70,25 +98,32 @@ class Gauge:
 
     def measures_open_direction(self, observation: Observation) -> bool:
         """Whether it is the first fix to measure some direction. There is then nothing to test it against."""
-        if observation.first != MAP or observation.via_alias or (self.is_free and not self._open.any()):
+        if observation.first != MAP or observation.via_alias:
             return False
-        if not self.is_free:
-            return True
-        rows = self._position_rows(observation)
-        return bool(np.abs(rows @ self._open).max() > _LEAST_SHARE * np.abs(rows).max() + _ROUNDED_WEIGHT)
+        return not self.is_free or self._measures_open_position(observation) or self._fits_another_heading(observation)
 
     def take_fix(self, fix: Observation) -> bool:
         """Accounts for a fix that is being used. True if it moved the map."""
-        if self.is_free and not self.measures_open_direction(fix):
-            return not self._heading_known and self.align(always=False)
-        self._tilt_measured |= not self._graph.planar and bool(fix.whitener[3:5].any())
-        rows = self._position_rows(fix)
-        self._observed += np.linalg.pinv(rows, _ROUNDED_SHARE) @ rows
-        self._find_open()
-        return self.align(always=True)
+        is_news = not self.is_free or (not fix.via_alias and self._measures_open_position(fix))
+        measures_tilt = not self._graph.planar and bool(fix.whitener[3:5].any())
+        if is_news:
+            rows = self._position_rows(fix)
+            self._observed += np.linalg.pinv(rows, _ROUNDED_SHARE) @ rows
+            self._find_open()
+        self._tilt_measured |= measures_tilt and not fix.via_alias and (is_news or self._baseline is not None)
+        if self._baseline and not fix.via_alias and self._release_heading(self._baseline, fix, is_news):
+            has_moved = True
+        else:
+            has_moved = (is_news or not self._heading_known) and self.align(always=is_news)
+        if self._set_off_from is not None and not fix.via_alias:
+            self._way = max(self._way, math.dist(self._graph.ends(fix)[1][:3], self._set_off_from))
+        if not measures_tilt:
+            self._upright.take_fix(fix)
+        return has_moved
 
     def take_covariance(self, newest_knot: Array) -> None:
-        self._heading_known = self._heading_known or bool(newest_knot[-1, -1] < _KNOWN_HEADING_VARIANCE)
+        if self._baseline is None:
+            self._heading_known = self._heading_known or bool(newest_knot[-1, -1] < _KNOWN_HEADING_VARIANCE)
 
     def align_if_young(self) -> None:
         """After verdicts have changed, a map with few fixes may face the wrong way."""
@@ -97,16 +132,16 @@ class Gauge:
 
     def align(self, always: bool) -> bool:
         """Moves the map onto the fixes in closed form, since Gauss-Newton cannot turn it far. True if it did."""
-        graph = self._graph
+        graph, is_held = self._graph, self.is_free and self._baseline is not None
+        if is_held and not always:
+            return False
         latest = graph.newest_factors_at(MAP, _FIXES_TO_ALIGN)
         fixes = [factor for factor in latest if graph.noise.weight(factor) > 0 and not isinstance(factor, Prior)]
-        motion = rigid_fit(graph, fixes, 0)
+        stays_upright = self._upright.odometry is not None and not self._tilt_measured
+        motion = limited_fit(graph, fixes, 0, Turn.NONE if is_held else Turn.YAW if stays_upright else Turn.ANY)
         if not always and abs(motion[6]) > np.cos(_LEAST_HALF_TURN):
             return False
-        graph.move([*graph.knots, *graph.landmarks()], motion)
-        graph.set_fixed(graph.knots[0], False)
-        self.is_free, self._heading_known = True, False
-        self._hold_open_directions()
+        self._move(motion)
         return True
 
     def state(self) -> GaugeState:
@@ -119,7 +154,71 @@ class Gauge:
         if self.is_free:
             self._find_open()
             factors = graph.factors_at(graph.knots[0])
-            self._prior = next(one for one in factors if isinstance(one, Prior) and one.kind is PriorKind.GAUGE)
+            priors = (one for one in factors if isinstance(one, Prior) and one.kind is PriorKind.GAUGE)
+            self._prior = next(one for one in priors if not one.source)
+            self._restore_baseline(self._prior)
+
+    def _move(self, motion: Array) -> None:
+        graph = self._graph
+        graph.move([*graph.knots, *graph.landmarks()], motion)
+        graph.set_fixed(graph.knots[0], False)
+        self.is_free, self._heading_known = True, False
+        self._hold_open_directions()
+
+    def _release_heading(self, baseline: Baseline, fix: Observation, is_news: bool) -> bool:
+        """If this fix shows the heading, stops holding that and turns the map. True if it did."""
+        has_heading = self._measures_heading(fix)
+        leg = None if has_heading else baseline.leg_to(fix)
+        if not has_heading and leg is None:
+            baseline.add(fix)
+            return False
+        baseline.release()
+        self._baseline = None
+        if leg and not is_news:
+            self._turn_about(fix, leg.turn)
+            self._set_off_from, self._way = fix.measured[:3] - leg.measured, float(np.linalg.norm(leg.driven))
+        else:
+            self.align(always=True)
+        return True
+
+    def _turn_about(self, fix: Observation, angle: float) -> None:
+        """`align` cannot find this turn where precise fixes have already drawn the knots against the held heading."""
+        pivot = np.append(fix.measured[:3], IDENTITY[3:])
+        turned = pose_ops.compose(pivot, pose_ops.exp(np.array([0.0, 0.0, angle])))
+        self._move(pose_ops.compose(turned, pose_ops.inverse(pivot)))
+
+    def _restore_baseline(self, prior: Prior) -> None:
+        """The prior shows whether the heading is held."""
+        vertical = pose_ops.to_fixed_axes(prior.measured, self._graph.dof)[-1]
+        if self._baseline and vertical @ prior.information @ vertical > 1 / _TELLING_VARIANCE:
+            self._baseline.resume()
+        else:
+            self._baseline = None
+
+    def _measures_open_position(self, fix: Observation) -> bool:
+        if not self._open.any():
+            return False
+        rows = self._position_rows(fix)
+        return bool(np.abs(rows @ self._open).max() > _LEAST_SHARE * np.abs(rows).max() + _ROUNDED_WEIGHT)
+
+    def _measures_heading(self, fix: Observation) -> bool:
+        vertical = pose_ops.to_fixed_axes(fix.measured, self._graph.dof)[-1]
+        return bool(np.square(fix.whitener @ vertical).sum() > 1 / _TELLING_VARIANCE)
+
+    def _fits_another_heading(self, fix: Observation) -> bool:
+        """Whether it is the first to show the heading that has been held, and lies where some heading would put it."""
+        if self._baseline is None:
+            return False
+        leg = self._baseline.leg_to(fix)
+        if leg is None and not self._measures_heading(fix):
+            return False
+        length = float(np.linalg.norm(leg.driven)) if leg else 0.0
+        claimed, estimated = self._graph.ends(fix)
+        offset = (claimed - estimated)[: self._graph.space]
+        distance, swing = float(np.linalg.norm(offset)), 2 * max(length, self._baseline.reach(fix.stamp))
+        if distance <= swing:
+            return True
+        return bool(np.linalg.norm(self._position_rows(fix) @ offset) * (1 - swing / distance) < _PLAUSIBLE_SIGMAS)
 
     def _position_rows(self, fix: Observation) -> Array:
         """Its whitener's columns for the position, along the map's axes."""
@@ -134,8 +233,12 @@ class Gauge:
         if self._prior:
             graph.remove(self._prior)
         pose = graph.pose(graph.knots[0])
-        information = np.diag(graph.by_axis(0.0, 1 / (_HELD_TILT_VARIANCE if self._tilt_is_held else UPRIGHT_VARIANCE)))
-        information[:space, :space], information[-1, -1] = self._open, 1 / UNKNOWN_HEADING
+        of_tilt = UPRIGHT_VARIANCE if self._tilt_measured else self._tilt_variance
+        if self._tilt_is_held or (self._baseline and not self._tilt_measured):
+            of_tilt = HELD_VARIANCE
+        information = np.diag(graph.by_axis(0.0, 1 / of_tilt))
+        information[:space, :space] = self._open
+        information[-1, -1] = 1 / (HELD_VARIANCE if self._baseline else UNKNOWN_HEADING)
         axes = pose_ops.to_fixed_axes(pose, graph.dof)
         self._prior = Prior(
             second=graph.knots[0], measured=pose, information=axes.T @ information @ axes, kind=PriorKind.GAUGE

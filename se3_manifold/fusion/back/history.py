@@ -1,5 +1,6 @@
 """One odometry's whole track: the recent part in memory, and the rest in the archive."""
 
+from se3_manifold.fusion.back.ground import slope_covariance
 from se3_manifold.fusion.back.standing import shortened
 from se3_manifold.fusion.exchange import OdometryState, Placement, Tilt, TrackUpdate, silence_limit
 from se3_manifold.fusion.kernel import Track
@@ -25,6 +26,7 @@ class TrackHistory:
         self.state: OdometryState | None = None
         self.placement: Placement | None = None  # These two are as in TrackUpdate.
         self.tilt: Tilt | None = None
+        self.allows_for_slopes = False  # `Upright` sets it where another source can see the ground's slope.
         self._saved_until = NO_STAMP
         self._loaded = Track(planar)  # The stretch that was last read from the archive.
 
@@ -47,6 +49,10 @@ class TrackHistory:
     @property
     def is_fast(self) -> bool:
         return self.period <= _FAST_PERIOD
+
+    @property
+    def is_planar(self) -> bool:
+        return self.state is not None and self.state.is_planar
 
     def is_silent_at(self, stamp: int) -> bool:
         return stamp - self.last >= silence_limit(self.period)
@@ -75,7 +81,10 @@ class TrackHistory:
     def parts(self, start: int, end: int) -> tuple[Array, Array]:
         """The motion, and the parts of its covariance. Stamps are clipped, since a knot may lie just off the track."""
         start, end = (min(max(stamp, self.first), self.last) for stamp in (start, end))
-        return self.track_over(start, end).parts(start, end)
+        motion, parts = self.track_over(start, end).parts(start, end)
+        if self.allows_for_slopes and self.is_planar:
+            parts[-1] += slope_covariance(motion)
+        return motion, parts
 
     def save(self, needed_from: int, whole_chunks_only: bool) -> None:
         """Archives what is new, and forgets what is archived and long before `needed_from`."""

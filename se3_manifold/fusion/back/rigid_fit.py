@@ -1,6 +1,7 @@
 """The rigid motion of a part of the map that best satisfies some factors, in closed form (Wahba's problem)."""
 
 from collections.abc import Sequence
+from enum import Enum, auto
 
 import numpy as np
 
@@ -19,8 +20,21 @@ _LEAST_WEIGHT = 1e-12  # 1/m². It gives factors that measure no position a mean
 _ROUNDED_SHARE = 1e-9  # A direction with a smaller share of a factor's information is not measured by it.
 
 
+class Turn(Enum):
+    """How a fit may turn the knots."""
+
+    NONE = auto()
+    YAW = auto()
+    ANY = auto()
+
+
 def rigid_fit(graph: FactorGraph, factors: Sequence[Factor], since: int) -> Array:
     """The motion of the knots from the stamp `since` on. Only factors with one end among those knots count."""
+    return limited_fit(graph, factors, since, Turn.ANY)
+
+
+def limited_fit(graph: FactorGraph, factors: Sequence[Factor], since: int, freedom: Turn) -> Array:
+    """As `rigid_fit`, among the motions that turn the knots only in this way."""
     space, starts, targets, weights = graph.space, [], [], []
     correlation = np.diag([_HEADING_PULL, _HEADING_PULL, 1 / UPRIGHT_VARIANCE])
     for factor in factors:
@@ -44,7 +58,9 @@ def rigid_fit(graph: FactorGraph, factors: Sequence[Factor], since: int) -> Arra
         return IDENTITY
     mean_start, mean_target = np.average(starts, 0, weights), np.average(targets, 0, weights)
     correlation += (np.array(targets) - mean_target).T * weights @ (np.array(starts) - mean_start)
-    if graph.planar:
+    if freedom is Turn.NONE:
+        turn = SO3.identity()
+    elif graph.planar or freedom is Turn.YAW:
         yaw = np.arctan2(correlation[1, 0] - correlation[0, 1], correlation[0, 0] + correlation[1, 1])
         turn = SO3.exp([0.0, 0.0, yaw])
     else:

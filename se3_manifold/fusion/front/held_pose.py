@@ -47,7 +47,7 @@ class _MotionTest:
         self._is_moving = False
         self._noise, self._samples = np.zeros(2), 0  # The velocity's variance.
         self._change = np.zeros(2)
-        self._restart()
+        self._motion, self._seconds, self._squares = IDENTITY, 0.0, 0.0  # Sums over the steps under test.
 
     def add(self, motion: Array, change: Array, seconds: float, turn_counts: bool) -> Array | None:
         """Takes a step, and the change of velocity over it. Returns the motion that is now to be believed, if any."""

@@ -10,9 +10,10 @@ from collections import OrderedDict
 
 import numpy as np
 
-from se3_manifold.fusion.covariances import mended_covariance, whitener_of
+from se3_manifold.fusion.covariances import UNKNOWN_HEADING, mended_covariance, whitener_of
 from se3_manifold.fusion.exchange import FINGERPRINTS_KEPT, Fingerprint, Measurement
 from se3_manifold.fusion.front.observations import CLAIM_OF, Claim, Context
+from se3_manifold.fusion.front.orientations import Orientation, OrientationJudge
 from se3_manifold.fusion.front.placements import placement_of
 from se3_manifold.fusion.readings import PLANAR_AXES, UNUSED_VARIANCE, Dropped, Reading, rotation_of
 from se3_manifold.fusion.status import INFO, Notices, SourceStatus
@@ -37,6 +38,7 @@ class MeasurementSource:
         self._context, self._status, self._notices = context, status, notices
         self._claim_of = CLAIM_OF[context.source.role]
         self._used_axes = np.array(context.source.used_axes)
+        self._orientations = OrientationJudge(context.name, context.source.role, notices)
         self._seen: OrderedDict[Fingerprint, None] = OrderedDict()
 
     def measure(self, reading: Reading, time: int, timeline: Timeline, present: int) -> Measurement:
@@ -47,7 +49,14 @@ class MeasurementSource:
             placement_of(frame, frames, config) if frame else None for frame in (claim.parent_frame, claim.child_frame)
         )
         used = self._used_axes & claim.axes
+        orientation = Orientation.MEASURED
+        if used[3:].any():
+            orientation = self._orientations.judge(reading, is_closure=claim.since is not None)
+        if orientation is not Orientation.MEASURED:
+            used[3:] &= (False, False, orientation is Orientation.GUESS)
         covariance, is_own = self._covariance(reading.covariance, used)
+        if orientation is Orientation.GUESS:
+            covariance[5, 5] = UNKNOWN_HEADING
         pose = self._with_base_axes(claim)
         whitener = _whitener(covariance, used, claim.parent_pose, config.two_d_mode)
         if not whitener.any():

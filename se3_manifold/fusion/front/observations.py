@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +12,7 @@ from se3_manifold.fusion.config import FusionConfig, SourceConfig
 from se3_manifold.fusion.frames import Frames
 from se3_manifold.fusion.front.references import MapReferences
 from se3_manifold.fusion.geodesy import east_north_up
-from se3_manifold.fusion.readings import IDENTITY, MAX_STAMP, SECOND, Dropped, Reading
+from se3_manifold.fusion.readings import IDENTITY, MAX_STAMP, SECOND, UNUSED_VARIANCE, Dropped, Reading
 from se3_manifold.geometry import pose_ops
 from se3_manifold.geometry.arrays import Array
 
@@ -42,8 +43,19 @@ class Claim(NamedTuple):
     axes: tuple[bool, ...] = (True,) * 6  # Which of x, y, z, roll, pitch and yaw the message can measure.
 
 
+def _pose_or_position(reading: Reading, role: roles.Role) -> Array:
+    """A position that is filled in stands by itself, with the identity in place of an orientation of all zeros."""
+    if (
+        reading.has_orientation
+        or role.acts_at_once
+        or not (any(reading.values) or 0 < reading.covariance[0] < UNUSED_VARIANCE)
+    ):
+        return reading.pose()
+    return replace(reading, values=(*reading.values[:3], *IDENTITY[3:])).pose()
+
+
 def _pose_fix(reading: Reading, context: Context) -> Claim:
-    pose, config = reading.pose(), context.config
+    pose, config = _pose_or_position(reading, context.source.role), context.config
     map_T_parent = context.frames.find(config.map_frame, reading.frame_id).pose
     return Claim(pose, map_T_parent, context.source.frame or reading.named_frame or config.base_frame)
 
@@ -74,7 +86,7 @@ def _loop_closure(reading: Reading, context: Context) -> Claim:
 
 
 def _sighting(reading: Reading, context: Context) -> Claim:
-    pose, base = reading.pose(), context.config.base_frame
+    pose, base = _pose_or_position(reading, context.source.role), context.config.base_frame
     parent = context.source.frame or reading.frame_id or base
     base_T_parent = context.frames.find(base, parent).pose
     return Claim(pose, base_T_parent, parent_frame=parent, landmark=reading.named_frame or context.name)

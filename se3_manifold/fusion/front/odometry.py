@@ -14,6 +14,7 @@ from se3_manifold.fusion.front.gaps import weigh_gap
 from se3_manifold.fusion.front.held_pose import HeldPose, TwistStep
 from se3_manifold.fusion.front.modes import MODES, ModeChooser
 from se3_manifold.fusion.front.motion_limits import MotionLimits
+from se3_manifold.fusion.front.orientations import UnturnedOdometry
 from se3_manifold.fusion.front.placements import placement_of
 from se3_manifold.fusion.kernel import Odometer
 from se3_manifold.fusion.readings import IDENTITY, NO_STAMP, PLANAR_AXES, SECOND, UNUSED_VARIANCE, Dropped, Reading
@@ -32,6 +33,7 @@ _MISSED_STEP = 1.5  # Periods. A longer interval holds several steps, and so has
 _STANDING = 1e-9  # Metres plus radians. Such a step needs no covariance, so a missing one is no fault.
 _FALLBACKS_TO_CHOOSE_AGAIN = 100  # After so many steps without a usable covariance, `auto` doubts its choice.
 _ROLL_VARIANCE, _PITCH_VARIANCE = 21, 28  # Their places among a message's 36 covariances.
+_IN_PLANE = 1e-5  # Metres, or parts of a quaternion: rounding, and less than any real sensor's noise.
 _BLANKS_DROPPED = 2  # So many poses in a row without an orientation are a glitch. After that the twist is used.
 _LIKE_BEFORE = 0.5  # A twist follows on from the one before if it differs by no more than this share.
 _VELOCITY_TIME = SECOND // 2  # The velocity before a gap is the mean over so long.
@@ -62,6 +64,7 @@ class OdometrySource:
         self._limits = MotionLimits()
         self._is_twist = self._source.message in TWIST_MESSAGES
         self._held = HeldPose(self._source.used_axes, has_pose=not self._is_twist)
+        self._unturned = UnturnedOdometry(name, notices)
         self._unmeasured = 0  # Bit a is set if the latest step came from a twist that lacks axis a.
         self.axes_lacking = 0  # How many of x, y and yaw those are.
         self._in_other_frames = self._dropped_in_a_row = 0
@@ -142,6 +145,7 @@ class OdometrySource:
             self.measured_since,
             self._status.mode,
             self._held.state(),
+            self._is_planar(),
         )
         return TrackUpdate(self.name, samples, state, self._placement, self._tilt)
 
@@ -166,6 +170,13 @@ class OdometrySource:
             self._set_mode(state.mode)
         if self._frames.connected(self._config.base_frame, state.frame):
             self._set_mount(self._frames.find(self._config.base_frame, state.frame))
+
+    def _is_planar(self) -> bool:
+        """The track starts at the identity, and one that has ever left its plane does not return to it exactly."""
+        _, _, z, *tilt, _, _ = self.track.pose_at(self.track.last).tolist()
+        _, _, _, qx, qy, qz, qw = self.base_pose().tolist()
+        slope = min(math.hypot(qx, qy), math.hypot(qz, qw))  # Its frame's z may point down.
+        return max(abs(z), *map(abs, tilt), slope) < _IN_PLANE
 
     def _pose_and_frames(self, reading: Reading) -> tuple[Array, str, str]:
         """frame_id_T_frame, with those two names."""
@@ -274,6 +285,8 @@ class OdometrySource:
         else:
             self._extend(reading, pose, interval, travel, False)
             self._limits.note_motion(distance, turn, seconds)
+            if not self._unturned.is_settled:
+                self._unturned.watch(reading, distance, seconds)
 
     def _bridge_if_restarted(self, reading: Reading, pose: Array, distance: float, turn: float, seconds: float) -> bool:
         """Bridges a step over a gap in which the odometry may have restarted at zero. True if it did."""

@@ -1,0 +1,67 @@
+"""Keeps a robot whose odometry is planar near upright, where its fixes say nothing of roll and pitch.
+
+Such a robot drives on the ground, whose slope changes but stays small. The odometry's noise makes the tilt a random
+walk, which has no such bound. Weak priors give it one, and take back as much variance as the walk adds.
+"""
+
+import numpy as np
+
+from se3_manifold.fusion.back.factor_graph import FactorGraph
+from se3_manifold.fusion.back.ground import GROUND_TILT_VARIANCE
+from se3_manifold.fusion.back.history import TrackHistory
+from se3_manifold.fusion.back.trajectory import Trajectory
+from se3_manifold.fusion.keys import Knot, Offset
+from se3_manifold.fusion.records import Observation, Prior, PriorKind
+from se3_manifold.geometry import pose_ops
+
+_LEAST_SHARE = 0.2  # Of a whole prior. A smaller one waits, so that most fixes need none.
+
+
+class Upright:
+    """Adds the priors, at the knots of fixes."""
+
+    def __init__(self, graph: FactorGraph, trajectory: Trajectory) -> None:
+        self._graph, self._trajectory = graph, trajectory
+        self._counted_until: int | None = None  # The stamp of the latest fix.
+        self._share = 0.0  # Of a whole prior, that has become due since the latest one.
+        if not graph.planar and (graph.config.fix_sources or trajectory.has_several_odometries):
+            for history in trajectory.histories.values():
+                history.allows_for_slopes = True
+
+    @property
+    def odometry(self) -> TrackHistory | None:
+        """One that is planar. None also if another knows the tilt from gravity."""
+        histories, sources = self._trajectory.histories.values(), self._graph.config.sources
+        if self._graph.planar or any(sources[one.source].level for one in histories):
+            return None
+        return next((one for one in histories if one.is_planar), None)
+
+    def take_fix(self, fix: Observation) -> None:
+        """Takes a fix that does not measure the tilt."""
+        graph, knot, odometry = self._graph, fix.second, self.odometry
+        if odometry is None or not isinstance(knot, Knot) or knot.stamp <= (self._counted_until or 0):
+            return
+        start, self._counted_until = self._counted_until or knot.stamp, knot.stamp
+        try:
+            _, parts = odometry.parts(start, knot.stamp)
+        except IndexError:  # The archive has lost the odometry.
+            return
+        walk = np.tensordot(graph.noise[odometry.source].scales, parts, 1).diagonal()[3:5].max()
+        self._share += walk / GROUND_TILT_VARIANCE
+        if self._share < _LEAST_SHARE:
+            return
+        pose = pose_ops.flatten(graph.pose(knot))
+        rows = pose_ops.to_fixed_axes(pose, 6)[3:5]  # As for `level`, this does not depend on the heading.
+        information, self._share = min(self._share, 1.0) / GROUND_TILT_VARIANCE * rows.T @ rows, 0.0
+        # It goes on the fix's antenna, which has the base's axes, so that thinning keeps the two together there.
+        antenna = fix.second_mount if isinstance(fix.second_mount, Offset) else None
+        graph.add(
+            Prior(
+                source=odometry.source,
+                second=knot,
+                second_mount=antenna,
+                measured=pose,
+                information=information,
+                kind=PriorKind.GAUGE,
+            )
+        )
