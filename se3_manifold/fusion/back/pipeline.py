@@ -30,7 +30,8 @@ class Pipeline:
 
     def __init__(self, graph: FactorGraph, tallies: Tallies) -> None:
         self.graph, self._tallies = graph, tallies
-        self.trajectory, self.gauge = Trajectory(graph), Gauge(graph)
+        self.trajectory = Trajectory(graph)
+        self.gauge = Gauge(graph, self.trajectory)
         sources = [name for name, source in graph.config.all_sources.items() if not source.role.is_motion]
         self.pending = Pending(sources, Merger(graph, self.trajectory, tallies), tallies)
         self._admission = Admission(graph, self.trajectory, self.gauge, tallies)

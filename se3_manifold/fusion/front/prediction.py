@@ -5,6 +5,7 @@ import numpy as np
 from se3_manifold.fusion.config import FusionConfig
 from se3_manifold.fusion.covariances import unlocalised_variance
 from se3_manifold.fusion.exchange import KnotEstimate, Origin
+from se3_manifold.fusion.front import vague_heading
 from se3_manifold.fusion.front.odometry import OdometrySource
 from se3_manifold.fusion.kernel import Predictor, Track
 from se3_manifold.fusion.readings import Estimate, Reading
@@ -49,6 +50,8 @@ class Prediction:
             self._start_from(offered)
         knot = self._knot
         pose, covariance = self._predictor.advance(track, stamp, knot.scales[leader.name], knot.extra_variance)
+        if self._heading_is_vague:
+            vague_heading.allow_for_curvature(covariance)
         self._odom_pose = leader.base_pose() if is_first_choice else self._carried_odom_pose(track, horizon, stamp)
         return Estimate(
             reading.stamp,
@@ -63,6 +66,8 @@ class Prediction:
         )
 
     def _start_from(self, knot: KnotEstimate) -> None:
+        self._heading_is_vague = vague_heading.is_vague(knot)
+        knot = vague_heading.with_heading_carried(knot) if self._heading_is_vague else knot
         self._knot, self._offered = knot, None
         self._predictor.set(knot.stamp, knot.pose, knot.covariance)
 
