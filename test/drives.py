@@ -58,7 +58,11 @@ class Drive:
         times = self.times(rate)
         truth = self.truth([at(one) for one in times])
         steps = (truth[:-1].inverse() @ truth[1:]).log() * ([1, 1, 0, 0, 0, 1] if flat else 1)
-        steps += np.divide(stddev, rate) * self.random.standard_normal(steps.shape) * steps.any(axis=1)[:, None]
+        steps += (
+            np.divide(stddev, rate)
+            * self.random.standard_normal(steps.shape)
+            * (np.abs(steps).max(axis=1) > 1e-9)[:, None]
+        )
         poses = chained(SE3.identity(), SE3.exp(steps)).as_quat_xyzw().tolist()
         claim = diagonal(np.square(stddev) if variances is None else variances)
         return [

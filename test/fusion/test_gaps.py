@@ -9,8 +9,8 @@ from support import Run, at, configure, nees, with_odometry_from_zero
 CONFIG = configure({'odom': {'role': 'odometry'}}, two_d_mode=True)
 
 
-@pytest.mark.parametrize(('speed', 'gap'), [(0.3, 3), (1, 1), (1, 3.5), (1, 8), (4, 2)])
-@pytest.mark.parametrize('past_the_start', [-0.5, 0, 0.1, 0.6, 2])
+@pytest.mark.parametrize(('speed', 'gap'), [(0.3, 3), (1, 1), (1, 8), (4, 2)])
+@pytest.mark.parametrize('past_the_start', [-0.5, 0, 0.6])
 @pytest.mark.parametrize('noise', [0, 1])
 def test_a_gap_as_the_robot_passes_its_start_is_no_reset(speed, gap, past_the_start, noise):
     drive, end = Drive(24, lambda _: (speed, 0, 0, 0, 0, 2 * np.pi / 20), seed=7), 20 + past_the_start

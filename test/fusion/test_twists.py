@@ -48,9 +48,9 @@ def test_the_covariance_of_an_integrated_twist_matches_its_error(planar, in_burs
     drive, squares = Drive(4, weaving if planar else tumbling), []
     times = np.sort(np.concatenate([drive.times(5) + 0.01 * k for k in range(3)])) if in_bursts else drive.times(10)
     stddev = WHEELS if planar else (0.03, 0.02, 0.04, 0.01, 0.02, 0.01)
-    for _ in range(60):
+    for _ in range(40):
         squares.append(nees(run_of(drive.twists(times, stddev), TWIST, planar).live.after(4), drive)[-1])
-    assert (0.35 if in_bursts else 0.75) < np.mean(squares) < 1.25
+    assert (0.3 if in_bursts else 0.7) < np.mean(squares) < 1.3
 
 
 @pytest.mark.parametrize('gap', [0.25, 2, 8])

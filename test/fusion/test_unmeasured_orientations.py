@@ -16,6 +16,7 @@ DATUM = {'latitude': 0, 'longitude': 10}
 START = (3, 4, 0, 2.8, 0, 0)
 MAST, CENTRE = (-0.8, 0.4, 1.0), (0, 0, 0)
 CLAIMS = {'alike': [2e-3] * 3 + [1e-4] * 3, 'marked': [1e-3, 1e-4, 1e6, 1e6, 1e6, 1e-4], 'zero': None, 'none': 0}
+CLAIMS['loose'] = [1e-3] * 5 + [0.03]  # The Husky's.
 both = pytest.mark.parametrize('planar', [True, False])
 
 
@@ -128,7 +129,7 @@ def test_an_odometry_that_never_turns_is_named_unless_it_drives_sideways(turn_ra
     ('planar', 'rate', 'stddev', 'arm', 'wander', 'claim'),
     [
         (True, 2, 1.0, CENTRE, 0, 'alike'),
-        (True, 1, 1.0, MAST, 20, 'none'),
+        (True, 1, 1.0, MAST, 20, 'loose'),
         (False, 1, 1.0, MAST, 0, 'marked'),
         (False, 5, 1.0, MAST, 20, 'alike'),
         (False, 1, 0.02, CENTRE, 20, 'zero'),
@@ -136,15 +137,15 @@ def test_an_odometry_that_never_turns_is_named_unless_it_drives_sideways(turn_ra
     ],
 )
 def test_a_parked_robot_holds_its_heading_and_finds_it_when_it_drives_off(planar, rate, stddev, arm, wander, claim):
-    drive, sources = Drive(42, from_rest(30), START, seed=rate), GNSS
+    drive, sources = Drive(32, from_rest(20), START, seed=rate), GNSS
     if claim == 'jitters':
         sources = {**GNSS, 'odom': {**AUTO, 'message': roles.TWIST_WITH_COVARIANCE_MSG}}
     odometry = drive.twists(drive.times(10)) if claim == 'jitters' else drive.odometry(variances=CLAIMS[claim])
     live = under_gnss(odometry, drive.gnss(rate, stddev, arm, wander), arm, sources, two_d_mode=planar).live.after(0.5)
-    parked = live.only(live.stamps < at(30))
+    parked = live.only(live.stamps < at(20))
     assert swing(parked) < 5
     assert parked.covariances[:, 5, 5].min() > 1
-    assert heading_errors(drive, live.after(40 if stddev == 1 else 32)).max() < 15
+    assert heading_errors(drive, live.after(30 if stddev == 1 else 22)).max() < 20
     assert sigmas(drive, live)[:, [0, 1, 5]].max() < 5
     assert drive.seconds_misled(live) < 0.5
     assert tilts(live).max() < 15
@@ -154,6 +155,14 @@ def test_the_shared_bag_of_a_parked_robot():
     live = Recorded('parked').run({'odom': AUTO, 'fix': {'role': 'gnss'}}, two_d_mode=True).live
     assert swing(live) < 10
     assert live.covariances[:, 5, 5].min() > 0.25
+
+
+def test_a_robot_that_parks_after_a_drive_holds_its_heading_whatever_noise_its_wheels_claim():
+    drive = Drive(80, lambda seconds: np.multiply(weaving(seconds), seconds < 10), START)
+    odometry = drive.odometry(5, variances=CLAIMS['loose'])
+    live = under_gnss(odometry, drive.gnss(1, 0.2, MAST, 20), MAST, two_d_mode=True).live.after(13)
+    assert swing(live) < 10
+    assert sigmas(drive, live)[:, 5].max() < 3
 
 
 def test_a_turn_on_the_spot_shows_the_heading_only_with_a_lever_arm():

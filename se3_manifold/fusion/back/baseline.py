@@ -4,6 +4,7 @@ The graph's own poses cannot tell when that is, since the very noise of the fixe
 """
 
 import math
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +12,7 @@ import numpy as np
 from se3_manifold.fusion.back.factor_graph import FactorGraph
 from se3_manifold.fusion.back.relations import between_bases
 from se3_manifold.fusion.back.trajectory import Trajectory
+from se3_manifold.fusion.covariances import UNKNOWN_HEADING
 from se3_manifold.fusion.keys import MAP, SensorKey
 from se3_manifold.fusion.readings import IDENTITY, SECOND, extent_of
 from se3_manifold.fusion.records import Condensed, Observation, Prior, PriorKind
@@ -46,6 +48,7 @@ class Leg(NamedTuple):
 
     driven: Array  # By the odometry, with the heading that is held.
     measured: Array
+    stddev: float  # Metres: that of the later fix.
 
     @property
     def turn(self) -> float:
@@ -81,7 +84,9 @@ class Baseline:
             return None
         map_T_track = pose_ops.compose(self._graph.pose(fix.second), pose_ops.inverse(new.base))
         return Leg(
-            pose_ops.to_fixed_axes(map_T_track, 6)[:3, :3] @ (new.sensor - old.sensor), new.measured - old.measured
+            pose_ops.to_fixed_axes(map_T_track, 6)[:3, :3] @ (new.sensor - old.sensor),
+            new.measured - old.measured,
+            new.stddev,
         )
 
     def reach(self, stamp: int) -> float:
@@ -123,9 +128,9 @@ class Baseline:
             self._marks, self._count, self._sensor = [self._mark_of(fix)] * _MARKS, 1, fix.second_mount
 
     def _hold_heading_at(self, fix: Observation, mark: _Mark) -> None:
-        """Otherwise fixes that wander would swing the robot about, with its antenna's mount as the lever."""
+        """Otherwise fixes that wander would swing the robot about, as far as its odometry's noise allows."""
         graph, hold = self._graph, self._hold
-        if not self._marks or fix.second_mount is None:
+        if not self._marks:
             return
         motion = pose_ops.between(self._marks[0].base, mark.base)
         self._turned += extent_of(motion)[1]
@@ -163,6 +168,30 @@ class Baseline:
         motion = motion if stamp >= latest.stamp else pose_ops.inverse(motion)
         drift = parts.sum(axis=0).diagonal()[: self._graph.space].max()
         return pose_ops.compose(latest.base, motion), latest.drift + float(drift)
+
+
+class YoungHeading:
+    """The doubt about a heading that motion has only just shown, beyond what the graph's covariance holds."""
+
+    def __init__(self, trajectory: Trajectory, leg: Leg, stamp: int) -> None:
+        self._trajectory, self._stamp, self._stddev = trajectory, stamp, leg.stddev
+        self._way = float(np.linalg.norm(leg.driven))  # Metres by the odometry, up to that stamp.
+
+    def add(self, fix: Observation) -> None:
+        if fix.stamp > self._stamp:
+            with suppress(IndexError):  # The archive has lost the odometry.
+                self._way += extent_of(self._trajectory.leader.parts(self._stamp, fix.stamp)[0])[0]
+            self._stamp = fix.stamp
+
+    def variances(self, persisting: float) -> Array:
+        """By ROS axis. `persisting` is the variance of the fixes' error that does not average out.
+
+        While the way is hardly longer than one fix's error, the estimate may also be in the wrong valley of the cost.
+        That doubt fades fast.
+        """
+        of_valley = (_FIX_SIGMAS * self._stddev / self._way) ** 4
+        of_position, of_heading = of_valley * self._way**2, of_valley + persisting / self._way**2
+        return np.array([of_position, of_position, 0.0, 0.0, 0.0, min(of_heading, UNKNOWN_HEADING)])
 
 
 def _separation(old: _Mark, new: _Mark) -> float:

@@ -1,10 +1,8 @@
 """Where the map is: held at its first knot until a fix arrives, and then moved rigidly onto the fixes."""
 
-import math
-
 import numpy as np
 
-from se3_manifold.fusion.back.baseline import HELD_VARIANCE, Baseline
+from se3_manifold.fusion.back.baseline import HELD_VARIANCE, Baseline, YoungHeading
 from se3_manifold.fusion.back.factor_graph import FactorGraph
 from se3_manifold.fusion.back.ground import GROUND_TILT_VARIANCE
 from se3_manifold.fusion.back.rigid_fit import UPRIGHT_VARIANCE, Turn, limited_fit
@@ -33,7 +31,7 @@ class Gauge:
     """Which directions of the map the fixes have measured. The others are held by a prior on the first knot."""
 
     def __init__(self, graph: FactorGraph, trajectory: Trajectory) -> None:
-        self._graph, self._fix_sources = graph, graph.config.fix_sources
+        self._graph, self._trajectory, self._fix_sources = graph, trajectory, graph.config.fix_sources
         self.is_free = False  # A fix has been used, so the first knot is no longer fixed.
         self._heading_known = True
         self._observed = np.zeros((graph.space, graph.space))  # Spans the directions that fixes have measured.
@@ -42,9 +40,7 @@ class Gauge:
         self._prior: Prior | None = None
         # Set while the heading is held. Fixes of one place say nothing about it, and their noise would turn the map.
         self._baseline: Baseline | None = Baseline(graph, trajectory)
-        # Once motion has shown the heading: where that began, and the furthest that a fix has been from there.
-        self._set_off_from: Array | None = None
-        self._way = 0.0
+        self._young_heading: YoungHeading | None = None  # Set once motion has shown it.
         self._upright = Upright(graph, trajectory)
 
     @property
@@ -85,8 +81,8 @@ class Gauge:
         if is_held and self._baseline:
             extra[:2] += self._baseline.reach(graph.stamps[-1]) ** 2
             extra[5] += UNKNOWN_HEADING
-        elif self._set_off_from is not None:  # An error of the fixes that persists turns a short way, too.
-            extra[5] += min(persisting / self._way**2, UNKNOWN_HEADING)
+        elif self._young_heading:
+            extra += self._young_heading.variances(persisting)
         return extra
 
     def unobserved(self) -> tuple[str, ...]:
@@ -115,8 +111,13 @@ class Gauge:
             has_moved = True
         else:
             has_moved = (is_news or not self._heading_known) and self.align(always=is_news)
-        if self._set_off_from is not None and not fix.via_alias:
-            self._way = max(self._way, math.dist(self._graph.ends(fix)[1][:3], self._set_off_from))
+        has_heading = self._measures_heading(fix)
+        for history in self._trajectory.histories.values():
+            history.holds_heading = not has_heading
+        if has_heading:
+            self._young_heading = None
+        elif self._young_heading:
+            self._young_heading.add(fix)
         if not measures_tilt:
             self._upright.take_fix(fix)
         return has_moved
@@ -176,7 +177,7 @@ class Gauge:
         self._baseline = None
         if leg and not is_news:
             self._turn_about(fix, leg.turn)
-            self._set_off_from, self._way = fix.measured[:3] - leg.measured, float(np.linalg.norm(leg.driven))
+            self._young_heading = YoungHeading(self._trajectory, leg, fix.stamp)
         else:
             self.align(always=True)
         return True

@@ -1,7 +1,7 @@
 """One odometry's whole track: the recent part in memory, and the rest in the archive."""
 
 from se3_manifold.fusion.back.ground import slope_covariance
-from se3_manifold.fusion.back.standing import shortened
+from se3_manifold.fusion.back.standing import hold_heading_if_still, shortened
 from se3_manifold.fusion.exchange import OdometryState, Placement, Tilt, TrackUpdate, silence_limit
 from se3_manifold.fusion.kernel import Track
 from se3_manifold.fusion.readings import MAX_STAMP, NO_STAMP, SECOND
@@ -26,6 +26,7 @@ class TrackHistory:
         self.state: OdometryState | None = None
         self.placement: Placement | None = None  # These two are as in TrackUpdate.
         self.tilt: Tilt | None = None
+        self.holds_heading = False  # `Gauge` sets it while the fixes have no heading, and could only swing it about.
         self.allows_for_slopes = False  # `Upright` sets it where another source can see the ground's slope.
         self._saved_until = NO_STAMP
         self._loaded = Track(planar)  # The stretch that was last read from the archive.
@@ -82,6 +83,8 @@ class TrackHistory:
         """The motion, and the parts of its covariance. Stamps are clipped, since a knot may lie just off the track."""
         start, end = (min(max(stamp, self.first), self.last) for stamp in (start, end))
         motion, parts = self.track_over(start, end).parts(start, end)
+        if self.holds_heading:
+            hold_heading_if_still(motion, parts, (end - start) / SECOND)
         if self.allows_for_slopes and self.is_planar:
             parts[-1] += slope_covariance(motion)
         return motion, parts

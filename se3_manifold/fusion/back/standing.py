@@ -10,6 +10,8 @@ from se3_manifold.geometry.arrays import Array
 from se3_manifold.geometry.poses import SE3
 
 STILL_SHIFT, STILL_TURN = 0.1, 0.05  # Metres and radians. A robot that stays within these is parked.
+_UNCHANGED = 1e-10  # Metres, or parts of a quaternion: what rounding leaves of no motion at all.
+_STILL_HEADING_NOISE = 1e-6  # rad² in a second, or 3 degrees in an hour.
 # As in native/track.hpp.
 _SAMPLE = np.dtype([('stamp', 'i8'), ('pose', 'f8', 7), ('root', 'f4', (6, 6)), ('unscaled', 'u4'), ('bridged', 'u4')])
 _SHORTEST, _LONGEST = SECOND // 2, 5 * SECOND  # Of a step that replaces others. The longest costs 2 MB a day.
@@ -27,6 +29,18 @@ def squared_separation(first: Array, second: Array) -> tuple[float, float]:
 def is_near(first: Array, second: Array) -> bool:
     shift, turn = squared_separation(first, second)
     return shift < STILL_SHIFT**2 and turn < STILL_TURN**2
+
+
+def hold_heading_if_still(motion: Array, parts: Array, seconds: float) -> None:
+    """Cuts the noise of the heading in a covariance's parts, if the odometry has not changed by one bit.
+
+    A driver claims the same noise standing as driving, but wheels that do not turn at all do not turn the robot.
+    """
+    claimed, most = parts[:6, -1, -1].sum(), _STILL_HEADING_NOISE * seconds
+    if claimed > most and np.abs(motion[:6]).max() < _UNCHANGED:
+        share = np.sqrt(most / claimed)
+        parts[:6, -1, :] *= share
+        parts[:6, :, -1] *= share
 
 
 def shortened(dumped: bytes, exact_at: int) -> bytes:
