@@ -277,8 +277,7 @@ def random_drive(seed, seconds=120.0):
     if kind in ('unposed', 'ahead', 'unturned', 'twin', 'moved', 'carried'):
         fault = fault._replace(length=np.inf)
     fault = fault._replace(size=min(size, 1.0)) if kind == 'slip' else fault
-    speed, planar, correlation_time = random.uniform(0.5, 2), random.random() < 0.7, random.choice([0.0, 10.0])
-    return Drive(tuple(sources), (fault,), seed, seconds, speed, bool(planar), float(correlation_time))
+    return Drive(tuple(sources), (fault,), seed, seconds, random.uniform(0.5, 2), bool(random.random() < 0.7))
 
 
 class WatchedRun(Run):

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from se3_manifold.fusion.back.factor_graph import FactorGraph
-from se3_manifold.fusion.back.rigid_fit import rigid_fit
+from se3_manifold.fusion.back.rigid_fit import Turn, limited_fit
 from se3_manifold.fusion.back.trajectory import Trajectory
 from se3_manifold.fusion.back.trends import DECISIVE, LEAST_PERSISTENT, along_rows
 from se3_manifold.fusion.back.trial import GATE
@@ -59,6 +59,12 @@ def robot_knot(observation: Observation) -> Knot:
     return max(observation.knots)
 
 
+def fit_to(graph: FactorGraph, observations: Sequence[Observation], since: Knot) -> Array:
+    """The motion of the knots from `since` on that suits them best. Positions along a path cannot tell its tilt."""
+    measures_turn = observations[-1].whitener[:, graph.space :].any()
+    return limited_fit(graph, observations, since.stamp, Turn.ANY if measures_turn else Turn.YAW)
+
+
 def sampled(observations: Sequence[Observation]) -> list[Observation]:
     """Evenly spread, with the last."""
     return list(observations[:: -max(len(observations) // _SAMPLE, 1)])[::-1]
@@ -73,15 +79,12 @@ class Accounts:
     def motion_for(self, observations: Sequence[Observation]) -> Array:
         """The motion that suits them best. It is a pure shift unless they clearly show a turn."""
         graph, knots = self._graph, [robot_knot(one) for one in observations]
-        motion, whitener = rigid_fit(graph, observations, min(knots).stamp), graph.noise.whitener(observations[-1])
-        if whitener[:, graph.space :].any():
-            return motion
+        motion, whitener = fit_to(graph, observations, min(knots)), graph.noise.whitener(observations[-1])
         places = graph.poses(knots)[:, :3]
-        centre = np.append(places.mean(axis=0), IDENTITY[3:])
-        lever = np.sqrt(np.sum((places - centre[:3]) ** 2)) * np.abs(whitener).max()
-        if (2 * np.linalg.norm(motion[3:6]) * lever) ** 2 > DECISIVE:
+        lever = np.linalg.norm(places - places.mean(axis=0)) * np.abs(whitener).max()
+        if whitener[:, graph.space :].any() or (2 * np.linalg.norm(motion[3:6]) * lever) ** 2 > DECISIVE:
             return motion
-        return np.append(pose_ops.compose(motion, centre)[:3] - centre[:3], IDENTITY[3:])
+        return limited_fit(graph, observations, min(knots).stamp, Turn.NONE)
 
     def is_explained_by(self, observations: list[Observation], motions: list[Array]) -> bool:
         """Whether moving the robot by these motions, one for each of them, takes away most of their mean error."""
@@ -100,7 +103,7 @@ class Accounts:
         since = min(map(robot_knot, candidates))
         drift = self._drift(since, robot_knot(candidates[-1]), with_bias=True)
         for _ in range(_FITS):
-            motion = rigid_fit(self._graph, best, since.stamp)
+            motion = fit_to(self._graph, best, since)
             misfits = np.array([self._share_of_gate(one, motion, since, drift) for one in candidates])
             limit = np.quantile(misfits, _AGREEING_SHARE)
             best = [one for one, misfit in zip(candidates, misfits, strict=True) if misfit <= limit]

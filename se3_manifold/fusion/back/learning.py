@@ -13,7 +13,7 @@ from se3_manifold.fusion.back.factor_graph import FactorGraph, Marginals, in_blo
 from se3_manifold.fusion.back.noise_statistics import correlation_time, is_contradicted, most_likely_scales
 from se3_manifold.fusion.back.outliers import Judge
 from se3_manifold.fusion.back.scale_search import search_scales
-from se3_manifold.fusion.readings import SECOND
+from se3_manifold.fusion.readings import PLANAR_AXES, SECOND
 from se3_manifold.fusion.records import COVARIANCE_PARTS, Edge, Noise, Observation
 from se3_manifold.geometry import pose_ops
 from se3_manifold.geometry.arrays import Array, apply, transpose
@@ -32,6 +32,7 @@ _EDGES_FOR_AXES = 20  # The latest so many show which axes an odometry measures.
 _REMEMBERED_EVIDENCE = 10.0  # Degrees of freedom. What was learnt before thinning counts for at most this.
 # An axis is still if its squares per degree of freedom are below this, or below this share of the busiest axes'.
 _STILL_RATIO, _STILL_SHARE = 1e-8, 1e-6
+_FLAT = 1e-9  # Metres, or parts of a quaternion. An edge that rises and tilts by less is planar but for rounding.
 _NO_SUM = 1e-12  # Added to both sums of an axis, so that one without data has a ratio of 1.
 _BUSIEST_AXES = 3  # Every robot moves on so many: x, y and yaw.
 
@@ -128,6 +129,9 @@ class Learner:
             squares, redundancy = squares + weight * remembered[:6] / noise.scales[:6], redundancy + weight
             evidence = max(evidence, weight)
         noise.evidence = evidence
+        # An odometry that stays in its plane fits a flat floor perfectly, which says nothing of its other axes.
+        counts = ~(self._axes_out_of_plane(edges[-_EDGES_FOR_AXES:]) & (squares < redundancy))
+        squares, redundancy = squares * counts, redundancy * counts
         if name not in self._noise.guessed_odometries() and not is_contradicted(squares, redundancy):
             return 0.0  # A claim that is right is better than an estimate from little data.
         # An axis on which nothing ever moves, such as a planar robot's z, says nothing about the others.
@@ -139,6 +143,13 @@ class Learner:
         if any(_error_persists(self._noise[source]) for source in self._graph.config.sources):
             scales = np.maximum(scales, np.minimum(noise.scales[:6], 1.0))
         return _set_scales(noise, _odometry_scales(scales))
+
+    def _axes_out_of_plane(self, edges: list[Edge]) -> Array:
+        """Which of the sensor's axes move the base out of its plane, if these edges never do."""
+        if self._graph.planar or np.abs([edge.measured[2:5] for edge in edges]).max() > _FLAT:
+            return np.zeros(6, bool)
+        variances = np.sum([edge.covariance_parts[:6] for edge in edges], axis=0).diagonal(axis1=1, axis2=2)
+        return variances[:, 2:5].sum(axis=1) > variances[:, PLANAR_AXES].sum(axis=1)
 
     def _learn_observations(self, name: str, marginals: Marginals) -> float:
         """Returns the largest change in log variance, or in the logarithm of the correlation time."""

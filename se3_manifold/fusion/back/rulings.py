@@ -4,9 +4,8 @@ import bisect
 
 import numpy as np
 
-from se3_manifold.fusion.back.accounts import robot_knot
+from se3_manifold.fusion.back.accounts import fit_to, robot_knot
 from se3_manifold.fusion.back.factor_graph import FactorGraph
-from se3_manifold.fusion.back.rigid_fit import rigid_fit
 from se3_manifold.fusion.back.slack import loosen, loosen_once, stamp_before, tighten
 from se3_manifold.fusion.back.trajectory import Trajectory
 from se3_manifold.fusion.keys import Knot, own_knot
@@ -103,7 +102,7 @@ class Rulings:
             return False
         self.slip, sound = None, watched[len(watched) // 2 :]
         self._follow_odometry_from(robot_knot(sound[0]))
-        self._move_from(robot_knot(sound[0]).stamp, rigid_fit(graph, sound, robot_knot(sound[0]).stamp))
+        self._move_from(robot_knot(sound[0]).stamp, fit_to(graph, sound, robot_knot(sound[0])))
         return True
 
     def motion_back(self, knot: Knot) -> Array:

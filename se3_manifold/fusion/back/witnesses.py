@@ -22,8 +22,8 @@ _MOST_INNOVATIONS = 200  # Trends are sought in the latest so many. It bounds th
 _MOST_WITNESSES = 64  # Those that were heard last. More landmarks are never in view at once.
 _SEARCHED = 1000  # Factors that are looked through for a witness's last agreement. It bounds the time.
 # Two odometries that agree outvote a source, but not for good, since they cannot tell where the robot is. Unless the
-# user has chosen a `readmit_after`, the source must outlast the default so many times.
-_AGAINST_TWO_ODOMETRIES = 6
+# user has chosen a `readmit_after`, the source must outlast the default by this time.
+_AGAINST_TWO_ODOMETRIES = 30 * SECOND
 _SUSPECTS = 8  # Only the latest so many observations in use may be blamed for a rejection.
 # A witness is verified once more than so many of its observations are in use, or once they span this time. From then
 # on only its latest may turn out false.
@@ -60,7 +60,7 @@ class Witnesses:
         if (configured := self._graph.config.sources.get(source)) is None:
             return 0
         is_longer = against_two_odometries and configured.readmit_after == configured.role.readmit_after
-        return round(configured.readmit_after * SECOND) * (_AGAINST_TWO_ODOMETRIES if is_longer else 1)
+        return round(configured.readmit_after * SECOND) + _AGAINST_TWO_ODOMETRIES * is_longer
 
     def add(self, observation: Observation) -> None:
         record = self._records.pop(observation.witness, None) or deque(maxlen=_MOST_KEPT)
