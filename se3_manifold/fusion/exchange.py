@@ -151,6 +151,7 @@ class Batch(NamedTuple):
     new_landmarks: Mapping[str, Array]  # The rotation that levels each one. The back end only saves them.
     timeline: Timeline
     was_switched_off: bool  # The map is a restored one, and the odometry has not carried on without a break.
+    disabled: tuple[str, ...] = ()  # The sources that the user has switched off.
 
 
 # From the back end to the front end.

@@ -171,14 +171,16 @@ def _drawing(engine: Engine, recorder: _Recorder, ledger: Ledger) -> Drawing:
     return drawer.drawing
 
 
-def _findings(front: Frontend, summary: dict[str, Any], ledger: Ledger, odometry_began: int) -> list[Finding]:
-    config = front.config
+def _findings(front: Frontend, summary: dict[str, Any], ledger: Ledger, health: HealthLog) -> list[Finding]:
+    config, causes = front.config, tuple({period.health.cause for period in health.periods()})
     found: list[Finding] = []
-    early_until = odometry_began + _LATEST_EARLY
+    early_until = health.odometry_began + _LATEST_EARLY
     early = {name: ledger.count_arrived_before(name, 'outside_history', early_until) for name in front.sources}
     for name, source in config.sources.items():
         found += findings.of_source(name, source, summary['sources'][name], early[name])
-    found += [findings.of_notice(notice, summary, config, early) for notice in front.notices.by_key.values()]
+    # A doubt is both a notice and a cause of health, and the finding about health says when it held.
+    notices = (one for one in front.notices.by_key.values() if not any(cause.startswith(one.text) for cause in causes))
+    found += [findings.of_notice(notice, summary, config, early) for notice in notices]
     return [*found, *findings.of_result(summary)]
 
 
@@ -252,7 +254,7 @@ def replay(
         found = [
             *of_bag,
             *findings.of_health(outcome.health),
-            *_findings(front, summary, ledger, health.odometry_began),
+            *_findings(front, summary, ledger, health),
         ]
     outcome.findings = findings.gravest_first(found)
     summary['findings'] = [finding.text for finding in outcome.findings]

@@ -126,14 +126,15 @@ class Accounts:
         turn_rate = float(np.linalg.norm(turn)) * bool(latest.whitener[:, self._graph.space :].any())
         return Slip(dispute.witness, dispute.since, float(np.linalg.norm(shift)), turn_rate, latest.stamp)
 
-    def first_to_share(self, account: Account, observations: Sequence[Observation]) -> Observation:
-        """Of these earlier observations and the account's own."""
-        first = account.observations[0]
-        for one in sampled([one for one in observations if one.stamp < first.stamp])[::-1] + list(observations[:1]):
-            drift = self._drift(robot_knot(one), robot_knot(account.observations[-1]), with_bias=True)
-            if one.stamp < first.stamp and self._share_of_gate(one, account.motion, robot_knot(one), drift) < 1:
-                first = one
-        return first
+    def sharing(self, account: Account, observations: Sequence[Observation]) -> list[Observation]:
+        """The account's own observations and those of these that fit it too, oldest first."""
+        last = robot_knot(account.observations[-1])
+
+        def fits(one: Observation) -> bool:
+            knot = robot_knot(one)
+            return self._share_of_gate(one, account.motion, knot, self._drift(knot, last, with_bias=True)) < 1
+
+        return sorted({*account.observations, *filter(fits, observations)}, key=lambda one: one.serial)
 
     def votes(self, dispute: Dispute, members: list[Observation]) -> Votes:
         against, seconding, lean_against = [], [], False

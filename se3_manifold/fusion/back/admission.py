@@ -1,5 +1,7 @@
 """Decides on each new observation, and from time to time reviews the verdicts and the noise."""
 
+from collections.abc import Collection
+
 import numpy as np
 
 from se3_manifold.fusion.back.attachment import Attacher
@@ -77,12 +79,12 @@ class Admission:
         self._disputes.restore(progress)
         self._cross_check.restore(progress)
 
-    def check_odometry(self) -> None:
+    def check_odometry(self, disabled: Collection[str]) -> None:
         """Call it when there are new edges."""
         self._loosen_new_edges()
         if self._cross_check.check():
             self._disputes.reconsider()
-        self._disputes.expire()
+        self._disputes.expire(disabled)
 
     def admit(self, observation: Observation) -> bool:
         """Adds it to the graph and gives a verdict. False if it had to be dropped. Either way it is counted."""
@@ -133,7 +135,9 @@ class Admission:
         elif self._can_be_tested(observation):
             graph.update()
             passes = self._judge.test(observation)
-            if self._rejects_outliers and not gauge.measures_open_direction(observation):
+            if not self._rejects_outliers:
+                self._disputes.witnesses.add(observation)
+            elif not gauge.measures_open_direction(observation):
                 self._disputes.hear(observation, passes)
                 if not observation.used:
                     self._tell_of_outlier(observation)

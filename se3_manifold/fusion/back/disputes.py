@@ -4,7 +4,7 @@ Its observations are held back while the explanations compete: an earlier observ
 for a stretch, or the odometry drifted, slipped or jumped. `doubts.py` tells the user until one of them wins.
 """
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from itertools import takewhile
 
 import numpy as np
@@ -83,10 +83,15 @@ class Disputes:
                 self._weigh(dispute, observation)
         self._watch_slip(observation)
 
-    def expire(self) -> None:
+    def expire(self, disabled: Collection[str]) -> None:
+        """Closes the disputes that nobody carries on. A source that the user disables has lost."""
         for dispute in list(self.open.values()):
             record = self.witnesses.record(dispute.witness)
-            if not record or (dispute.is_outvoted and self._trajectory.horizon - record[-1].stamp > _FORGOTTEN_AFTER):
+            if (
+                not record
+                or dispute.source in disabled
+                or (dispute.is_outvoted and self._trajectory.horizon - record[-1].stamp > _FORGOTTEN_AFTER)
+            ):
                 self._close(dispute)
 
     def reconsider(self) -> None:
@@ -133,7 +138,8 @@ class Disputes:
         elif agrees and (count := self._returned_count(dispute)):
             self._believe(list(record)[-count:-1])
             self._graph.set_used(observation, True)
-            self._close(dispute)
+            if not self._map_landmark_anew(dispute):
+                self._close(dispute)
             return
         run = self._run_of(dispute)[-_LATEST:]
         if not observation.is_closure and trends.agree_with_each_other(innovations_of(run)):
@@ -227,9 +233,9 @@ class Disputes:
         has_lasted = live[-1].stamp - dispute.start >= _SHORTEST_CASE
         if has_lasted and set(votes.against) <= {self.rulings.winner} and self._overturn(dispute, live[-_LATEST:]):
             return
-        if votes.against and isinstance(dispute.witness, Landmark):
-            self._map_landmark_anew(dispute, live)
-        elif votes.seconding and len(votes.seconding) > len(votes.against):
+        if votes.against and self._map_landmark_anew(dispute):
+            return
+        if votes.seconding and len(votes.seconding) > len(votes.against):
             self._rule_against_odometry(dispute, live, self._ramp(dispute))
             self.rulings.make_final()
         elif has_lasted and not votes.lean_against:
@@ -291,7 +297,7 @@ class Disputes:
         self.reconsider()
 
     def _rule_jump(self, dispute: Dispute, account: Account) -> None:
-        knot = robot_knot(self._accounts.first_to_share(account, self._all_of(dispute)))
+        knot = robot_knot(self._accounts.sharing(account, self._all_of(dispute))[0])
         self._tell(
             dispute, account, 'They are readmitted: the robot was moved, or its odometry is worse than it claims.'
         )
@@ -315,15 +321,21 @@ class Disputes:
             self.rulings.make_final()
         return True
 
-    def _map_landmark_anew(self, dispute: Dispute, live: list[Observation]) -> None:
-        """It was moved, or two have its name. Either way the place where it is now seen is a landmark too."""
-        account = self._accounts.agreed(live[-2 * _LATEST :]) if len(live) >= _FEWEST_FOR_JUMP else None
-        if account and self._graph.remap_landmark(account.observations):
-            shift = self._shift(account)
-            text = f'{name_of(dispute.witness)} was seen {shift:.1f} m from its place. It was moved, or it has a twin.'
-            self._notices.note(dispute.source, f'disputed {name_of(dispute.witness)}', WARNING, text)
-            del self.open[dispute.witness]
-            self.witnesses.forget(dispute.witness)
+    def _map_landmark_anew(self, dispute: Dispute) -> bool:
+        """A landmark that has lost was moved, or has a twin. Either way its other place is a landmark too."""
+        live = [one for one in self.members(dispute) if one.is_sighting and not one.is_frozen]
+        if len(live) < _FEWEST_FOR_JUMP or live[-1].stamp - dispute.start < _SHORTEST_CASE:
+            return False
+        account, name = self._accounts.agreed(live[-2 * _LATEST :]), name_of(dispute.witness)
+        if account is None:
+            return False
+        text = f'{name} was seen {self._shift(account):.1f} m from its place. It was moved, or it has a twin.'
+        if not self._graph.remap_landmark(self._accounts.sharing(account, live)):
+            return False
+        self._notices.note(dispute.source, f'disputed {name}', WARNING, text)
+        del self.open[dispute.witness]
+        self.witnesses.forget(dispute.witness)
+        return True
 
     def _adopt(self, dispute: Dispute, agreeing: list[Observation]) -> None:
         for one in agreeing:

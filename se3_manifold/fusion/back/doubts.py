@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from se3_manifold.fusion.back.cross_check import CrossCheck
+from se3_manifold.fusion.back.diagnosis import diagnose
 from se3_manifold.fusion.back.disputes import Disputes
 from se3_manifold.fusion.back.factor_graph import FactorGraph
 from se3_manifold.fusion.back.trajectory import Trajectory
@@ -25,6 +26,8 @@ _UNCONFIRMED = 3 * SECOND // 2
 # of the limits, so that it raises no alarm either.
 _LONE_ODDS, _UNTOLD_SHARE = 1 / 8, 0.5
 _PREDICTED_FOR = 0.5  # Seconds for which the front end may follow a faulty odometry beyond the newest knot.
+_DIAGNOSE_EVERY = 10 * SECOND  # What is learnt of an odometry changes slowly.
+_LONG_SLIP = 30 * SECOND  # A slip that lasts longer is probably a mistake in the set-up.
 
 
 class Doubts:
@@ -35,7 +38,8 @@ class Doubts:
     ) -> None:
         self._graph, self._trajectory, self._notices = graph, trajectory, notices
         self._disputes, self._cross_check = disputes, cross_check
-        self.standing: tuple[Doubt, ...] = ()  # Those about a source as a whole, which a review has found.
+        self._diagnosed: list[Doubt] = []
+        self._diagnosed_in = -1  # Counts the periods of map time.
         self.present: tuple[Doubt, ...] = ()
 
     @property
@@ -84,6 +88,8 @@ class Doubts:
 
     def _find(self) -> Iterator[tuple[Doubt, str]]:
         """Each doubt, the gravest first, with the kind of its notice."""
+        for doubt in self._diagnose():
+            yield doubt, 'diagnosis'
         for dispute in sorted(self._lasting(), key=lambda one: one.is_outvoted):
             yield self._of_dispute(dispute), f'disputed {name_of(dispute.witness)}'
         if split := self._cross_check.split:
@@ -91,8 +97,19 @@ class Doubts:
         if slip := self._disputes.rulings.slip:
             source, witness = self._trajectory.leader.source, name_of(slip.witness)
             yield Doubt(source, f'{source}: it is slipping, stuck or stalled, so {witness} is followed.'), 'slipping'
-        for doubt in self.standing:
-            yield doubt, 'suspect'
+        for source in self._disputes.witnesses.believed_against_the_gate():
+            yield Doubt(source, f'{source}: it disagrees with the rest, but `reject_outliers` is off.'), 'disputed'
+
+    def _diagnose(self) -> list[Doubt]:
+        horizon, slip = self._trajectory.horizon, self._disputes.rulings.slip
+        if horizon // _DIAGNOSE_EVERY != self._diagnosed_in:
+            self._diagnosed_in, keeps_slipping = (
+                horizon // _DIAGNOSE_EVERY,
+                bool(slip and horizon - slip.start > _LONG_SLIP),
+            )
+            live = (one for one in self._trajectory.histories.values() if not one.is_silent_at(horizon))
+            self._diagnosed = [doubt for one in live if (doubt := diagnose(self._graph, one, keeps_slipping))]
+        return self._diagnosed
 
     def _lasting(self) -> list[Dispute]:
         return [one for one in self._disputes.open.values() if self._due_at(one) <= self._trajectory.horizon]

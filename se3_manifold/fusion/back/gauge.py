@@ -219,7 +219,9 @@ class Gauge:
         distance, swing = float(np.linalg.norm(offset)), 2 * max(length, self._baseline.reach(fix.stamp))
         if distance <= swing:
             return True
-        return bool(np.linalg.norm(self._position_rows(fix) @ offset) * (1 - swing / distance) < _PLAUSIBLE_SIGMAS)
+        assert fix.innovation is not None
+        errors, weights = fix.innovation[:, : self._graph.space]
+        return math.sqrt(errors**2 @ weights) * (1 - swing / distance) < _PLAUSIBLE_SIGMAS
 
     def _position_rows(self, fix: Observation) -> Array:
         """Its whitener's columns for the position, along the map's axes."""

@@ -42,6 +42,7 @@ class Pipeline:
         self._origin: Origin | None = None
         self._handovers: deque[Lead] = deque()
         self._lead: Lead | None = None
+        self._disabled: tuple[str, ...] = ()
 
         # For the next correction.
         self._estimate: KnotEstimate | None = None
@@ -67,7 +68,7 @@ class Pipeline:
             self.pending.add(self._tallies.take(measurement))
         self._checkpoint.receive(batch)
         self._admission.map_is_settled |= batch.was_switched_off
-        self._origin, self._lead = batch.origin, batch.lead
+        self._origin, self._lead, self._disabled = batch.origin, batch.lead, batch.disabled
         self._handovers += batch.handovers
 
     def step(self, finish: bool, before_review: Callable[[], object]) -> None:
@@ -76,10 +77,10 @@ class Pipeline:
             return
         self.next_batch_at = NEVER  # If this step fails, the next waits for news instead of failing at once.
         self._follow_odometry(lead, finish)
-        self._admission.check_odometry()
+        self._admission.check_odometry(self._disabled)
         self._admit_ready_observations(finish)
         self.trajectory.advance(lead)  # Other odometries' edges to the knots that the observations made.
-        self._admission.check_odometry()
+        self._admission.check_odometry(self._disabled)
         if finish or self._has_redundant_odometry():
             self.graph.converge()
         self._estimate_newest_knot()

@@ -125,6 +125,14 @@ class Witnesses:
             suspects += own if is_young else [one for one in own[:1] if one in latest]
         return sorted(suspects, key=lambda one: one.serial)
 
+    def believed_against_the_gate(self) -> list[str]:
+        """Without `reject_outliers`: the sources whose latest few observations have all failed the gate."""
+        if self._graph.config.reject_outliers:
+            return []
+        latest = (list(islice(reversed(record), _FEW)) for record in self._records.values() if len(record) >= _FEW)
+        recent = (few for few in latest if self._trajectory.horizon - few[0].stamp < _BRIEF)
+        return sorted({few[0].source for few in recent if all(one.squared_distance > GATE[one.rank] for one in few)})
+
     def reaches_back(self, observation: Observation, stamp: int) -> bool:
         """Whether it ties the robot to something that was known by this stamp."""
         if not isinstance(observation.second, Landmark):

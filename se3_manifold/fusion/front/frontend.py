@@ -117,7 +117,7 @@ class Frontend:
         """The next batch, if the back end has work. Call it until it gives None."""
         if self._ended_maps:
             return self._ended_maps.popleft()
-        return self._map.take_batch() if self._map.has_work_for_back_end() else None
+        return self._next_batch() if self._map.has_work_for_back_end() else None
 
     def stop_waiting(self) -> None:
         """No more odometry will come, so the measurements that wait for it go to the back end as they are."""
@@ -129,7 +129,7 @@ class Frontend:
 
     def flush(self) -> Batch:
         """As `take_batch`, even if the back end has no work. That brings it up to date, as before saving."""
-        return self.take_ended_map() or self._map.take_batch()
+        return self.take_ended_map() or self._next_batch()
 
     def apply(self, correction: Correction) -> None:
         """Of an earlier map's correction only the counts and notices hold. A later map's starts that map here too."""
@@ -244,8 +244,11 @@ class Frontend:
         self._replace_map(self._map.epoch + 1)
         return self._router.route_held(held)
 
+    def _next_batch(self) -> Batch:
+        return self._map.take_batch()._replace(disabled=tuple(self._disabled))
+
     def _replace_map(self, epoch: int) -> None:
-        self._ended_maps.append(self._map.take_batch())
+        self._ended_maps.append(self._next_batch())
         self._start_map(epoch)
 
     def _start_map(self, epoch: int) -> None:

@@ -79,6 +79,9 @@ class HealthMonitor:
         fails = has_failed or (self._solver_fails and correction.estimate is None)
         if fails != self._solver_fails or correction.doubts != self._doubts:
             self._check_back_end()  # What ends now has held until now.
+            if self._doubts and not correction.doubts:
+                self._uncertainty.position.start_afresh()
+                self._uncertainty.heading.start_afresh()
             self._solver_fails, self._doubts = fails, correction.doubts
             self._check_back_end()
             self._settle_between_estimates()

@@ -22,6 +22,10 @@ class _Limit:
         self._passed_at: int | None = None
         self._recurs = False
 
+    def start_afresh(self) -> None:
+        """What took the variance past the limit has ended, so that was no sign of hovering."""
+        self._passed_at, self._recurs = None, False
+
     def take(self, variance: float, time: int) -> None:
         was_passed_lately = self._passed_at is not None and time - self._passed_at < _LONG_WITHIN
         if not variance <= self.variance:  # NaN is past every limit.
