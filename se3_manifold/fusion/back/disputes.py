@@ -18,7 +18,7 @@ from se3_manifold.fusion.back.outliers import Judge
 from se3_manifold.fusion.back.rulings import Rulings
 from se3_manifold.fusion.back.trajectory import Trajectory
 from se3_manifold.fusion.back.witnesses import Witnesses, innovations_of, name_of
-from se3_manifold.fusion.keys import Knot, Landmark
+from se3_manifold.fusion.keys import Knot
 from se3_manifold.fusion.readings import IDENTITY, NEVER, NO_STAMP, SECOND
 from se3_manifold.fusion.records import Dispute, Observation, Progress, Slip, Witness
 from se3_manifold.fusion.status import WARNING, Notices

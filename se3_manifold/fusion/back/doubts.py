@@ -26,8 +26,7 @@ _UNCONFIRMED = 3 * SECOND // 2
 # of the limits, so that it raises no alarm either.
 _LONE_ODDS, _UNTOLD_SHARE = 1 / 8, 0.5
 _PREDICTED_FOR = 0.5  # Seconds for which the front end may follow a faulty odometry beyond the newest knot.
-_DIAGNOSE_EVERY = 10 * SECOND  # What is learnt of an odometry changes slowly.
-_LONG_SLIP = 30 * SECOND  # A slip that lasts longer is probably a mistake in the set-up.
+_DIAGNOSE_EVERY = 5 * SECOND  # What is learnt of an odometry changes slowly.
 
 
 class Doubts:
@@ -101,14 +100,11 @@ class Doubts:
             yield Doubt(source, f'{source}: it disagrees with the rest, but `reject_outliers` is off.'), 'disputed'
 
     def _diagnose(self) -> list[Doubt]:
-        horizon, slip = self._trajectory.horizon, self._disputes.rulings.slip
+        horizon = self._trajectory.horizon
         if horizon // _DIAGNOSE_EVERY != self._diagnosed_in:
-            self._diagnosed_in, keeps_slipping = (
-                horizon // _DIAGNOSE_EVERY,
-                bool(slip and horizon - slip.start > _LONG_SLIP),
-            )
             live = (one for one in self._trajectory.histories.values() if not one.is_silent_at(horizon))
-            self._diagnosed = [doubt for one in live if (doubt := diagnose(self._graph, one, keeps_slipping))]
+            self._diagnosed = [doubt for one in live if (doubt := diagnose(self._graph, one))]
+            self._diagnosed_in = horizon // _DIAGNOSE_EVERY
         return self._diagnosed
 
     def _lasting(self) -> list[Dispute]:

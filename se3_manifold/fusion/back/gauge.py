@@ -221,7 +221,7 @@ class Gauge:
             return True
         assert fix.innovation is not None
         errors, weights = fix.innovation[:, : self._graph.space]
-        return math.sqrt(errors**2 @ weights) * (1 - swing / distance) < _PLAUSIBLE_SIGMAS
+        return bool(np.sqrt(errors**2 @ weights) * (1 - swing / distance) < _PLAUSIBLE_SIGMAS)
 
     def _position_rows(self, fix: Observation) -> Array:
         """Its whitener's columns for the position, along the map's axes."""
