@@ -24,7 +24,8 @@ class Upright:
         self._graph, self._trajectory = graph, trajectory
         self._counted_until: int | None = None  # The stamp of the latest fix.
         self._share = 0.0  # Of a whole prior, that has become due since the latest one.
-        if not graph.planar and (graph.config.fix_sources or trajectory.has_several_odometries):
+        fixes_see_slopes = any(any(graph.config.sources[name].used_axes[2:5]) for name in graph.config.fix_sources)
+        if not graph.planar and (fixes_see_slopes or trajectory.has_several_odometries):
             for history in trajectory.histories.values():
                 history.allows_for_slopes = True
 

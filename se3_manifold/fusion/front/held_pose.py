@@ -18,7 +18,8 @@ from se3_manifold.geometry.arrays import Array
 
 # A twist shows motion once it has led further than a standing robot's bias and noise would. Pairs are for the
 # position and the rotation.
-_LARGEST_BIAS = np.array([0.025, 0.05])  # m/s and rad/s.
+_BIAS_SPEED, _BIAS_TURN_RATE = 0.025, 0.05  # m/s and rad/s.
+_LARGEST_BIAS = np.array([_BIAS_SPEED, _BIAS_TURN_RATE])
 _LEAST_MOTION = 0.1  # Metres, or radians. It is also the size of the step that makes up for the wait.
 _NOISE_SIGMAS = 6.0  # A standing robot's twist is tested millions of times a day.
 _NOISE_SAMPLES = 50  # The noise is a running mean over so many messages.
@@ -48,6 +49,10 @@ class _MotionTest:
         self._noise, self._samples = np.zeros(2), 0  # The velocity's variance.
         self._change = np.zeros(2)
         self._motion, self._seconds, self._squares = IDENTITY, 0.0, 0.0  # Sums over the steps under test.
+
+    @property
+    def has_evidence(self) -> bool:
+        return self._seconds > 0
 
     def add(self, motion: Array, change: Array, seconds: float, turn_counts: bool) -> Array | None:
         """Takes a step, and the change of velocity over it. Returns the motion that is now to be believed, if any."""
@@ -83,7 +88,7 @@ class HeldPose:
 
     def __init__(self, used_axes: list[bool], has_pose: bool) -> None:
         self._reader = TwistReader(used_axes)
-        self.is_frozen = not has_pose
+        self._has_pose, self.is_frozen = has_pose, not has_pose
         self._held = IDENTITY  # The pose that the messages repeat, while the twist carries it on.
         self._is_carried = self.is_frozen
         self._turns_alone = False  # Only the position is held, and the orientation is alive.
@@ -95,8 +100,8 @@ class HeldPose:
         self._carried_seconds = self._longest_wait = 0.0
 
     def check(self, reading: Reading) -> None:
-        """Raises Dropped if the message has nothing but its twist to offer, and that cannot be used."""
-        if self.is_frozen and (reading.values == self._values or not self._values):
+        """Call it while the pose is frozen. Raises Dropped if the message's twist is needed, and cannot be used."""
+        if reading.values == self._values or not self._values:
             self._reader.read(reading)
 
     def repeats(self, reading: Reading) -> bool:
@@ -122,11 +127,15 @@ class HeldPose:
     def step(self, reading: Reading, pose: Array, before: Array, seconds: float) -> TwistStep | None:
         """The step from the pose `before` to this message, or None if the message's `pose` is to be taken."""
         values, latest = reading.values, self._latest
-        if not self._is_carried and values[:3] != self._values[:3] and reading.has_orientation:  # The usual case.
+        if not self._is_carried and values[:3] != self._values[:3] and (values[6] or reading.has_orientation):
             self._latest, self._before_hold, self._values = reading, latest, values
             self._test = self._velocity = None
             return None
-        if not self._is_carried and self._test is None and reading.has_orientation and self._is_idle(reading):
+        if (
+            not (self._is_carried or (self._test and self._test.has_evidence))
+            and reading.has_orientation
+            and self._is_idle(reading)
+        ):
             self._latest, self._values, self._velocity = reading, values, None
             return None
         earlier, twist = self._latest_velocity(), self._read(reading)
@@ -149,9 +158,9 @@ class HeldPose:
         self._is_carried = True
 
     def _is_idle(self, reading: Reading) -> bool:
-        """Whether the twist is all zeros, or is a live one that has stalled together with the pose."""
+        """Whether the twist is within a standing robot's bias, or is a live one that has stalled together with the pose."""
         velocity, latest, earlier = reading.velocity(), self._latest, self._before_hold
-        if not any(velocity):
+        if math.hypot(*velocity[:3]) <= _BIAS_SPEED and math.hypot(*velocity[3:]) <= _BIAS_TURN_RATE:
             return True
         return bool(latest and earlier and velocity == latest.velocity() != earlier.velocity())
 
@@ -170,7 +179,7 @@ class HeldPose:
         self, reading: Reading, pose: Array, before: Array, earlier: Array, later: Array, seconds: float
     ) -> Array | None:
         motion = motion_between(earlier, later, seconds)
-        if not reading.has_orientation:
+        if not (self._has_pose and reading.has_orientation):
             self.is_frozen, self._is_carried, self._turns_alone = True, True, False
             return motion
         has_turned = reading.values[3:] != self._values[3:]

@@ -43,6 +43,15 @@ _DOUBTFUL, _LIKELY = 0.1, 0.5  # Chances that the odometry restarted in a gap: w
 class OdometrySource:
     """Builds one odometry's track. For each message, call `check`, and then `append` if its stamp is in order."""
 
+    # Every message reads these. Python looks attributes up more slowly in a plain object that has so many.
+    __slots__ = (
+        '_chooser', '_config', '_dropped_in_a_row', '_frame', '_frames', '_held', '_in_other_frames', '_intervals',
+        '_is_twist', '_just_restored', '_keeps_saved_mode', '_limits', '_mode_number', '_mount', '_notices',
+        '_odometer', '_placement', '_pose', '_sensor_T_base', '_source', '_status', '_tilt', '_unmeasured',
+        '_unturned', 'accepted', 'arrival', 'axes_lacking', 'base_T_sensor', 'frame_id', 'has_track', 'last',
+        'measured_since', 'name', 'period', 'sent_until', 'silence_limit', 'track',
+    )  # fmt: skip
+
     def __init__(self, name: str, config: FusionConfig, frames: Frames, status: SourceStatus, notices: Notices):
         self.name, self._source = name, config.sources[name]
         self._config, self._frames, self._status, self._notices = config, frames, status, notices
@@ -103,7 +112,8 @@ class OdometrySource:
             if not any(reading.values[:6]) and _says_unknown(reading):
                 raise Dropped('lost')
             pose, frame_id, frame = self._pose_and_frames(reading)
-            self._held.check(reading)
+            if self._held.is_frozen:
+                self._held.check(reading)
             mount = self._frames.find(self._config.base_frame, frame)
             self._check_frames(frame_id, frame)
         except Dropped:
@@ -183,7 +193,7 @@ class OdometrySource:
         frame_id, frame, base = reading.frame_id, reading.named_frame, self._config.base_frame
         if self._is_twist:  # Its header names the sensor, and it has no frame of its own to drift in.
             return IDENTITY, '', self._source.frame or frame_id or base
-        pose = reading.pose() if reading.has_orientation else self._blank_pose(reading)
+        pose = reading.pose() if reading.values[6] or reading.has_orientation else self._blank_pose(reading)
         on_robot = self._frames.connected
         if frame and frame != base and on_robot(base, frame_id) and not on_robot(base, frame):
             pose, frame_id, frame = pose_ops.inverse(pose), frame, frame_id  # Sent inverted, as KISS-ICP can.
