@@ -158,7 +158,7 @@ class HeldPose:
         self._is_carried = True
 
     def _is_idle(self, reading: Reading) -> bool:
-        """Whether the twist is within a standing robot's bias, or is a live one that has stalled together with the pose."""
+        """Whether the twist is within a standing robot's bias, or was live and has stalled with the pose."""
         velocity, latest, earlier = reading.velocity(), self._latest, self._before_hold
         if math.hypot(*velocity[:3]) <= _BIAS_SPEED and math.hypot(*velocity[3:]) <= _BIAS_TURN_RATE:
             return True
