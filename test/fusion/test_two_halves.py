@@ -141,6 +141,8 @@ def test_every_record_that_crosses_is_frozen_plain_data_and_pickling_it_changes_
         for run, back in ((apart, apart.back), (together, together.engine._back)):
             back.save()
             run.store.close()
+    twist = {'role': 'odometry', 'message': 'geometry_msgs/TwistStamped'}
+    Apart(configure({'odom': twist}), wire=wire).feed([event('odom', 0, frame_id='')]).finish()
     assert all(pickle.dumps(record) == data for record, data in wire.sent)
     records = {kind for kind in vars(exchange).values() if isinstance(kind, type) and issubclass(kind, tuple)}
     assert records <= wire.types
