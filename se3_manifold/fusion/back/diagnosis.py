@@ -14,12 +14,12 @@ from se3_manifold.geometry.arrays import Array
 from se3_manifold.geometry.poses import SE3
 
 _LOOKED_AT = 60 * SECOND  # The latest stretch of this length is judged,
-_LEG, _FEWEST_LEGS = 2.0, 5  # in legs of so many metres, which stand out from the fixes' noise.
+_LEG, _FEWEST_LEGS = 4.0, 4  # in legs of so many metres, which stand out from the fixes' noise.
 _LEARNT_FACTOR = 10.0  # Until its noise has been learnt to be so many times its claim, an odometry is not suspected,
 _SLIPPING_SHARE, _SLIPPED_LATELY = 0.5, 15 * SECOND  # unless it slipped for this share of the time, and so lately.
 # A sound odometry errs on a leg by less than this share of its length, and this share of its turn plus so many
-# radians. A skid-steered robot on grass has half of that.
-_SHIFT_SHARE, _TURN_SHARE, _FREE_TURN = 0.35, 0.6, 0.06
+# radians. A skid-steered robot on grass has two thirds of that.
+_SHIFT_SHARE, _TURN_SHARE, _FREE_TURN = 0.4, 0.5, 0.25
 _WRONG_SCALE = 1.25  # Worn or soft tyres are off by a smaller factor.
 _STUCK_SCALE = 10.0  # Beyond this factor the robot is simply stuck.
 _MIRRORED = -0.8  # The correlation between two accounts of the turns, below which one is the other's mirror image.
@@ -61,9 +61,8 @@ def _likely_cause(measured: _Legs, estimated: _Legs) -> str:
     shifts_agree = np.median(np.abs(measured.shifts - estimated.shifts)) < _SHIFT_SHARE * _LEG
     allowed_turn = _TURN_SHARE * np.median(np.abs(measured.turns)) + _FREE_TURN
     scale = np.median(np.abs(estimated.shifts) / np.maximum(np.abs(measured.shifts), _LEG / _STUCK_SCALE))
-    if (
-        shifts_agree and np.median(np.abs(measured.turns - estimated.turns)) < allowed_turn
-    ) or scale < 1 / _STUCK_SCALE:
+    turns_agree = np.median(np.abs(measured.turns - estimated.turns)) < allowed_turn
+    if (shifts_agree and turns_agree) or scale < 1 / _STUCK_SCALE:
         return ''
     if max(scale, 1 / scale) > _WRONG_SCALE:
         return f"It reads too {'long' if scale < 1 else 'short'}, so check the wheels' radius and the driver's units."

@@ -77,7 +77,9 @@ class Judge:
         """Lets these observations in use compete with some that were rejected. True if verdicts changed."""
         if not suspects or not Trial(self._graph, [*suspects, rejected]).fits_alone(len(suspects)):
             return False
-        others = [one for one in dict.fromkeys(rivals + self.latest(False, _RIVALS_AMONG)) if one is not rejected]
+        # One that was rejected before all of the suspects came cannot have been locked out by them.
+        candidates = dict.fromkeys(rivals + self.latest(False, _RIVALS_AMONG))
+        others = [one for one in candidates if one is not rejected and one.serial > suspects[0].serial]
         best_fitting: list[int] = (
             np.argsort(self._graph.costs(others), kind='stable')[:_RIVALS].tolist() if others else []
         )

@@ -11,6 +11,7 @@ _LEAST_SKEW = SECOND  # Drivers and transports differ by less. `calibrate` finds
 _FEWEST_SAMPLES, _SAMPLES_KEPT = 3, 5  # The median of so many passes over a stray stamp, and soon follows a cure.
 # Where the node's clock cannot tell how late the odometry is, it is allowed to be this late.
 _UNKNOWN_LATENESS = 5 * SECOND
+_LONGEST_LATENCY = 5 * SECOND  # A receiver that sends at a steady rate is never so late. A localiser may be.
 _LASTS_AFTER_USE = 5 * SECOND  # A skew counts for this long after the source's last message was due.
 
 
@@ -32,6 +33,7 @@ class Skew:
 
     def __init__(self, name: str, source: SourceConfig) -> None:
         self._name, self._configured = name, source.time_offset
+        self._is_prompt = source.role.is_periodic and source.role.ties_to_map
         self._leads: deque[int] = deque(maxlen=_SAMPLES_KEPT)
         self._unexplained: deque[int] = deque(maxlen=_SAMPLES_KEPT)  # What the odometry's lateness leaves of each.
         self._latest: Arrival | None = None
@@ -47,12 +49,14 @@ class Skew:
             self._unexplained.append(arrival.lead - lateness)
 
     def fault(self, horizon: int) -> str:
-        """A sentence if its stamps run ahead, and otherwise ''."""
+        """A sentence if its stamps run ahead, or further behind than it can be late, and otherwise ''."""
         latest = self._latest
         if latest is None or len(self._leads) < _FEWEST_SAMPLES:
             return ''
         ahead = statistics.median_low(self._unexplained)
         is_over = horizon - latest.horizon > min(ahead, OTHER_CLOCK) + _LASTS_AFTER_USE
+        if self._is_prompt and max(self._leads) < -_LONGEST_LATENCY and horizon - latest.horizon < _LASTS_AFTER_USE:
+            return self.hint()
         if is_over or ahead <= _LEAST_SKEW + latest.leader_period:
             return ''
         skew, cure = self._in_words(ahead if abs(latest.leader_delay) < OTHER_CLOCK else ahead + _UNKNOWN_LATENESS)
