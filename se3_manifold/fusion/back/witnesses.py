@@ -26,8 +26,8 @@ _SEARCHED = 1000  # Factors that are looked through for a witness's last agreeme
 _AGAINST_TWO_ODOMETRIES = 30 * SECOND
 _SUSPECTS = 8  # Only the latest so many observations in use may be blamed for a rejection.
 # A witness is verified once more than so many of its observations are in use, or once they span this time. From then
-# on only its latest may turn out false.
-_FEW, _BRIEF = 3, 5 * SECOND
+# on only its latest may turn out false, and only if the prediction for that was so many times as loose as itself.
+_FEW, _BRIEF, _LOOSE_PREDICTION = 3, 5 * SECOND, 4.0
 
 
 def name_of(witness: Witness) -> str:
@@ -122,7 +122,7 @@ class Witnesses:
             believed = list(islice(self._believed(speaker), _FEW + 1))
             own = [one for one in believed if isinstance(one, Observation)]
             is_young = len(own) == len(believed) <= _FEW and (not own or own[0].stamp - own[-1].stamp < _BRIEF)
-            suspects += own if is_young else [one for one in own[:1] if one in latest]
+            suspects += own if is_young else [one for one in own[:1] if one in latest and self._was_hardly_tested(one)]
         return sorted(suspects, key=lambda one: one.serial)
 
     def believed_against_the_gate(self) -> list[str]:
@@ -151,6 +151,12 @@ class Witnesses:
             is_kept = not one.is_set_aside or one.stamp >= disputed_from.get(one.witness, NEVER)
             if one.serial >= starts.get(one.witness, NEVER) and one.innovation is not None and is_kept:
                 self.add(one)
+
+    def _was_hardly_tested(self, observation: Observation) -> bool:
+        if observation.innovation is None:
+            return True
+        own_weights = np.sum(self._graph.noise.whitener(observation) ** 2, axis=1)
+        return bool((own_weights > _LOOSE_PREDICTION * observation.innovation[1]).any())
 
     def _believed(self, observation: Observation) -> Iterator[Observation | Condensed]:
         """What is in use of the same witness, newest first, and what thinning has left of that."""

@@ -87,6 +87,7 @@ class Drive:
     speed: float = 1.0
     planar: bool = True
     correlation_time: float = 0.0  # Of the error of `gps`.
+    truth_variance = 0.0
 
     @property
     def parameters(self):
@@ -100,6 +101,9 @@ class Drive:
 
     def truth(self, stamps):
         return self._poses[np.round((np.asarray(stamps) - START) * RATE / SECOND).astype(int)]
+
+    def positions(self, stamps):
+        return self.truth(stamps).translation
 
     def events(self):
         makers = {'odometry': self._odometry, 'landmark': self._sightings, 'loop_closure': self._closures}
@@ -301,7 +305,7 @@ class WatchedRun(Run):
 
     def score(self, drive):
         live = self.live
-        return score(live.stamps, live.poses[:, :3], live.covariances, self.is_ok, drive.truth(live.stamps).translation)
+        return score(live, self.is_ok, drive.positions(live.stamps), drive.truth_variance)
 
 
 def run_of(drive, **changes):
@@ -320,9 +324,10 @@ class Score(NamedTuple):
     duration: float
 
 
-def score(stamps, positions, covariances, is_ok, truth, truth_variance=0.0):
+def score(live, is_ok, truth, truth_variance=0.0):
     """The pose misleads while it is over 5 sigma and 0.25 m off, in the plane, and health is `ok`."""
-    errors, covariances = (positions - truth)[:, :2], covariances[:, :2, :2] + (truth_variance + 1e-12) * np.eye(2)
+    errors, stamps = live.poses[:, :2] - truth[:, :2], live.stamps
+    covariances = live.covariances[:, :2, :2] + (truth_variance + 1e-12) * np.eye(2)
     squares = np.sum(errors * np.linalg.solve(covariances, errors[..., None])[..., 0], axis=1)
     distances, steps = np.linalg.norm(errors, axis=1), np.diff(stamps, prepend=stamps[0]) / SECOND
     misleads = (squares > 25) & (distances > 0.25) & is_ok
