@@ -250,6 +250,7 @@ class Dispute:
     start: int
     since: int  # The stamp at which the pose was last confirmed.
     motion: Array  # Of the robot in the map, which would satisfy the latest of them.
+    began_with_step: bool = False  # So it is no slip.
     is_outvoted: bool = False
     odometries_agree: bool = False  # Two of them have measured the stretch alike.
     next_try: int = 0

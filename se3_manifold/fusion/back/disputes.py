@@ -155,7 +155,8 @@ class Disputes:
         run = self._run_of(dispute)
         if sum(not one.used and not one.is_frozen for one in run) <= 2:
             return 1
-        return trends.returned_count(innovations_of(self.witnesses.record(dispute.witness)), len(run))
+        innovations = innovations_of(self.witnesses.record(dispute.witness))
+        return trends.returned_count(innovations, len(run), dispute.began_with_step)
 
     def _open_dispute(self, members: list[Observation]) -> Dispute:
         for one in members:
@@ -163,6 +164,10 @@ class Disputes:
                 self._graph.set_used(one, False)
         since = max(self.witnesses.confirmed_until(members[0], members[-1]), self.rulings.final_until)
         dispute = Dispute(members[0].witness, members[0].source, members[0].stamp, since, IDENTITY)
+        innovations = innovations_of(self.witnesses.record(dispute.witness))
+        dispute.began_with_step = len(members) == 1 and trends.is_step(
+            innovations, self._graph.space, self._fastest_slip()
+        )
         self.open[dispute.witness] = dispute
         return dispute
 
@@ -262,14 +267,20 @@ class Disputes:
 
     def _ramp(self, dispute: Dispute) -> Slip | None:
         """The slip that would explain it, if the disagreement grew from nothing."""
-        record, state = self.witnesses.record(dispute.witness), self._trajectory.leader.state
-        heard = [one for one in record if one.used or one.stamp >= dispute.start]
-        fastest = max(_LEAST_SLIP_LIMIT, _SLIP_MARGIN * state.speed if state else 0.0)
-        ramp = trends.ramp_in(innovations_of(heard), len(self._run_of(dispute)), self._graph.space, fastest)
+        if dispute.began_with_step:
+            return None
+        heard = [one for one in self.witnesses.record(dispute.witness) if one.used or one.stamp >= dispute.start]
+        ramp = trends.ramp_in(
+            innovations_of(heard), len(self._run_of(dispute)), self._graph.space, self._fastest_slip()
+        )
         if ramp is None:
             return None
         start = min(dispute.since, max(heard[-1].stamp + round(ramp.start * SECOND), heard[0].stamp))
         return Slip(dispute.witness, start, ramp.speed, ramp.turn_rate, heard[-1].stamp)
+
+    def _fastest_slip(self) -> float:
+        state = self._trajectory.leader.state
+        return max(_LEAST_SLIP_LIMIT, _SLIP_MARGIN * state.speed if state else 0.0)
 
     def _drift(self, dispute: Dispute, live: list[Observation], ramp: Slip | None) -> float:
         """The factor on the odometry's noise that explains the disagreement, or 0 if it is no matter of noise."""

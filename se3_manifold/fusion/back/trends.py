@@ -12,7 +12,9 @@ LEAST_PERSISTENT = 0.1  # At least this share of a claimed variance is taken not
 _CLIP = 4.0  # Standard deviations. No single innovation counts for more, so that a spike is no offset.
 _FEWEST_FOR_ONSET = 10  # With fewer, nothing is known of how much of their error persists.
 _LEVEL_FROM = 5  # The level of a disagreement is the median of so many, which ignores two spikes.
-_LONGEST_RETURN = 8  # So many that agree end a disagreement that was too small to be seen ending.
+# A disagreement that was too small to be seen ending is over once so many are within this share of the gate.
+_LONGEST_RETURN, _FADED_SHARE = 8, 0.25
+_STEP_MARGIN = 4.0  # Times the median change from one innovation to the next, which noise does not reach.
 # The ramps that are tried, in seconds: how long before the first rejection each began, and how long it rose.
 _RAMP_LEADS, _RAMP_LENGTHS = np.geomspace(0.05, 30, 20), np.geomspace(0.5, 60, 14)
 _LEAST_GROWTH = 1.5  # A ramp has grown by this factor within the innovations. Less is a step with some drift.
@@ -72,19 +74,33 @@ def offset_count(innovations: Innovations) -> int:
     return max(int(np.argmax(np.sum(sums**2, axis=1) / np.arange(1, len(sums) + 1))) + 1, 2)
 
 
-def returned_count(innovations: Innovations, disputed: int) -> int:
-    """How many of the latest `disputed` agree with the estimate again, and clearly not with those before them."""
+def is_step(innovations: Innovations, space: int, fastest: float) -> bool:
+    """Whether the latest has left the one before faster than a slip can, and by far more than they usually differ."""
+    changes = np.linalg.norm(np.diff(innovations.errors[:, :space], axis=0), axis=1)
+    if len(changes) < _LEVEL_FROM:
+        return False
+    return bool(changes[-1] > fastest * np.diff(innovations.seconds)[-1] + _STEP_MARGIN * np.median(changes))
+
+
+def returned_count(innovations: Innovations, disputed: int, began_with_step: bool) -> int:
+    """How many of the latest `disputed` agree with the estimate again, and clearly not with those before them.
+
+    The estimate may have drifted meanwhile, so stepping back by the first step counts as agreeing too.
+    """
     _, errors, weights = innovations
     disputed = min(disputed, len(errors))
+    step = np.median(errors[-disputed:][:_LEVEL_FROM], axis=0) * began_with_step
     levels, gains = _levels(innovations), [DECISIVE]
     for count in range(1, min(disputed - 1, _LONGEST_RETURN) + 1):
-        level, latest = np.median(errors[-disputed:-count][-_LEVEL_FROM:], axis=0), errors[-count:]
-        gain = np.sum(weights[-count:] * ((latest - level) ** 2 - latest**2))
-        gains.append(gain if levels[count - 1] < innovations.gate else 0.0)
-    if count := int(np.argmax(gains)):
+        latest = errors[-count:]
+        change = latest - np.median(errors[-disputed:-count][-_LEVEL_FROM:], axis=0)
+        to_estimate = np.sum(weights[-count:] * (change**2 - latest**2))
+        stepping_back = np.sum(weights[-disputed] * (change**2 - (change + step) ** 2))
+        gains.append(max(to_estimate, stepping_back) if levels[count - 1] < innovations.gate else 0.0)
+    if (count := int(np.argmax(gains))) or began_with_step:
         return count
-    is_gone = disputed > _LONGEST_RETURN and levels[_LONGEST_RETURN - 1] < innovations.gate / _CLIP
-    return _LONGEST_RETURN if is_gone else 0
+    has_faded = disputed > _LONGEST_RETURN and levels[_LONGEST_RETURN - 1] < _FADED_SHARE * innovations.gate
+    return _LONGEST_RETURN if has_faded else 0
 
 
 def agree_with_each_other(innovations: Innovations) -> bool:
