@@ -309,7 +309,7 @@ class Progress:
     map_is_settled: bool = False
     tests_since_review: int = 0
     knots_at_review: int = 0
-    # Disputes, Witnesses, Rulings and CrossCheck.
+    # The package `disputes`.
     disputes: list[Dispute] = field(default_factory=list)
     drifted_at: int = NO_STAMP
     record_starts: list[int] = field(default_factory=list)

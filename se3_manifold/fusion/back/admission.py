@@ -5,9 +5,9 @@ from collections.abc import Collection
 import numpy as np
 
 from se3_manifold.fusion.back.attachment import Attacher
-from se3_manifold.fusion.back.cross_check import CrossCheck
-from se3_manifold.fusion.back.disputes import Disputes
-from se3_manifold.fusion.back.doubts import Doubts
+from se3_manifold.fusion.back.disputes.arbiter import Arbiter
+from se3_manifold.fusion.back.disputes.cross_check import CrossCheck
+from se3_manifold.fusion.back.disputes.doubts import Doubts
 from se3_manifold.fusion.back.factor_graph import FactorGraph
 from se3_manifold.fusion.back.gauge import Gauge
 from se3_manifold.fusion.back.learning import Learner
@@ -35,8 +35,8 @@ class Admission:
         self._graph, self._trajectory, self._gauge, self._tallies = graph, trajectory, gauge, tallies
         self._attacher, self._judge = Attacher(graph, trajectory), Judge(graph)
         self._learner, self._cross_check = Learner(graph, self._judge), CrossCheck(graph, trajectory)
-        self._disputes = Disputes(graph, trajectory, gauge, self._judge, self._learner, tallies.notices)
-        self.doubts = Doubts(graph, trajectory, self._disputes, self._cross_check, tallies.notices)
+        self._arbiter = Arbiter(graph, trajectory, gauge, self._judge, self._learner, tallies.notices)
+        self.doubts = Doubts(graph, trajectory, self._arbiter, self._cross_check, tallies.notices)
         self._rejects_outliers = graph.config.reject_outliers
         # The robot has been switched off on this map. People may rely on it now, so `initialpose` no longer moves it.
         self.map_is_settled = False
@@ -46,12 +46,12 @@ class Admission:
     @property
     def large_moves(self) -> int:
         """How often the map, or a part of it, has been moved as a whole."""
-        return self._large_moves + self._disputes.large_moves
+        return self._large_moves + self._arbiter.large_moves
 
     @property
     def undecided_from(self) -> int:
         """The stamp from which a ruling may yet move the knots."""
-        return self._disputes.undecided_from
+        return self._arbiter.register.undecided_from
 
     @property
     def has_unreviewed(self) -> bool:
@@ -59,7 +59,7 @@ class Admission:
 
     @property
     def review_is_due(self) -> bool:
-        if self._disputes.noise_has_changed:
+        if self._arbiter.noise_has_changed:
             return True
         if self._tests_since_review >= max(1, _NEW_OBSERVATIONS * len(self._graph.observations)):
             return True
@@ -70,21 +70,21 @@ class Admission:
     def save(self, progress: Progress) -> None:
         progress.map_is_settled = self.map_is_settled
         progress.tests_since_review, progress.knots_at_review = self._tests_since_review, self._knots_at_review
-        self._disputes.save(progress)
+        self._arbiter.save(progress)
         self._cross_check.save(progress)
 
     def restore(self, progress: Progress) -> None:
         self.map_is_settled = progress.map_is_settled
         self._tests_since_review, self._knots_at_review = progress.tests_since_review, progress.knots_at_review
-        self._disputes.restore(progress)
+        self._arbiter.restore(progress)
         self._cross_check.restore(progress)
 
     def check_odometry(self, disabled: Collection[str]) -> None:
         """Call it when there are new edges."""
         self._loosen_new_edges()
         if self._cross_check.check():
-            self._disputes.reconsider()
-        self._disputes.expire(disabled)
+            self._arbiter.register.reconsider()
+        self._arbiter.register.expire(disabled)
 
     def admit(self, observation: Observation) -> bool:
         """Adds it to the graph and gives a verdict. False if it had to be dropped. Either way it is counted."""
@@ -110,13 +110,11 @@ class Admission:
 
     def review(self) -> None:
         self._tests_since_review, self._knots_at_review = 0, self._trajectory.knots_made
-        self._disputes.noise_has_changed = False
+        self._arbiter.noise_has_changed = False
         self._graph.converge()
         if self._rejects_outliers and self._learner.find_scale():
-            self._gauge.align_if_young()
-            self._graph.optimize()
-            self._large_moves += 1
-            self._disputes.reconsider()
+            self._arbiter.solve_after_new_verdicts()
+            self._arbiter.register.reconsider()
         for _ in range(_REVIEW_ROUNDS):
             self._learner.learn()
             if not self._rejects_outliers or not self._judge.review():
@@ -125,7 +123,7 @@ class Admission:
             self._tallies.set_consistency(source, consistency)
 
     def _loosen_new_edges(self) -> None:
-        self._disputes.rulings.loosen_new_edges()
+        self._arbiter.rulings.loosen_new_edges()
         self._cross_check.loosen_new_edges()
 
     def _decide(self, observation: Observation) -> None:
@@ -136,9 +134,9 @@ class Admission:
             graph.update()
             passes = self._judge.test(observation)
             if not self._rejects_outliers:
-                self._disputes.witnesses.add(observation)
+                self._arbiter.register.witnesses.add(observation)
             elif not gauge.measures_open_direction(observation):
-                self._disputes.hear(observation, passes)
+                self._arbiter.hear(observation, passes)
                 if not observation.used:
                     self._tell_of_outlier(observation)
                     return
@@ -168,7 +166,10 @@ class Admission:
                     graph.set_used(other, False)
         motion = rigid_fit(graph, [fix], knot.stamp)
         claimed, estimated = graph.ends(fix)
-        self._disputes.relocate(knot, motion, _RELOCATION_MARGIN + float(np.linalg.norm(claimed[:3] - estimated[:3])))
+        self._arbiter.register.end_all(knot.stamp)
+        self._arbiter.rulings.relocate(
+            knot, motion, _RELOCATION_MARGIN + float(np.linalg.norm(claimed[:3] - estimated[:3]))
+        )
 
     def _tell_of_outlier(self, observation: Observation) -> None:
         if not observation.is_frozen:

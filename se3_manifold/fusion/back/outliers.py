@@ -6,10 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from se3_manifold.fusion.back.factor_graph import FactorGraph, Marginals, in_blocks
-from se3_manifold.fusion.back.trends import along_rows
 from se3_manifold.fusion.back.trial import GATE, Hypothesis, Trial
 from se3_manifold.fusion.records import Observation
-from se3_manifold.geometry.arrays import apply, transpose
+from se3_manifold.geometry.arrays import Array, apply, transpose
 
 _GROSS_TURN = 0.5  # Radians. Doubt about the noise excuses no closure that is off by more.
 _MOST_TURN_VARIANCE = 2.0  # rad². Beyond it the heading is simply unknown, and shortens the way no further.
@@ -24,6 +23,12 @@ _REJECTED_REVIEWED, _REJECTED_TESTED = 400, 30  # A review ranks so many by thei
 
 _LEAST_LEFT = 1e-3  # A direction in which the rest of the graph has a smaller share of the information is untestable.
 _SMALLEST_VARIANCE = 1e-9  # In whitened units. It stands for zero in a division.
+
+
+def along_rows(whiteners: Array, errors: Array) -> Array:
+    """Errors in metres and radians along the directions that were measured, which are the rows of a whitener."""
+    lengths = np.linalg.norm(whiteners, axis=-1)
+    return np.divide(apply(whiteners, errors), lengths, out=np.zeros_like(lengths), where=lengths > 0)
 
 
 class _Misfit(NamedTuple):

@@ -6,10 +6,10 @@ from itertools import islice, takewhile
 
 import numpy as np
 
+from se3_manifold.fusion.back.disputes.trends import Innovations
 from se3_manifold.fusion.back.factor_graph import FactorGraph
 from se3_manifold.fusion.back.standing import STILL_SHIFT, STILL_TURN, squared_separation
 from se3_manifold.fusion.back.trajectory import Trajectory
-from se3_manifold.fusion.back.trends import Innovations
 from se3_manifold.fusion.back.trial import GATE
 from se3_manifold.fusion.keys import MAP, Landmark
 from se3_manifold.fusion.readings import NEVER, NO_STAMP, SECOND

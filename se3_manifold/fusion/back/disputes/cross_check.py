@@ -6,11 +6,11 @@ from itertools import combinations
 
 import numpy as np
 
+from se3_manifold.fusion.back.disputes.slack import loosen, tighten
+from se3_manifold.fusion.back.disputes.trends import DECISIVE
 from se3_manifold.fusion.back.factor_graph import FactorGraph
 from se3_manifold.fusion.back.history import TrackHistory
-from se3_manifold.fusion.back.slack import loosen, tighten
 from se3_manifold.fusion.back.trajectory import Trajectory
-from se3_manifold.fusion.back.trends import DECISIVE
 from se3_manifold.fusion.back.trial import GATE
 from se3_manifold.fusion.readings import NEVER, NO_STAMP, SECOND
 from se3_manifold.fusion.records import Progress, Split

@@ -4,12 +4,13 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from se3_manifold.fusion.back.cross_check import CrossCheck
-from se3_manifold.fusion.back.diagnosis import diagnose
-from se3_manifold.fusion.back.disputes import Disputes
+from se3_manifold.fusion.back.disputes.arbiter import Arbiter
+from se3_manifold.fusion.back.disputes.cross_check import CrossCheck
+from se3_manifold.fusion.back.disputes.diagnosis import diagnose
+from se3_manifold.fusion.back.disputes.register import sentence
+from se3_manifold.fusion.back.disputes.witnesses import name_of
 from se3_manifold.fusion.back.factor_graph import FactorGraph
 from se3_manifold.fusion.back.trajectory import Trajectory
-from se3_manifold.fusion.back.witnesses import name_of
 from se3_manifold.fusion.exchange import Doubt
 from se3_manifold.fusion.readings import NEVER, SECOND, rotation_of
 from se3_manifold.fusion.records import Dispute, Split
@@ -33,10 +34,10 @@ class Doubts:
     """What the disputes and the cross-check of the odometries mean for the fused pose."""
 
     def __init__(
-        self, graph: FactorGraph, trajectory: Trajectory, disputes: Disputes, cross_check: CrossCheck, notices: Notices
+        self, graph: FactorGraph, trajectory: Trajectory, arbiter: Arbiter, cross_check: CrossCheck, notices: Notices
     ) -> None:
         self._graph, self._trajectory, self._notices = graph, trajectory, notices
-        self._disputes, self._cross_check = disputes, cross_check
+        self._register, self._rulings, self._cross_check = arbiter.register, arbiter.rulings, cross_check
         self._diagnosed: list[Doubt] = []
         self._diagnosed_in = -1  # Counts the periods of map time.
         self.present: tuple[Doubt, ...] = ()
@@ -44,7 +45,7 @@ class Doubts:
     @property
     def next_due_at(self) -> int:
         """The stamp at which another dispute will have lasted."""
-        dues = (self._due_at(one) for one in self._disputes.open.values())
+        dues = (self._due_at(one) for one in self._register.open.values())
         return min((due for due in dues if due > self._trajectory.horizon), default=NEVER)
 
     def update(self) -> None:
@@ -58,10 +59,10 @@ class Doubts:
     def extra_variance(self) -> Array:
         """By ROS axis."""
         graph, variance = self._graph, np.zeros(self._graph.dof)
-        for dispute in self._disputes.open.values():
+        for dispute in self._register.open.values():
             if not dispute.is_outvoted:
                 variance = np.maximum(variance, self._cover(dispute))
-        slip, split = self._disputes.rulings.slip, self._cross_check.split
+        slip, split = self._rulings.slip, self._cross_check.split
         if slip:
             variance += graph.by_axis(slip.speed, slip.turn_rate) ** 2 * _PREDICTED_FOR**2
         if split and self._trajectory.leader.source in split.suspects:
@@ -73,7 +74,7 @@ class Doubts:
     def _cover(self, dispute: Dispute) -> Array:
         """The variance that reaches from the newest knot to where the witness would have it."""
         graph, config = self._graph, self._graph.config
-        pose, record = graph.pose(graph.knots[-1]), self._disputes.witnesses.record(dispute.witness)
+        pose, record = graph.pose(graph.knots[-1]), self._register.witnesses.record(dispute.witness)
         there = pose_ops.compose(dispute.motion, pose)
         turn = pose_ops.log(rotation_of(dispute.motion), graph.dof)[graph.space :]
         squares = np.append((there - pose)[: graph.space], turn) ** 2
@@ -93,10 +94,10 @@ class Doubts:
             yield self._of_dispute(dispute), f'disputed {name_of(dispute.witness)}'
         if split := self._cross_check.split:
             yield _of_split(split), 'split'
-        if slip := self._disputes.rulings.slip:
+        if slip := self._rulings.slip:
             source, witness = self._trajectory.leader.source, name_of(slip.witness)
             yield Doubt(source, f'{source}: it is slipping, stuck or stalled, so {witness} is followed.'), 'slipping'
-        for source in self._disputes.witnesses.believed_against_the_gate():
+        for source in self._register.witnesses.believed_against_the_gate():
             yield Doubt(source, f'{source}: it disagrees with the rest, but `reject_outliers` is off.'), 'disputed'
 
     def _diagnose(self) -> list[Doubt]:
@@ -108,11 +109,11 @@ class Doubts:
         return self._diagnosed
 
     def _lasting(self) -> list[Dispute]:
-        return [one for one in self._disputes.open.values() if self._due_at(one) <= self._trajectory.horizon]
+        return [one for one in self._register.open.values() if self._due_at(one) <= self._trajectory.horizon]
 
     def _due_at(self, dispute: Dispute) -> int:
         """Runs of false closures are ordinary, so those are never told."""
-        record = self._disputes.witnesses.record(dispute.witness)
+        record = self._register.witnesses.record(dispute.witness)
         if not record or record[-1].is_closure:
             return NEVER
         is_repeated = record[-1].stamp > dispute.start
@@ -121,15 +122,13 @@ class Doubts:
         return dispute.start + _TOLD_AFTER if is_repeated or dispute.start - dispute.since >= _UNCONFIRMED else NEVER
 
     def _of_dispute(self, dispute: Dispute) -> Doubt:
-        name = name_of(dispute.witness)
-        subject = 'it' if name == dispute.source else name
-        if self._disputes.witnesses.record(dispute.witness)[-1].is_frozen:
-            text = f'{subject} is frozen: it repeats one value while the odometry moves. The odometry is followed.'
+        if self._register.witnesses.record(dispute.witness)[-1].is_frozen:
+            text = 'is frozen: it repeats one value while the odometry moves. The odometry is followed.'
         elif dispute.is_outvoted:
-            text = f'{subject} disagrees with the other sources, which agree with each other, so it is set aside.'
+            text = 'disagrees with the other sources, which agree with each other, so it is set aside.'
         else:
-            text = f'{subject} disagrees with the odometry, and it is not yet known which is right.'
-        return Doubt(dispute.source, f'{dispute.source}: {text}')
+            text = 'disagrees with the odometry, and it is not yet known which is right.'
+        return Doubt(dispute.source, f'{dispute.source}: {sentence(dispute, text)}')
 
 
 def _of_split(split: Split) -> Doubt:

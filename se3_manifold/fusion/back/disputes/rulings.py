@@ -4,12 +4,12 @@ import bisect
 
 import numpy as np
 
-from se3_manifold.fusion.back.accounts import fit_to, robot_knot
+from se3_manifold.fusion.back.disputes.accounts import fit_to, robot_knot
+from se3_manifold.fusion.back.disputes.slack import loosen, loosen_once, stamp_before, tighten
 from se3_manifold.fusion.back.factor_graph import FactorGraph
-from se3_manifold.fusion.back.slack import loosen, loosen_once, stamp_before, tighten
 from se3_manifold.fusion.back.trajectory import Trajectory
 from se3_manifold.fusion.keys import Knot, own_knot
-from se3_manifold.fusion.readings import NEVER, NO_STAMP, SECOND
+from se3_manifold.fusion.readings import NEVER, SECOND
 from se3_manifold.fusion.records import Condensed, Observation, Progress, Ruling, Slip, Witness
 from se3_manifold.geometry import pose_ops
 from se3_manifold.geometry.arrays import Array
@@ -40,7 +40,6 @@ class Rulings:
 
     def __init__(self, graph: FactorGraph, trajectory: Trajectory) -> None:
         self._graph, self._trajectory = graph, trajectory
-        self.final_until = NO_STAMP  # What came before this stamp has been ruled on, and is not disputed again.
         self.slip: Slip | None = None
         self._latest: Ruling | None = None
 
@@ -65,7 +64,7 @@ class Rulings:
     def relocate(self, knot: Knot, motion: Array, shift: float) -> None:
         """The user says that the robot was moved just before this knot, by up to `shift` metres."""
         self._jump(knot.stamp, knot, motion, shift)
-        self._latest, self.slip, self.final_until = None, None, knot.stamp
+        self._latest = self.slip = None
 
     def begin_slip(self, slip: Slip) -> None:
         """The odometry is loosened from the slip's start on, until `watch_slip` sees it agree again."""
@@ -130,10 +129,10 @@ class Rulings:
         return True
 
     def save(self, progress: Progress) -> None:
-        progress.final_until, progress.slip, progress.ruling = self.final_until, self.slip, self._latest
+        progress.slip, progress.ruling = self.slip, self._latest
 
     def restore(self, progress: Progress) -> None:
-        self.final_until, self.slip, self._latest = progress.final_until, progress.slip, progress.ruling
+        self.slip, self._latest = progress.slip, progress.ruling
 
     def _note(self, witness: Witness, since: int) -> None:
         self._latest = Ruling(witness, stamp_before(self._graph, since + 1), self._trajectory.horizon)

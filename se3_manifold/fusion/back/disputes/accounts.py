@@ -7,12 +7,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from se3_manifold.fusion.back.disputes.trends import DECISIVE, LEAST_PERSISTENT
+from se3_manifold.fusion.back.disputes.witnesses import Witnesses, innovations_of
 from se3_manifold.fusion.back.factor_graph import FactorGraph
+from se3_manifold.fusion.back.outliers import along_rows
 from se3_manifold.fusion.back.rigid_fit import Turn, limited_fit
 from se3_manifold.fusion.back.trajectory import Trajectory
-from se3_manifold.fusion.back.trends import DECISIVE, LEAST_PERSISTENT, along_rows
 from se3_manifold.fusion.back.trial import GATE
-from se3_manifold.fusion.back.witnesses import Witnesses, innovations_of
 from se3_manifold.fusion.keys import Knot
 from se3_manifold.fusion.readings import IDENTITY, SECOND
 from se3_manifold.fusion.records import Dispute, Observation, Slip, Witness
@@ -96,6 +97,10 @@ class Accounts:
         """How far the motion takes the robot at this knot, as a pose in the robot's own frame."""
         pose = self._graph.pose(knot)
         return pose_ops.between(pose, pose_ops.compose(motion, pose))
+
+    def shift(self, account: Account) -> float:
+        """The metres by which it moves the robot at its first observation."""
+        return float(np.linalg.norm(self.displacement(account.motion, robot_knot(account.observations[0]))[:3]))
 
     def agreed(self, observations: Sequence[Observation]) -> Account | None:
         """The account that most of them share, if they do, and the last is among those."""

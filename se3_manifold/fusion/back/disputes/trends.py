@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from se3_manifold.fusion.back.trial import GATE
-from se3_manifold.geometry.arrays import Array, apply
+from se3_manifold.geometry.arrays import Array
 
 DECISIVE = 14.0  # A difference in chi-square of this much is odds of a thousand to one.
 LEAST_PERSISTENT = 0.1  # At least this share of a claimed variance is taken not to average out.
@@ -43,12 +43,6 @@ class Ramp(NamedTuple):
     start: float  # Seconds, as in Innovations.
     speed: float  # m/s.
     turn_rate: float  # rad/s.
-
-
-def along_rows(whiteners: Array, errors: Array) -> Array:
-    """Errors in metres and radians along the directions that were measured, which are the rows of a whitener."""
-    lengths = np.linalg.norm(whiteners, axis=-1)
-    return np.divide(apply(whiteners, errors), lengths, out=np.zeros_like(lengths), where=lengths > 0)
 
 
 def _levels(innovations: Innovations) -> Array:
@@ -97,8 +91,8 @@ def returned_count(innovations: Innovations, disputed: int, began_with_step: boo
         to_estimate = np.sum(weights[-count:] * (change**2 - latest**2))
         stepping_back = np.sum(weights[-disputed] * (change**2 - (change + step) ** 2))
         gains.append(max(to_estimate, stepping_back) if levels[count - 1] < innovations.gate else 0.0)
-    if (count := int(np.argmax(gains))) or began_with_step:
-        return count
+    if (count := int(np.argmax(gains))) or (began_with_step and step**2 @ weights[-1] < innovations.gate):
+        return count  # If the step is lost in the estimate's drift, fading away proves nothing.
     has_faded = disputed > _LONGEST_RETURN and levels[_LONGEST_RETURN - 1] < _FADED_SHARE * innovations.gate
     return _LONGEST_RETURN if has_faded else 0
 
