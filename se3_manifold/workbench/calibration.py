@@ -1,10 +1,11 @@
 """`calibrate`: noise, mounts and clock offsets from a bag.
 
-Mounts with a `stddev` are variables of the graph already, and `auto` learns the noise. The bag is run
-again with the clock offsets that were found, until they no longer change.
+Mounts with a `stddev` are variables of the graph already, and `auto` learns the noise. The clock offsets are
+first searched for, since the graph can only refine them. The bag is then run again with the offsets that the graph
+gives, until they no longer change.
 """
 
-from contextlib import closing
+from contextlib import closing, suppress
 from dataclasses import MISSING, fields, is_dataclass, replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -15,19 +16,33 @@ from se3_manifold.errors import InputError
 from se3_manifold.fusion.back.queries import OFFSET_STDDEV, ClockOffsets, MountEstimate
 from se3_manifold.fusion.config import AXES, FusionConfig, SensorConfig, SourceConfig
 from se3_manifold.fusion.engine import Engine
-from se3_manifold.fusion.readings import IDENTITY, PLANAR_AXES
+from se3_manifold.fusion.front.idle_settings import idle_settings
+from se3_manifold.fusion.readings import IDENTITY, PLANAR_AXES, UNUSED_VARIANCE
 from se3_manifold.fusion.roles import Role
-from se3_manifold.fusion.status import by_axis
+from se3_manifold.fusion.status import by_axis, rounded
 from se3_manifold.geometry import pose_ops
 from se3_manifold.geometry.arrays import Array, sandwich
 from se3_manifold.geometry.poses import SE3
 from se3_manifold.io.bags import Bag
-from se3_manifold.io.config_text import config_text
 from se3_manifold.io.state import Store
 from se3_manifold.workbench import playback
+from se3_manifold.workbench.audit.draft import Draft, draft_of
+from se3_manifold.workbench.audit.keeping import keep_notes
+from se3_manifold.workbench.audit.namespaces import layout_of
+from se3_manifold.workbench.clock_search import Clock
+from se3_manifold.workbench.rough_clocks import rough_clocks, streams_of
+from se3_manifold.workbench.survey import Stream, survey
+from se3_manifold.workbench.trace import lengths
 
 _PASSES = 8
 _REVEALED = 0.7  # An axis counts as revealed once its standard deviation is below this share of the prior's.
+_REVEALED_OFFSET = 0.3  # The same for a clock offset, whose prior is only a guess.
+_SETTLED_SIGMAS, _SETTLED_SECONDS = 0.3, 2e-4  # A pass that changes each offset by less than their sum is the last.
+_UNSETTLED_SIGMAS = 3.0  # An offset that the last pass still changes by so much was not found.
+_LEAST_USED = 0.5  # The share of a source's messages. A fit of fewer may have picked those that agree by chance.
+_LEAST_EVIDENCE = 0.5  # Degrees of freedom. With fewer, nothing has checked a source's noise.
+_FAR_FROM_CLAIM, _CLEAR_SIGMAS = 2.0, 2.0  # A variance is this many times off, beyond so many standard errors.
+_STEADY_CLAIM = 2.0  # A covariance whose messages are mostly within this factor says nothing that `stddev` cannot.
 
 
 class Calibration(NamedTuple):
@@ -37,31 +52,198 @@ class Calibration(NamedTuple):
     text: str
 
 
+class _Fit(NamedTuple):
+    """The last pass over the bag."""
+
+    engine: Engine
+    offsets: dict[str, float]  # Each source's `time_offset`, as that pass has corrected it.
+    found: ClockOffsets
+
+
 def calibrate(path: str | Path, config: FusionConfig, namespace: str, progress: playback.Progress) -> Calibration:
-    offsets = {name: source.time_offset for name, source in config.sources.items()}
     with Bag(path) as bag:
         playback.check_sources(bag, config, namespace)
-        for done in range(_PASSES):
-            progress(done, _PASSES)
-            sources = {name: replace(source, time_offset=offsets[name]) for name, source in config.sources.items()}
-            with closing(Store(config.two_d_mode)) as store:
-                engine = Engine(
-                    replace(config, sources=sources, max_poses=10_000_000, keep_history=0.0), store, learn_all=True
-                )
-                if not sum(1 for _ in playback.run(bag, engine, namespace)):
-                    raise InputError(
-                        f'{path}: no odometry message could be used. '
-                        + ' '.join(n.text for n in engine.front.notices.by_key.values())
-                    )
-                engine.snapshot()
-                applied = {name: offsets[name] - source.time_offset for name, source in config.sources.items()}
-                found = engine.queries.clock_offsets(engine.front.first_choice, applied)
-            stddevs = np.sqrt(found.covariance.diagonal())
-            for name, change in zip(found.sources, found.change, strict=True):
-                offsets[name] += float(change)
-            if (np.abs(found.change) < 0.3 * stddevs + 2e-4).all():
-                break
-    return _describe(config, engine, offsets, found, bag.warnings)
+        layout = layout_of(bag, '/' + namespace.strip('/') if namespace.strip('/') else '')
+        surveyed = survey(bag, lambda done, total: None, namespace)
+        streams = streams_of(bag, surveyed, config, namespace)
+        reference, clocks = rough_clocks(config, streams, surveyed)
+        start = {name: one.time_offset + clocks.get(name, Clock()).offset for name, one in config.sources.items()}
+        fit = _fit(bag, config, namespace, reference, start, progress)
+
+        draft = Draft('Calibrated configuration. Each `stddev` of a sensor is now the uncertainty that is left.')
+        summary: dict[str, Any] = {'sources': {}, 'sensors': {}}
+        sources, sensors = dict(config.sources), dict(config.sensors)
+        for name, source in config.sources.items():
+            notes = draft.comments[f'sources.{name}'] = []
+            sources[name], summary['sources'][name] = _source(name, source, fit, clocks.get(name), reference, notes)
+            mode = fit.engine.front.statuses[name].mode
+            if source.covariance == 'auto' and mode != 'model' and _is_far_from_claim(fit.engine, name):
+                factors = _noise_factors(fit.engine, name)[0]
+                sources[name] = _start_from_noise(sources[name], streams[name][0], mode, factors, notes)
+        for frame, sensor in config.sensors.items():
+            if sensor.stddev:
+                sensors[frame], summary['sensors'][frame] = _sensor(frame, sensor, fit, draft)
+
+        named = {name: [pair for one in taken for pair in one.frames] for name, taken in streams.items()}
+        idle = [f'{setting}: {text}' for setting, text in idle_settings(config, fit.engine.front.frames, named)]
+        summary['warnings'] = [*bag.warnings, *idle]
+        draft.header = [f'WARNING: {text}' for text in summary['warnings']]
+        tuned = replace(config, sources=sources, sensors=sensors)
+        draft.values = _not_default(tuned)
+        with suppress(InputError):  # `init` may find no odometry where the user has named one.
+            own = surveyed._replace(
+                streams=[one for one in surveyed.streams if one.topic not in layout.of_other_robots]
+            )
+            keep_notes(draft_of(bag, own, layout), draft, tuned, bag, namespace)
+    return Calibration(summary, draft.text())
+
+
+def _run(bag: Bag, config: FusionConfig, namespace: str, store: Store) -> Engine:
+    engine = Engine(replace(config, max_poses=10_000_000, keep_history=0.0), store, learn_all=True)
+    if not sum(1 for _ in playback.run(bag, engine, namespace)):
+        notices = ' '.join(notice.text for notice in engine.front.notices.by_key.values())
+        raise InputError(f'{bag.path}: no odometry message could be used. {notices}')
+    engine.snapshot()
+    return engine
+
+
+def _fit(
+    bag: Bag, config: FusionConfig, namespace: str, reference: str, start: dict[str, float], progress: playback.Progress
+) -> _Fit:
+    offsets = dict(start)
+    for done in range(_PASSES):
+        progress(done, _PASSES)
+        sources = {name: replace(source, time_offset=offsets[name]) for name, source in config.sources.items()}
+        with closing(Store(config.two_d_mode)) as store:
+            engine = _run(bag, replace(config, sources=sources), namespace, store)
+            applied = {name: offsets[name] - start[name] for name in offsets}
+            found = engine.queries.clock_offsets(reference or engine.front.first_choice, applied)
+        for name, change in zip(found.sources, found.change, strict=True):
+            offsets[name] += float(change)
+        if (np.abs(found.change) < _SETTLED_SIGMAS * np.sqrt(found.covariance.diagonal()) + _SETTLED_SECONDS).all():
+            break
+    return _Fit(engine, offsets, found)
+
+
+# Sources.
+
+
+def _source(
+    name: str, source: SourceConfig, fit: _Fit, clock: Clock | None, reference: str, notes: list[str]
+) -> tuple[SourceConfig, dict[str, Any]]:
+    """The source as corrected, and its part of the summary. It adds to the `notes`."""
+    counts, noise = fit.engine.front.statuses[name].summary(), fit.engine.queries.noise(name)
+    notes.append(f'{counts["used"]} of {counts["received"]} messages were used.')
+    offset, offset_stddev = _offset(name, source, fit, clock or Clock(), reference, notes)
+    factors, spread = _noise_factors(fit.engine, name)
+    source = replace(source, time_offset=offset)
+    if spread is None:
+        notes.append('Nothing in this bag checks its noise, which is left as it was.')
+    elif (factors == 1).all():
+        notes.append(f'Nothing contradicts its `{counts["covariance"]}` covariance.')
+    else:
+        notes.append(
+            f'Its real variance is {by_axis(counts["noise_factor"], 2)} times its `{counts["covariance"]}`'
+            f' covariance, each within a factor of about {np.exp(spread):.1f}.'
+        )
+        if counts['covariance'] == 'model':
+            source = _scaled(source, factors)
+        elif source.covariance != 'auto' and _is_far_from_claim(fit.engine, name):
+            source = replace(source, covariance='auto')
+            notes.append('That is far from its claim, so `covariance` is now auto.')
+    if noise.correlation_time and not source.correlation_time:
+        source = replace(source, correlation_time=round(noise.correlation_time, 1))
+    elif noise.found_correlation_time:
+        notes.append(f'Its error persists for about {noise.found_correlation_time:.0f} s, which `auto` allows for.')
+    return source, {
+        'time_offset': offset,
+        'time_offset_stddev': offset_stddev,
+        'noise_factor': factors.tolist(),
+        'noise_factor_log_stddev': spread,
+        **{key: counts[key] for key in ('received', 'used', 'covariance', 'correlation_time')},
+    }
+
+
+def _offset(
+    name: str, source: SourceConfig, fit: _Fit, clock: Clock, reference: str, notes: list[str]
+) -> tuple[float, float | None]:
+    """Its `time_offset`, and the standard deviation if that can be vouched for."""
+    if name not in fit.found.sources:
+        notes.append('Its clock is the reference.')
+        return source.time_offset, 0.0
+    index, counts = fit.found.sources.index(name), fit.engine.front.statuses[name].summary()
+    stddev, rough = float(np.sqrt(fit.found.covariance[index, index])), round(source.time_offset + clock.offset, 5)
+    if clock.offset or not clock.is_sure:
+        notes.append(clock.in_words(reference, source.time_offset))
+    kept = 'which is only as the search found it' if clock.offset else 'which is left as it was'
+    is_settled = abs(fit.found.change[index]) < _UNSETTLED_SIGMAS * stddev + _SETTLED_SECONDS
+    if stddev >= _REVEALED_OFFSET * OFFSET_STDDEV:
+        notes.append(f'The motion did not {"refine" if clock.offset else "reveal"} its clock offset, {kept}.')
+    elif clock.is_unknown or not is_settled or counts['used'] < _LEAST_USED * counts['received']:
+        notes.append(f'WARNING: it does not agree with the other sources well enough to give a clock offset, {kept}.')
+    elif not clock.is_sure:
+        return round(fit.offsets[name], 5), None
+    else:
+        notes.append(f'Clock offset: {fit.offsets[name]:+.4f} s ± {stddev:.4f} (1σ).')
+        return round(fit.offsets[name], 5), stddev
+    return rough, None
+
+
+def _noise_factors(engine: Engine, name: str) -> tuple[Array, float | None]:
+    """For six axes, and the standard deviation of their logarithms if anything has checked them."""
+    noise = engine.queries.noise(name)
+    factors = noise.scales[:6] if len(noise.scales) > 3 else np.array([*noise.scales[:2], 1, 1, 1, noise.scales[2]])
+    return factors, float(np.sqrt(2 / noise.evidence)) if noise.evidence > _LEAST_EVIDENCE else None
+
+
+def _is_far_from_claim(engine: Engine, name: str) -> bool:
+    factors, spread = _noise_factors(engine, name)
+    return spread is not None and np.abs(np.log(factors)).max() > np.log(_FAR_FROM_CLAIM) + _CLEAR_SIGMAS * spread
+
+
+def _scaled(source: SourceConfig, factors: Array) -> SourceConfig:
+    return replace(source, stddev=tuple(rounded(value, 3) for value in source.stddev * np.sqrt(factors)))
+
+
+def _start_from_noise(
+    source: SourceConfig, stream: Stream, mode: str, factors: Array, notes: list[str]
+) -> SourceConfig:
+    """Under `auto`, a false claim is believed again at every start. So a `stddev` takes its place, if it can."""
+    variances = _claimed_variances(source, stream, mode)
+    if variances is None:
+        notes.append('Its claim varies from message to message, as a `stddev` cannot, so `auto` keeps correcting it.')
+        return source
+    notes.append('That is far from its claim, so the noise that was learnt is now its `stddev`.')
+    is_marked = variances >= UNUSED_VARIANCE
+    stddev = np.where(is_marked | (variances == 0), source.stddev, np.sqrt(variances * factors))
+    use = [axis for axis, used, marked in zip(AXES, source.used_axes, is_marked, strict=True) if used and not marked]
+    return replace(source, covariance='model', stddev=tuple(rounded(one, 3) for one in stddev), use=' '.join(use))
+
+
+def _claimed_variances(source: SourceConfig, stream: Stream, mode: str) -> Array | None:
+    """What its messages claim, in the terms of `stddev`: for an odometry, for each metre driven or radian turned."""
+    claims = stream.twist_variances if mode == 'twist' else stream.variances
+    low, usual, high = np.percentile(np.nan_to_num(claims).clip(0, UNUSED_VARIANCE), [10, 50, 90], axis=0)
+    if mode == 'accumulated' or (high > _STEADY_CLAIM * low).any():
+        return None
+    if not source.role.is_motion:
+        return usual
+    trace = stream.trace
+    steps = (trace.poses[:-1].inverse() @ trace.poses[1:])[np.diff(trace.pieces) == 0]
+    travel = float(np.sum(lengths(steps.translation) + lengths(steps.rotation.log())))
+    per_step = usual * (stream.period**2 if mode == 'twist' else 1)
+    return np.where(usual < UNUSED_VARIANCE, per_step * stream.count / travel, usual) if travel else None
+
+
+# Sensors.
+
+
+def _sensor(frame: str, sensor: SensorConfig, fit: _Fit, draft: Draft) -> tuple[SensorConfig, dict[str, Any]]:
+    """The sensor as corrected, and its part of the summary."""
+    sensor, hidden = _mount(fit.engine, frame, sensor, fit.found)
+    note = f'The motion did not reveal {", ".join(hidden)}: left as given.' if hidden else 'All axes were revealed.'
+    draft.comments[f'sensors.{frame}'] = [note]
+    return sensor, {**{key: list(getattr(sensor, key)) for key in ('xyz', 'rpy', 'stddev')}, 'unobserved': hidden}
 
 
 def _mount(engine: Engine, frame: str, sensor: SensorConfig, found: ClockOffsets) -> tuple[SensorConfig, list[str]]:
@@ -109,86 +291,10 @@ def _rounded(values: Array) -> tuple[float, ...]:
     return tuple(round(float(value), 6) + 0.0 for value in values)
 
 
-def _describe(
-    config: FusionConfig, engine: Engine, offsets: dict[str, float], found: ClockOffsets, warnings: list[str]
-) -> Calibration:
-    summary: dict[str, Any] = {'sources': {}, 'sensors': {}, 'warnings': warnings}
-    comments: dict[str, list[str]] = {}
-    sources, sensors = dict(config.sources), dict(config.sensors)
-    stddevs = dict(zip(found.sources, np.sqrt(found.covariance.diagonal()).tolist(), strict=True))
-    for name, source in config.sources.items():
-        counts, noise, stddev = (
-            engine.front.statuses[name].summary(),
-            engine.queries.noise(name),
-            stddevs.get(name, 0.0),
-        )
-        known = stddev < 0.3 * OFFSET_STDDEV
-        if known and name in stddevs:
-            sources[name] = replace(source, time_offset=round(offsets[name], 5))
-        factors = noise.scales[:6] if len(noise.scales) > 3 else np.array([*noise.scales[:2], 1, 1, 1, noise.scales[2]])
-        spread = float(np.sqrt(2 / noise.evidence)) if noise.evidence > 0.5 else None
-        notes = [f'{counts["used"]} of {counts["received"]} messages were used.']
-        if name not in stddevs:
-            notes.append('Its clock is the reference.')
-        else:
-            notes.append(
-                f'Clock offset: {offsets[name]:+.4f} s ± {stddev:.4f} (1σ).'
-                if known
-                else 'The motion did not reveal its clock offset, which is left as it was.'
-            )
-        if spread is None:
-            notes.append('Nothing in this bag checks its noise, which is left as it was.')
-        elif (factors == 1).all():
-            notes.append(f'Nothing contradicts its `{counts["covariance"]}` covariance.')
-        else:
-            notes.append(
-                f'Its real variance is {by_axis(counts["noise_factor"], 2)} times its `{counts["covariance"]}`'
-                f' covariance, each within a factor of about {np.exp(spread):.1f}.'
-            )
-            if counts['covariance'] == 'model':
-                sources[name] = replace(
-                    sources[name], stddev=tuple(float(f'{value:.3g}') for value in source.stddev * np.sqrt(factors))
-                )
-            elif source.covariance != 'auto' and np.abs(np.log(factors)).max() > np.log(2) + 2 * spread:
-                sources[name] = replace(sources[name], covariance='auto')
-                notes.append('That is far from its claim, so `covariance` is now auto.')
-        if noise.correlation_time and not source.correlation_time:
-            sources[name] = replace(sources[name], correlation_time=round(noise.correlation_time, 1))
-        elif noise.found_correlation_time:
-            notes.append(f'Its error persists for about {noise.found_correlation_time:.0f} s, which `auto` allows for.')
-        comments[f'sources.{name}'] = notes
-        summary['sources'][name] = {
-            'time_offset': sources[name].time_offset,
-            'time_offset_stddev': stddev if known else None,
-            'noise_factor': factors.tolist(),
-            'noise_factor_log_stddev': spread,
-            **{key: counts[key] for key in ('received', 'used', 'covariance', 'correlation_time')},
-        }
-    for frame, sensor in config.sensors.items():
-        if sensor.stddev:
-            sensors[frame], hidden = _mount(engine, frame, sensor, found)
-            comments[f'sensors.{frame}'] = [
-                f'The motion did not reveal {", ".join(hidden)}: left as given.'
-                if hidden
-                else 'All axes were revealed.'
-            ]
-            summary['sensors'][frame] = {
-                **{key: list(getattr(sensors[frame], key)) for key in ('xyz', 'rpy', 'stddev')},
-                'unobserved': hidden,
-            }
-    header = [
-        'Calibrated configuration. Each `stddev` of a sensor is now the uncertainty that is left.',
-        *(f'WARNING: {text}' for text in warnings),
-    ]
-    return Calibration(
-        summary, config_text(header, _not_default(replace(config, sources=sources, sensors=sensors)), comments, [])
-    )
-
-
 def _not_default(config: Any) -> dict[str, Any]:
     values = {}
     is_source = isinstance(config, SourceConfig)
-    implied = {'message': config.role.messages[0], 'stddev': config.role.stddev} if is_source else {}
+    implied = vars(SourceConfig(config.role)) | {'role': None} if is_source else {}
     for item in fields(config):
         value = getattr(config, item.name)
         if isinstance(value, Role):

@@ -1,73 +1,138 @@
-"""Reads a bag once, and keeps for each pose-like stream a bounded sample and its faults."""
+"""Reads a bag once, and keeps for each stream of poses, fixes or twists a bounded sample and its faults."""
 
 from collections import Counter
-from dataclasses import dataclass, field
-from itertools import islice
+from collections.abc import Collection
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
+from se3_manifold.fusion import roles
+from se3_manifold.fusion.config import DatumConfig
 from se3_manifold.fusion.frames import Frames
 from se3_manifold.fusion.front.modes import ModeChooser
-from se3_manifold.fusion.readings import SECOND, Dropped, Reading
-from se3_manifold.fusion.roles import NAV_SAT_FIX_MSG, ODOMETRY_MSG, POSE_MSG, POSE_WITH_COVARIANCE_MSG, TF_MSG
+from se3_manifold.fusion.geodesy import east_north_up
+from se3_manifold.fusion.readings import IDENTITY, MAX_COORDINATE, SECOND, Dropped, Reading
+from se3_manifold.fusion.roles import NAV_SAT_FIX_MSG, TF_MSG, TWIST_MESSAGES
 from se3_manifold.fusion.status import Notices
+from se3_manifold.geometry import pose_ops
 from se3_manifold.geometry.arrays import Array
+from se3_manifold.geometry.poses import SE3
 from se3_manifold.io.bags import Bag
 from se3_manifold.io.messages import readings_of
-from se3_manifold.workbench.playback import Progress
+from se3_manifold.workbench.playback import Progress, topic_in
+from se3_manifold.workbench.trace import Trace
 
-_SAMPLE, _MOST_STREAMS = 20_000, 500
+KINDS = frozenset(kind for role in roles.CONFIGURABLE_ROLES.values() for kind in role.messages)
+RESET = 'reset to zero'
+_MOST_SAMPLES, _MOST_STREAMS = 20_000, 500  # They bound the memory. A full sample is thinned to every other.
+_MESSAGES_FOR_MODE = 5000  # A robot that has not moved by then does not show its covariance mode any better.
+_NO_FIX = -1  # NavSatStatus.
+_HIGHEST_ALTITUDE = 1e6  # Metres. Anything beyond it, like NaN, means that the receiver gives no altitude.
+# A step that ends this near zero, and is longer than so many metres plus so many of the step before, is a reset.
+_AT_ZERO, _RESET_LENGTH, _RESET_STEPS = 0.01, 0.5, 5
+_LONGEST_TWIST = 1.0  # Seconds. A twist says nothing about a longer gap.
+
+
+class Sample(NamedTuple):
+    """One sound message."""
+
+    reading: Reading
+    pose: Array  # For GNSS, metres from the first fix.
+    velocity: tuple[float, ...]
+    integral: Array  # Of the twists so far, for as long as the pose has not moved.
+    delay: float  # Seconds from its stamp to its recording.
+    resets: int  # So far.
+    is_repeat: bool  # It says bit for bit what the message before it said.
 
 
 @dataclass(eq=False)
 class Stream:
-    """A topic, or one child frame of a TFMessage topic."""
+    """A topic, or one child frame of a TFMessage topic. Ask it questions only once it has taken every message."""
 
     topic: str
     kind: str
     child: str = ''
     count: int = 0
-    sample: list[Reading] = field(default_factory=list)  # The first of those that are sound.
-    delays: list[float] = field(default_factory=list)
+    sample: list[Sample] = field(default_factory=list)  # Spread evenly over the whole bag.
     faults: Counter[str] = field(default_factory=Counter)
     frames: Counter[tuple[str, str]] = field(default_factory=Counter)
     chooser: ModeChooser = field(default_factory=ModeChooser)
     longest_gap: float = 0.0
-    first: int = -1
-    last: int = -1
-    _previous: Array | None = None
+    pose_moves: bool = False
+    twist_moves: bool = False
+    datum: DatumConfig | None = None  # The first GNSS fix.
+    _latest: Sample | None = None
     _step: float = 0.0
+    _sound: int = 0
+    _stride: int = 1
 
     def take(self, reading: Reading, arrival: int) -> None:
         self.count += 1
-        if self.kind == NAV_SAT_FIX_MSG:
-            if reading.values[3] == -1:
-                self.faults['have no fix'] += 1
-                return
-        else:
-            try:
-                self._watch(reading, reading.pose())
-            except Dropped:
-                self.faults['hold NaN or a zero quaternion'] += 1
-                return
-        if reading.stamp <= self.last and '@' not in reading.frame_id:
-            self.faults['repeat a stamp or come out of order'] += 1
-        if self.last >= 0:
-            self.longest_gap = max(self.longest_gap, (reading.stamp - self.last) / SECOND)
-        self.first, self.last = reading.stamp if self.first < 0 else self.first, reading.stamp
-        if len(self.sample) < _SAMPLE:
-            reading.twist = None
-            self.sample.append(reading)
-            self.delays.append((arrival - reading.stamp) / SECOND)
-            self.frames[reading.frame_id.partition('@')[0], reading.child] += 1
+        try:
+            pose, velocity = self._decode(reading)
+        except Dropped as why:
+            self.faults[why.reason] += 1
+            return
+        integral, is_repeat = IDENTITY, False
+        if latest := self._latest:
+            self._watch(reading, pose, latest)
+            if not self.pose_moves:
+                seconds = min(max((reading.stamp - latest.reading.stamp) / SECOND, 0.0), _LONGEST_TWIST)
+                integral = pose_ops.compose(latest.integral, pose_ops.exp(seconds * np.array(velocity)))
+            is_repeat = velocity == latest.velocity and bool((pose == latest.pose).all())
+        if not self.chooser.settled and self.count < _MESSAGES_FOR_MODE:
+            self.chooser.watch(reading, self._step)
+        self.twist_moves |= any(velocity)
+        reading.twist = None
+        delay = (arrival - reading.stamp) / SECOND
+        self._keep(Sample(reading, pose, velocity, integral, delay, self.faults[RESET], is_repeat))
 
-    def _watch(self, reading: Reading, pose: Array) -> None:
-        step = 0.0 if self._previous is None else float(np.linalg.norm(pose[:3] - self._previous[:3]))
-        if step > 0.5 + 5 * self._step and np.abs(pose[:6]).max() < 0.01:
-            self.faults['reset to zero'] += 1
-        if not self.chooser.settled and self.count < 5000:
-            self.chooser.watch(reading, step)
-        self._previous, self._step = pose, step
+    def _decode(self, reading: Reading) -> tuple[Array, tuple[float, ...]]:
+        velocity = reading.velocity()
+        if not sum(map(abs, velocity)) < MAX_COORDINATE:
+            if self.is_twist:
+                raise Dropped('hold NaN')
+            velocity = (0.0,) * 6
+        if self.kind == NAV_SAT_FIX_MSG:
+            return self._position_of(*reading.values), velocity
+        try:
+            return reading.pose(), velocity
+        except Dropped:
+            raise Dropped('hold NaN or a zero quaternion') from None
+
+    def _position_of(self, latitude: float, longitude: float, altitude: float, status: float) -> Array:
+        if status == _NO_FIX or latitude == longitude == 0 or not (abs(latitude) <= 90 and abs(longitude) <= 360):
+            raise Dropped('have no fix')
+        if not abs(altitude) < _HIGHEST_ALTITUDE:
+            altitude = self.datum.altitude if self.datum else 0.0
+        self.datum = self.datum or DatumConfig(latitude, longitude, altitude)
+        return np.append(east_north_up(self.datum, latitude, longitude, altitude), IDENTITY[3:])
+
+    def _watch(self, reading: Reading, pose: Array, latest: Sample) -> None:
+        interval = (reading.stamp - latest.reading.stamp) / SECOND
+        if interval <= 0 and '@' not in reading.frame_id:
+            self.faults['repeat a stamp or come out of order'] += 1
+        self.longest_gap = max(self.longest_gap, interval)
+        step = float(np.linalg.norm(pose[:3] - latest.pose[:3]))
+        if step > _RESET_LENGTH + _RESET_STEPS * self._step and np.abs(pose[:6]).max() < _AT_ZERO:
+            self.faults[RESET] += 1
+        self._step = step
+        self.pose_moves = self.pose_moves or bool((pose != latest.pose).any())
+
+    def _keep(self, sample: Sample) -> None:
+        self._latest = sample
+        if self._sound % self._stride == 0:
+            self.sample.append(sample)
+            self.frames[sample.reading.frame_id.partition('@')[0], sample.reading.child] += 1
+            if len(self.sample) == _MOST_SAMPLES:
+                self.sample, self._stride = self.sample[::2], 2 * self._stride
+        self._sound += 1
+
+    @property
+    def name(self) -> str:
+        return f'{self.frame_id} -> {self.child_frame} on {self.topic}' if self.kind == TF_MSG else self.topic
 
     @property
     def frame_id(self) -> str:
@@ -79,40 +144,117 @@ class Stream:
         return '' if child == frame_id else child
 
     @property
-    def period(self) -> float:
-        stamps = np.unique([reading.stamp for reading in self.sample])
-        return float(np.median(np.diff(stamps))) / SECOND if len(stamps) > 1 else 0.0
+    def body_frame(self) -> str:
+        """The frame whose motion it gives, if it names one."""
+        return self.frame_id if self.is_twist or self.kind == NAV_SAT_FIX_MSG else self.child_frame
 
     @property
+    def is_twist(self) -> bool:
+        return self.kind in TWIST_MESSAGES
+
+    @property
+    def is_integrated(self) -> bool:
+        """Whether its motion is all in its twist."""
+        return self.is_twist or (self.twist_moves and not self.pose_moves)
+
+    @property
+    def is_closure(self) -> bool:
+        return sum('@' in one.reading.frame_id for one in self.sample) > len(self.sample) / 2
+
+    @cached_property
+    def times(self) -> Array:
+        return np.array([one.reading.stamp for one in self.sample]) / SECOND
+
+    @cached_property
+    def period(self) -> float:
+        times = np.unique(self.times)
+        return float(np.median(np.diff(times))) / self._stride if len(times) > 1 else 0.0
+
+    @cached_property
     def delay(self) -> float:
-        return float(np.median(self.delays))
+        return float(np.median([one.delay for one in self.sample]))
 
-    def poses(self) -> Array:
-        return np.array([reading.pose() for reading in islice(self.sample, 0, None, len(self.sample) // 2000 + 1)])
+    @cached_property
+    def variances(self) -> Array:
+        return np.array([one.reading.covariance[::7] for one in self.sample])
+
+    @cached_property
+    def twist_variances(self) -> Array:
+        return np.array([one.reading.twist_covariance[::7] for one in self.sample])
+
+    @cached_property
+    def velocities(self) -> Array:
+        return np.array([one.velocity for one in self.sample])
+
+    @cached_property
+    def trace(self) -> Trace:
+        """Its motion. A GNSS fix that repeats the one before is no measurement, and is left out."""
+        chosen = [self.sample[index] for index in np.unique(self.times, return_index=True)[1]]
+        if self.kind == NAV_SAT_FIX_MSG:
+            chosen = [one for one in chosen if not one.is_repeat] or chosen[:1]
+        values = np.array([one.integral if self.is_integrated else one.pose for one in chosen])
+        times = np.array([one.reading.stamp for one in chosen]) / SECOND
+        pieces = np.array([one.resets for one in chosen])
+        return Trace(times, SE3._of(values), pieces, has_rotation=bool(np.ptp(values[:, 3:], axis=0).any()))
+
+    def inverted(self) -> 'Stream':
+        """As if its parent and child frames had been sent the other way round."""
+        return replace(
+            self,
+            sample=[one._replace(pose=pose_ops.inverse(one.pose)) for one in self.sample],
+            frames=Counter({(child, parent): count for (parent, child), count in self.frames.items()}),
+        )
 
 
-def survey(bag: Bag, progress: Progress) -> tuple[list[Stream], Frames]:
-    kinds = (ODOMETRY_MSG, POSE_MSG, POSE_WITH_COVARIANCE_MSG, NAV_SAT_FIX_MSG, TF_MSG)
-    topics = [name for name, topic in bag.topics.items() if topic.kind in kinds]
+class Survey(NamedTuple):
+    """What a bag holds."""
+
+    streams: list[Stream]  # Those that have a sound message.
+    frames: Frames
+    unusable: dict[str, str]  # The other topics of a usable type, each with what is wrong.
+    static: list[Reading]
+
+
+def survey(bag: Bag, progress: Progress, namespace: str = '', without: Collection[str] = ()) -> Survey:
+    """The static transforms are those that a node in `namespace` hears. The topics `without` are not read."""
+    static_topic = topic_in(bag, '/tf_static', namespace)
+    topics = [
+        name
+        for name, topic in bag.topics.items()
+        if topic.kind in KINDS and name not in without and (name == static_topic or not name.endswith('/tf_static'))
+    ]
     total = sum(bag.topics[name].messages for name in topics)
     streams: dict[tuple[str, str], Stream] = {}
-    frames, undecodable = Frames({}, ''), Counter[str]()
+    static: dict[str, Reading] = {}
+    undecodable = Counter[str]()
     for done, message in enumerate(bag.messages(topics)):
         try:
-            readings = readings_of(message.kind, message.decoded()) if message.kind in kinds else []
+            readings = readings_of(message.kind, message.decoded()) if message.kind in KINDS else []
         except Dropped:
             undecodable[message.topic] += 1
             continue
-        if message.topic.endswith('/tf_static'):
-            frames.add_all(readings, Notices())
-            continue
         for reading in readings:
             key = (message.topic, reading.child if message.kind == TF_MSG else '')
-            if key in streams or len(streams) < _MOST_STREAMS:
-                (streams.get(key) or streams.setdefault(key, Stream(message.topic, message.kind, key[1]))).take(
-                    reading, message.time
-                )
+            if message.topic == static_topic:
+                static[reading.child] = reading
+                continue
+            if key not in streams and (len(streams) < _MOST_STREAMS or message.kind != TF_MSG):
+                streams[key] = Stream(message.topic, message.kind, key[1])
+            if key in streams:
+                streams[key].take(reading, message.time)
         if done % 500 == 0:
             progress(done, total)
     bag.warnings += [f'{count} messages on {topic} cannot be decoded.' for topic, count in undecodable.items()]
-    return [stream for _, stream in sorted(streams.items()) if stream.sample], frames
+    frames = Frames({}, '')
+    frames.add_all(list(static.values()), Notices())
+    sound = [stream for _, stream in sorted(streams.items()) if stream.sample]
+    unusable = {
+        topic: _why_unusable([one for one in streams.values() if one.topic == topic], undecodable[topic])
+        for topic in sorted({*topics} - {static_topic} - {one.topic for one in sound})
+    }
+    return Survey(sound, frames, unusable, list(static.values()))
+
+
+def _why_unusable(streams: list[Stream], undecodable: int) -> str:
+    faults = sum((one.faults for one in streams), Counter({'cannot be decoded': undecodable}))
+    return f'all its messages {", or ".join(faults)}.' if faults else 'it has no messages.'

@@ -77,9 +77,10 @@ def test_it_names_what_is_wrong_with_the_data(cli, tmp_path):
     write_bag(tmp_path / 'bag', kinds, merged(odometry, late, gps, rival, *copies))
     text = cli('init', tmp_path / 'bag')
 
-    sources = yaml.safe_load(text)['/**']['ros__parameters']['sources']
-    assert set(sources) == {'odom', 'amcl', 'gps'}
-    assert (sources['gps']['frame'], sources['gps']['time_offset']) == ('base_link', -1000)
+    parameters = yaml.safe_load(text)['/**']['ros__parameters']
+    assert set(parameters['sources']) == {'odom', 'amcl', 'gps'}
+    assert parameters['sources']['gps']['time_offset'] == -1000
+    assert parameters['sensors']['antenna']['xyz'] == [0, 0, 0]
     for finding in (
         'gaps, the longest of 3.0 s',
         '1 of its messages reset to zero',
