@@ -173,7 +173,7 @@ def _offset(
         return source.time_offset, 0.0
     index, counts = fit.found.sources.index(name), fit.engine.front.statuses[name].summary()
     stddev, rough = float(np.sqrt(fit.found.covariance[index, index])), round(source.time_offset + clock.offset, 5)
-    if clock.offset or not clock.is_sure:
+    if clock.offset or clock.is_unknown or clock.has_distant_rival:
         notes.append(clock.in_words(reference, source.time_offset))
     kept = 'which is only as the search found it' if clock.offset else 'which is left as it was'
     is_settled = abs(fit.found.change[index]) < _UNSETTLED_SIGMAS * stddev + _SETTLED_SECONDS
@@ -181,7 +181,7 @@ def _offset(
         notes.append(f'The motion did not {"refine" if clock.offset else "reveal"} its clock offset, {kept}.')
     elif clock.is_unknown or not is_settled or counts['used'] < _LEAST_USED * counts['received']:
         notes.append(f'WARNING: it does not agree with the other sources well enough to give a clock offset, {kept}.')
-    elif not clock.is_sure:
+    elif clock.has_distant_rival:
         return round(fit.offsets[name], 5), None
     else:
         notes.append(f'Clock offset: {fit.offsets[name]:+.4f} s ± {stddev:.4f} (1σ).')

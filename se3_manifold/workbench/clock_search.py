@@ -57,6 +57,11 @@ class Clock(NamedTuple):
     def is_sure(self) -> bool:
         return self.rival is None and not self.is_unknown
 
+    @property
+    def has_distant_rival(self) -> bool:
+        """The graph can choose between offsets that are near each other, but not between these."""
+        return self.rival is not None and abs(self.rival - self.offset) > 2 * _SAME_OFFSET
+
     def in_words(self, lead: str, given: float = 0.0) -> str:
         """`given` is as for `find_clock`."""
         other = '' if self.rival is None else f'{given + self.rival:+.2f} s'

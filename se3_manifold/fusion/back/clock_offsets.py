@@ -19,6 +19,8 @@ from se3_manifold.geometry.arrays import Array
 
 OFFSET_STDDEV = 0.3  # Seconds. The prior: drivers' delays are up to a few tenths of a second.
 _HALF_WINDOW = SECOND // 8  # For velocities: long enough that odometry's noise does not pass for motion.
+# An edge moves only by the difference of two velocities, which is far smaller than either, so it needs a longer window.
+_EDGE_HALF_WINDOW = SECOND // 2
 _NUDGE = 1e-5  # Seconds. The step of a finite difference: far below any offset, and far above rounding.
 
 
@@ -99,19 +101,22 @@ def _sensitivity(graph: FactorGraph, trajectory: Trajectory, factor: Factor) -> 
         pose_ops.compose(graph.pose(factor.first), first_mount),
         pose_ops.compose(graph.pose(factor.second), second_mount),
     )
-    first = _velocity(graph, trajectory, factor.source, factor.first, first_mount)
-    second = _velocity(graph, trajectory, factor.source, factor.second, second_mount)
+    first = _velocity(graph, trajectory, factor, factor.first, first_mount)
+    second = _velocity(graph, trajectory, factor, factor.second, second_mount)
+    if first is None or second is None:  # One end alone would seem to move at the robot's whole speed.
+        return np.zeros(graph.dof)
     jacobian = pose_ops.error(pose_ops.between(factor.measured, predicted), graph.dof)[1]
     return jacobian @ (second - pose_ops.adjoint(pose_ops.inverse(predicted), graph.dof) @ first)
 
 
-def _velocity(graph: FactorGraph, trajectory: Trajectory, source: str, key: Key, mount: Array) -> Array:
-    """Of the frame at `mount` on this vertex, as a twist in that frame. It is zero where nothing measured it."""
+def _velocity(graph: FactorGraph, trajectory: Trajectory, factor: Factor, key: Key, mount: Array) -> Array | None:
+    """Of the frame at `mount` on this vertex, as a twist in that frame. None where nothing measured it."""
     if not isinstance(key, Knot):
         return np.zeros(graph.dof)
+    half_window = _EDGE_HALF_WINDOW if isinstance(factor, Edge) else _HALF_WINDOW
     # Another odometry is asked first, since its noise is independent of this source's.
-    for history in sorted(trajectory.histories.values(), key=lambda one: one.source == source):
-        stamp, reach = key.stamp, max(_HALF_WINDOW, history.period)
+    for history in sorted(trajectory.histories.values(), key=lambda one: one.source == factor.source):
+        stamp, reach = key.stamp, max(half_window, history.period)
         if history.covers(stamp - reach, stamp + reach):
             track = history.track_over(stamp - reach, stamp + reach)
             _, _, bridged = track.step_at(stamp)
@@ -119,4 +124,4 @@ def _velocity(graph: FactorGraph, trajectory: Trajectory, source: str, key: Key,
                 before = pose_ops.log(track.parts(stamp - reach, stamp)[0], graph.dof)
                 after = pose_ops.log(track.parts(stamp, stamp + reach)[0], graph.dof)
                 return pose_ops.adjoint(pose_ops.inverse(mount), graph.dof) @ (before + after) * SECOND / (2 * reach)
-    return np.zeros(graph.dof)
+    return None

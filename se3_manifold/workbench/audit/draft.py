@@ -117,7 +117,11 @@ class _Drafter:
         reported = '' if plan.lead.stream.is_twist else (on_tf or plan.lead.stream).frame_id
         odom = reported if on_tf or not reported else upright_ancestor(reported, mounts)
         fixes = [upright_ancestor(one.stream.frame_id, mounts) for one in plan.with_role(roles.POSE)]
-        above = [one.frame_id for one in mounts.moving if one.child == odom and on_tf]
+        above = [
+            one.frame_id
+            for one in mounts.moving
+            if on_tf and one.child == odom and not self._robot.carries(one.frame_id)
+        ]
         map_frame = next(iter([*fixes, *above]), 'world' if on_tf and odom == 'map' else 'map')
         note = f"The odometry's own frame {reported!r} is not upright, and this one is." if odom != reported else ''
         if odom in ('', base, map_frame):

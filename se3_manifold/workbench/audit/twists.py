@@ -8,7 +8,7 @@ import numpy as np
 from se3_manifold.geometry.arrays import Array
 from se3_manifold.workbench.audit.evidence import FAIR, STRONG, WEAK, Clue, Decision, decide, roughness
 from se3_manifold.workbench.survey import Stream
-from se3_manifold.workbench.trace import NOWHERE, Trace, lengths
+from se3_manifold.workbench.trace import NOWHERE, Trace, fit_residuals, lengths
 
 COMMAND_NAME = re.compile(r'goal|setpoint|target|cmd|command|waypoint|clicked|teleop|joy|desired', re.IGNORECASE)
 _HELD_SHARE = 0.8  # Of the messages in motion. A command is held between changes; even coarse encoders flicker more.
@@ -17,6 +17,7 @@ _LEADS = np.arange(-1.0, 1.01, 0.05)  # Seconds by which a twist may come before
 _COMMAND_LEAD, _LEAD_GAIN = 0.12, 0.7  # Motors lag by over so many seconds, if that cuts the misfit to this share.
 _SHARED_VALUES = 0.2  # Two sensors never agree to the last bit on this share of their messages.
 _SAME_VELOCITY = 0.5  # The share of the speed within which a measured velocity lies.
+_MAP_GAIN, _LEAST_GAIN = 0.6, 0.01  # The map's axes are believed if they cut the misfit to this share, less m/s.
 _LEAST_SPEED, _FEWEST_SAMPLES = 0.05, 10  # m/s, or rad/s, and how many samples must be that fast.
 
 
@@ -81,6 +82,9 @@ def is_own_velocity(stream: Stream, sensor: Trace) -> bool | None:
     moving = lengths(theirs) > _LEAST_SPEED
     if moving.sum() < _FEWEST_SAMPLES:
         return None
+    along_map = fit_residuals(ours, sensor.poses_at(times).rotation @ theirs)
+    if lengths(along_map).mean() < _MAP_GAIN * lengths(fit_residuals(ours, theirs)).mean() - _LEAST_GAIN:
+        return False
     return bool(np.median(lengths(ours - theirs)[moving] / lengths(theirs)[moving]) < _SAME_VELOCITY)
 
 
