@@ -17,9 +17,8 @@ from se3_manifold.fusion.back.queries import OFFSET_STDDEV, ClockOffsets, MountE
 from se3_manifold.fusion.config import AXES, FusionConfig, SensorConfig, SourceConfig
 from se3_manifold.fusion.engine import Engine
 from se3_manifold.fusion.front.idle_settings import idle_settings
-from se3_manifold.fusion.readings import IDENTITY, PLANAR_AXES, UNUSED_VARIANCE
+from se3_manifold.fusion.readings import IDENTITY, PLANAR_AXES
 from se3_manifold.fusion.roles import Role
-from se3_manifold.fusion.status import by_axis, rounded
 from se3_manifold.geometry import pose_ops
 from se3_manifold.geometry.arrays import Array, sandwich
 from se3_manifold.geometry.poses import SE3
@@ -30,9 +29,9 @@ from se3_manifold.workbench.audit.draft import Draft, draft_of
 from se3_manifold.workbench.audit.keeping import keep_notes
 from se3_manifold.workbench.audit.namespaces import layout_of
 from se3_manifold.workbench.clock_search import Clock
+from se3_manifold.workbench.learnt_noise import noise_factors, with_learnt_noise
 from se3_manifold.workbench.rough_clocks import rough_clocks, streams_of
 from se3_manifold.workbench.survey import Stream, survey
-from se3_manifold.workbench.trace import lengths
 
 _PASSES = 8
 _REVEALED = 0.7  # An axis counts as revealed once its standard deviation is below this share of the prior's.
@@ -40,9 +39,7 @@ _REVEALED_OFFSET = 0.3  # The same for a clock offset, whose prior is only a gue
 _SETTLED_SIGMAS, _SETTLED_SECONDS = 0.3, 2e-4  # A pass that changes each offset by less than their sum is the last.
 _UNSETTLED_SIGMAS = 3.0  # An offset that the last pass still changes by so much was not found.
 _LEAST_USED = 0.5  # The share of a source's messages. A fit of fewer may have picked those that agree by chance.
-_LEAST_EVIDENCE = 0.5  # Degrees of freedom. With fewer, nothing has checked a source's noise.
-_FAR_FROM_CLAIM, _CLEAR_SIGMAS = 2.0, 2.0  # A variance is this many times off, beyond so many standard errors.
-_STEADY_CLAIM = 2.0  # A covariance whose messages are mostly within this factor says nothing that `stddev` cannot.
+_CLEAR_SIGMAS = 2.0  # A smaller change of an offset is as likely to do harm as good.
 
 
 class Calibration(NamedTuple):
@@ -58,6 +55,7 @@ class _Fit(NamedTuple):
     engine: Engine
     offsets: dict[str, float]  # Each source's `time_offset`, as that pass has corrected it.
     found: ClockOffsets
+    reference: str  # The odometry that keeps its clock.
 
 
 def calibrate(path: str | Path, config: FusionConfig, namespace: str, progress: playback.Progress) -> Calibration:
@@ -75,11 +73,9 @@ def calibrate(path: str | Path, config: FusionConfig, namespace: str, progress: 
         sources, sensors = dict(config.sources), dict(config.sensors)
         for name, source in config.sources.items():
             notes = draft.comments[f'sources.{name}'] = []
-            sources[name], summary['sources'][name] = _source(name, source, fit, clocks.get(name), reference, notes)
-            mode = fit.engine.front.statuses[name].mode
-            if source.covariance == 'auto' and mode != 'model' and _is_far_from_claim(fit.engine, name):
-                factors = _noise_factors(fit.engine, name)[0]
-                sources[name] = _start_from_noise(sources[name], streams[name][0], mode, factors, notes)
+            sources[name], summary['sources'][name] = _source(
+                name, source, fit, streams[name], clocks.get(name, Clock()), notes
+            )
         for frame, sensor in config.sensors.items():
             if sensor.stddev:
                 sensors[frame], summary['sensors'][frame] = _sensor(frame, sensor, fit, draft)
@@ -117,44 +113,27 @@ def _fit(
         with closing(Store(config.two_d_mode)) as store:
             engine = _run(bag, replace(config, sources=sources), namespace, store)
             applied = {name: offsets[name] - start[name] for name in offsets}
-            found = engine.queries.clock_offsets(reference or engine.front.first_choice, applied)
+            reference = reference or engine.front.first_choice
+            found = engine.queries.clock_offsets(reference, applied)
         for name, change in zip(found.sources, found.change, strict=True):
             offsets[name] += float(change)
         if (np.abs(found.change) < _SETTLED_SIGMAS * np.sqrt(found.covariance.diagonal()) + _SETTLED_SECONDS).all():
             break
-    return _Fit(engine, offsets, found)
+    return _Fit(engine, offsets, found, reference)
 
 
 # Sources.
 
 
 def _source(
-    name: str, source: SourceConfig, fit: _Fit, clock: Clock | None, reference: str, notes: list[str]
+    name: str, source: SourceConfig, fit: _Fit, streams: list[Stream], clock: Clock, notes: list[str]
 ) -> tuple[SourceConfig, dict[str, Any]]:
     """The source as corrected, and its part of the summary. It adds to the `notes`."""
-    counts, noise = fit.engine.front.statuses[name].summary(), fit.engine.queries.noise(name)
+    counts = fit.engine.front.statuses[name].summary()
     notes.append(f'{counts["used"]} of {counts["received"]} messages were used.')
-    offset, offset_stddev = _offset(name, source, fit, clock or Clock(), reference, notes)
-    factors, spread = _noise_factors(fit.engine, name)
-    source = replace(source, time_offset=offset)
-    if spread is None:
-        notes.append('Nothing in this bag checks its noise, which is left as it was.')
-    elif (factors == 1).all():
-        notes.append(f'Nothing contradicts its `{counts["covariance"]}` covariance.')
-    else:
-        notes.append(
-            f'Its real variance is {by_axis(counts["noise_factor"], 2)} times its `{counts["covariance"]}`'
-            f' covariance, each within a factor of about {np.exp(spread):.1f}.'
-        )
-        if counts['covariance'] == 'model':
-            source = _scaled(source, factors)
-        elif source.covariance != 'auto' and _is_far_from_claim(fit.engine, name):
-            source = replace(source, covariance='auto')
-            notes.append('That is far from its claim, so `covariance` is now auto.')
-    if noise.correlation_time and not source.correlation_time:
-        source = replace(source, correlation_time=round(noise.correlation_time, 1))
-    elif noise.found_correlation_time:
-        notes.append(f'Its error persists for about {noise.found_correlation_time:.0f} s, which `auto` allows for.')
+    offset, offset_stddev = _offset(name, source, fit, clock, notes)
+    factors, spread = noise_factors(fit.engine, name)
+    source = with_learnt_noise(name, replace(source, time_offset=offset), fit.engine, streams, notes)
     return source, {
         'time_offset': offset,
         'time_offset_stddev': offset_stddev,
@@ -164,9 +143,7 @@ def _source(
     }
 
 
-def _offset(
-    name: str, source: SourceConfig, fit: _Fit, clock: Clock, reference: str, notes: list[str]
-) -> tuple[float, float | None]:
+def _offset(name: str, source: SourceConfig, fit: _Fit, clock: Clock, notes: list[str]) -> tuple[float, float | None]:
     """Its `time_offset`, and the standard deviation if that can be vouched for."""
     if name not in fit.found.sources:
         notes.append('Its clock is the reference.')
@@ -174,7 +151,7 @@ def _offset(
     index, counts = fit.found.sources.index(name), fit.engine.front.statuses[name].summary()
     stddev, rough = float(np.sqrt(fit.found.covariance[index, index])), round(source.time_offset + clock.offset, 5)
     if clock.offset or clock.is_unknown or clock.has_distant_rival:
-        notes.append(clock.in_words(reference, source.time_offset))
+        notes.append(clock.in_words(fit.reference, source.time_offset))
     kept = 'which is only as the search found it' if clock.offset else 'which is left as it was'
     is_settled = abs(fit.found.change[index]) < _UNSETTLED_SIGMAS * stddev + _SETTLED_SECONDS
     if stddev >= _REVEALED_OFFSET * OFFSET_STDDEV:
@@ -183,56 +160,13 @@ def _offset(
         notes.append(f'WARNING: it does not agree with the other sources well enough to give a clock offset, {kept}.')
     elif clock.has_distant_rival:
         return round(fit.offsets[name], 5), None
+    elif abs(fit.offsets[name] - source.time_offset) < _CLEAR_SIGMAS * stddev:
+        notes.append(f'Nothing contradicts its clock offset, to within {stddev:.4f} s (1σ).')
+        return source.time_offset, stddev
     else:
         notes.append(f'Clock offset: {fit.offsets[name]:+.4f} s ± {stddev:.4f} (1σ).')
         return round(fit.offsets[name], 5), stddev
     return rough, None
-
-
-def _noise_factors(engine: Engine, name: str) -> tuple[Array, float | None]:
-    """For six axes, and the standard deviation of their logarithms if anything has checked them."""
-    noise = engine.queries.noise(name)
-    factors = noise.scales[:6] if len(noise.scales) > 3 else np.array([*noise.scales[:2], 1, 1, 1, noise.scales[2]])
-    return factors, float(np.sqrt(2 / noise.evidence)) if noise.evidence > _LEAST_EVIDENCE else None
-
-
-def _is_far_from_claim(engine: Engine, name: str) -> bool:
-    factors, spread = _noise_factors(engine, name)
-    return spread is not None and np.abs(np.log(factors)).max() > np.log(_FAR_FROM_CLAIM) + _CLEAR_SIGMAS * spread
-
-
-def _scaled(source: SourceConfig, factors: Array) -> SourceConfig:
-    return replace(source, stddev=tuple(rounded(value, 3) for value in source.stddev * np.sqrt(factors)))
-
-
-def _start_from_noise(
-    source: SourceConfig, stream: Stream, mode: str, factors: Array, notes: list[str]
-) -> SourceConfig:
-    """Under `auto`, a false claim is believed again at every start. So a `stddev` takes its place, if it can."""
-    variances = _claimed_variances(source, stream, mode)
-    if variances is None:
-        notes.append('Its claim varies from message to message, as a `stddev` cannot, so `auto` keeps correcting it.')
-        return source
-    notes.append('That is far from its claim, so the noise that was learnt is now its `stddev`.')
-    is_marked = variances >= UNUSED_VARIANCE
-    stddev = np.where(is_marked | (variances == 0), source.stddev, np.sqrt(variances * factors))
-    use = [axis for axis, used, marked in zip(AXES, source.used_axes, is_marked, strict=True) if used and not marked]
-    return replace(source, covariance='model', stddev=tuple(rounded(one, 3) for one in stddev), use=' '.join(use))
-
-
-def _claimed_variances(source: SourceConfig, stream: Stream, mode: str) -> Array | None:
-    """What its messages claim, in the terms of `stddev`: for an odometry, for each metre driven or radian turned."""
-    claims = stream.twist_variances if mode == 'twist' else stream.variances
-    low, usual, high = np.percentile(np.nan_to_num(claims).clip(0, UNUSED_VARIANCE), [10, 50, 90], axis=0)
-    if mode == 'accumulated' or (high > _STEADY_CLAIM * low).any():
-        return None
-    if not source.role.is_motion:
-        return usual
-    trace = stream.trace
-    steps = (trace.poses[:-1].inverse() @ trace.poses[1:])[np.diff(trace.pieces) == 0]
-    travel = float(np.sum(lengths(steps.translation) + lengths(steps.rotation.log())))
-    per_step = usual * (stream.period**2 if mode == 'twist' else 1)
-    return np.where(usual < UNUSED_VARIANCE, per_step * stream.count / travel, usual) if travel else None
 
 
 # Sensors.

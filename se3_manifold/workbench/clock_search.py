@@ -37,7 +37,7 @@ _USUAL_CLOCK_ERROR = 30.0  # Seconds. Leap seconds and a missing NTP give errors
 _USUAL_LATENCY, _USUAL_LEAD = 0.3, 0.1  # Seconds by which a source is slower, or quicker, than the odometry.
 _SLOWEST_ODOMETRY = 2.0  # Seconds. With a longer delay, the recorder is on another clock than the odometry.
 _OVERLAP_POWER = 10  # Streams are recorded together, so an offset that halves their overlap is 1000 times less likely.
-_TOGETHER_ODDS = 3.0  # For an offset at which both streams start together, and again if they end together.
+_TOGETHER_ODDS = (1.0, 3.0, 300.0)  # For an offset at which neither, one or both of their ends fall together.
 _SAME_OFFSET = 1.5  # Seconds. Offsets this near to each other are one answer.
 _LEAST_OFFSET = 0.4  # Seconds. A smaller one is within reach of the graph's own estimate.
 _LIKELY, _WORTH_NAMING = 0.5, 0.02  # Probabilities: of an offset that is used, and of a rival that is told.
@@ -128,7 +128,7 @@ def find_clock(
         blur += _UNKNOWN_LEVER / max(_speed(lead.trace), _SLOWEST)
     likelihood = _blurred(np.exp(log_likelihood), blur)
     if_sound, if_off = _priors(offsets, lateness, lead.delay)
-    evidence = likelihood * _recorded_together(trace, lead.trace, offsets)
+    evidence = likelihood * _recorded_together(trace, lead.trace, offsets, lateness)
     clock = _verdict(offsets, evidence * if_sound, evidence * if_off)
     if not clock.offset:
         return clock
@@ -240,13 +240,14 @@ def _priors(offsets: Array, lateness: float, lead_delay: float) -> tuple[Array, 
     return recorder * if_sound, recorder * if_off
 
 
-def _recorded_together(trace: Trace, lead: Trace, offsets: Array) -> Array:
+def _recorded_together(trace: Trace, lead: Trace, offsets: Array, lateness: float) -> Array:
     """A weight for each offset, since the streams of one bag mostly overlap, and often start or end together."""
     (start, end), (lead_start, lead_end) = trace.span, lead.span
     shared = np.minimum(end + offsets, lead_end) - np.maximum(start + offsets, lead_start)
     overlap = (shared + _SAME_OFFSET).clip(0) / (min(end - start, lead_end - lead_start) + _SAME_OFFSET)
     together = sum(np.abs(offsets - aligned) < _SAME_OFFSET for aligned in (lead_start - start, lead_end - end))
-    return overlap**_OVERLAP_POWER * _TOGETHER_ODDS**together
+    # Messages that are merely late also start and end earlier. Then the recorder has said all that there is to say.
+    return overlap**_OVERLAP_POWER * (np.take(_TOGETHER_ODDS, together) if abs(lateness) < _SAME_OFFSET else 1.0)
 
 
 def _two_best(offsets: Array, posterior: Array) -> list[tuple[float, float]]:

@@ -33,8 +33,10 @@ def rough_clocks(config: FusionConfig, streams: dict[str, list[Stream]], found: 
         frame = config.sources[name].frame or busiest[name].body_frame or base
         return frame if frames.connected(base, frame) else base
 
-    def rank(name: str) -> tuple[bool, bool]:
-        return not frames.connected(busiest[name].frame_id, config.odom_frame), busiest[name].is_twist
+    def rank(name: str) -> tuple[bool, bool, bool]:
+        """As the engine ranks them, so that the fused pose keeps its stamps."""
+        stream = busiest[name]
+        return stream.frame_id != config.odom_frame, not stream.trace.has_rotation, stream.is_twist
 
     if not (reference := min((name for name in config.odometries if name in busiest), key=rank, default='')):
         return '', {}

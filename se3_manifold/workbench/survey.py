@@ -13,7 +13,7 @@ from se3_manifold.fusion.config import DatumConfig
 from se3_manifold.fusion.frames import Frames
 from se3_manifold.fusion.front.modes import ModeChooser
 from se3_manifold.fusion.geodesy import east_north_up
-from se3_manifold.fusion.readings import IDENTITY, MAX_COORDINATE, SECOND, Dropped, Reading
+from se3_manifold.fusion.readings import IDENTITY, MAX_COORDINATE, SECOND, Dropped, Reading, extent_of
 from se3_manifold.fusion.roles import NAV_SAT_FIX_MSG, TF_MSG, TWIST_MESSAGES
 from se3_manifold.fusion.status import Notices
 from se3_manifold.geometry import pose_ops
@@ -32,6 +32,7 @@ _NO_FIX = -1  # NavSatStatus.
 _HIGHEST_ALTITUDE = 1e6  # Metres. Anything beyond it, like NaN, means that the receiver gives no altitude.
 # A step that ends this near zero, and is longer than so many metres plus so many of the step before, is a reset.
 _AT_ZERO, _RESET_LENGTH, _RESET_STEPS = 0.01, 0.5, 5
+_LEAST_TRAVEL = 0.5  # Metres. The noise of a standing robot's twist does not add up to this.
 _LONGEST_TWIST = 1.0  # Seconds. A twist says nothing about a longer gap.
 
 
@@ -41,7 +42,7 @@ class Sample(NamedTuple):
     reading: Reading
     pose: Array  # For GNSS, metres from the first fix.
     velocity: tuple[float, ...]
-    integral: Array  # Of the twists so far, for as long as the pose has not moved.
+    integral: Array  # Of the twists so far, for as long as the position has not moved.
     delay: float  # Seconds from its stamp to its recording.
     resets: int  # So far.
     is_repeat: bool  # It says bit for bit what the message before it said.
@@ -64,6 +65,7 @@ class Stream:
     twist_moves: bool = False
     datum: DatumConfig | None = None  # The first GNSS fix.
     _latest: Sample | None = None
+    _position_moves: bool = False
     _step: float = 0.0
     _sound: int = 0
     _stride: int = 1
@@ -78,7 +80,7 @@ class Stream:
         integral, is_repeat = IDENTITY, False
         if latest := self._latest:
             self._watch(reading, pose, latest)
-            if not self.pose_moves:
+            if not self._position_moves:
                 seconds = min(max((reading.stamp - latest.reading.stamp) / SECOND, 0.0), _LONGEST_TWIST)
                 integral = pose_ops.compose(latest.integral, pose_ops.exp(seconds * np.array(velocity)))
             is_repeat = velocity == latest.velocity and bool((pose == latest.pose).all())
@@ -97,6 +99,10 @@ class Stream:
             velocity = (0.0,) * 6
         if self.kind == NAV_SAT_FIX_MSG:
             return self._position_of(*reading.values), velocity
+        was_without = self._latest is not None and not self._latest.reading.has_orientation
+        has_more = any(reading.values[:3]) or any(velocity) or was_without
+        if not reading.has_orientation and has_more and self.kind != TF_MSG:
+            reading = replace(reading, values=(*reading.values[:3], *IDENTITY[3:]))
         try:
             return reading.pose(), velocity
         except Dropped:
@@ -118,7 +124,7 @@ class Stream:
         step = float(np.linalg.norm(pose[:3] - latest.pose[:3]))
         if step > _RESET_LENGTH + _RESET_STEPS * self._step and np.abs(pose[:6]).max() < _AT_ZERO:
             self.faults[RESET] += 1
-        self._step = step
+        self._step, self._position_moves = step, self._position_moves or step > 0
         self.pose_moves = self.pose_moves or bool((pose != latest.pose).any())
 
     def _keep(self, sample: Sample) -> None:
@@ -152,10 +158,12 @@ class Stream:
     def is_twist(self) -> bool:
         return self.kind in TWIST_MESSAGES
 
-    @property
+    @cached_property
     def is_integrated(self) -> bool:
-        """Whether its motion is all in its twist."""
-        return self.is_twist or (self.twist_moves and not self.pose_moves)
+        """Whether its motion is in its twist, and its pose is a placeholder."""
+        if self.is_twist or self._position_moves:
+            return self.is_twist
+        return max(extent_of(one.integral)[0] for one in self.sample) > _LEAST_TRAVEL
 
     @property
     def is_closure(self) -> bool:

@@ -183,6 +183,12 @@ def test_placeholders_are_named(init, seed=14):
         assert finding in words(text)
 
 
+def test_a_receiver_that_names_the_map_as_its_frame(cli, init, tmp_path, seed=16):
+    text = init(Drive(seed, 10).wheels().gnss(frame_id='map', rate=1))
+    assert 'sensors' not in parameters_of(text)
+    assert replay(cli, tmp_path / 'bag', text)['sources']['fix']['used'] >= 9
+
+
 def test_a_refusal_says_what_is_wrong_with_each_topic(init, seed=15):
     drive = Drive(seed, 10).gnss().fixes('amcl', rate=1).twist('cmd_vel', noise=0, hold=2)
     drive.joint('base_link', 'lidar', lambda t: (0, 0, 1, 5 * t)).wheels('ground_truth')

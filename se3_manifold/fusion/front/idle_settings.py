@@ -8,6 +8,7 @@ from se3_manifold.fusion.readings import Reading
 from se3_manifold.fusion.roles import LANDMARK, NAV_SAT_FIX_MSG, TF_MSG, TWIST_MESSAGES
 from se3_manifold.fusion.status import WARNING, Notices
 
+_KIND = 'no_effect'
 _MOST_FRAMES = 100  # For each source. It bounds memory against a publisher that makes up new names.
 
 
@@ -23,9 +24,12 @@ class SettingsWatch:
             named.add((reading.frame_id.partition('@')[0], reading.named_frame))
 
     def tell(self, frames: Frames, notices: Notices) -> None:
-        """Call it now and then. It says each thing once."""
-        for setting, text in idle_settings(self._config, frames, self._named):
-            notices.note_once(setting, 'no_effect', WARNING, text)
+        """Call it now and then. It says each thing once, and takes back what a late static transform disproves."""
+        idle = dict(idle_settings(self._config, frames, self._named))
+        for key in [key for key in notices.by_key if key[1] == _KIND and key[0] not in idle]:
+            del notices.by_key[key]
+        for setting, text in idle.items():
+            notices.note_once(setting, _KIND, WARNING, text)
 
 
 def idle_settings(

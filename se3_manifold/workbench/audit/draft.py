@@ -164,7 +164,7 @@ class _Drafter:
             notes.append(
                 f'WARNING: {source.frame!r} is taken to be at the base. Send it on /tf_static, and delete `frame`.'
             )
-        elif not role.is_relative and not stream.body_frame and source.frame not in ('', self._robot.base):
+        elif not role.is_relative and source.frame not in ('', stream.body_frame or self._robot.base):
             values['frame'] = source.frame
         if (axes := measured_axes(stream, role, robot)).use != AXES:
             values['use'], draft.comments[f'sources.{name}.use'] = ' '.join(axes.use), [axes.note]

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from se3_manifold.fusion.readings import UNUSED_VARIANCE
-from se3_manifold.fusion.roles import ODOMETRY_MSG, TF_MSG
+from se3_manifold.fusion.roles import ODOMETRY_MSG
 from se3_manifold.geometry.arrays import Array
 from se3_manifold.workbench.audit.evidence import FAIR, HINT, STRONG, WEAK, Clue, Decision, Roughness, decide, roughness
 from se3_manifold.workbench.survey import RESET, Stream
@@ -85,7 +85,7 @@ def _noise_clues(stream: Stream, lead: Trace | None) -> Iterator[Clue]:
     if noise.white > _LEAST_SCATTER:
         weight = STRONG if noise.white > _CLEAR_SCATTER else WEAK
         yield Clue(weight, f'its positions scatter by about {100 * noise.white:.1f} cm without adding up')
-    elif noise.walk and stream.kind != TF_MSG:
+    elif noise.walk:
         yield Clue(-WEAK, 'its errors add up from step to step')
 
 

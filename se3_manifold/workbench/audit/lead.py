@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from se3_manifold.fusion.roles import NAV_SAT_FIX_MSG, ODOMETRY_MSG
 from se3_manifold.workbench.audit.drift import SLOWEST_ODOMETRY, is_absolute
-from se3_manifold.workbench.audit.evidence import FAIR, Clue, listed
+from se3_manifold.workbench.audit.evidence import listed
 from se3_manifold.workbench.audit.likeness import follows
 from se3_manifold.workbench.audit.mounts import Mounts
 from se3_manifold.workbench.audit.robot_transform import robot_transform
@@ -15,7 +15,6 @@ from se3_manifold.workbench.survey import Stream
 
 # No data tell a filter's output from a smooth sensor's.
 ESTIMATOR_NAME = re.compile(r'filtered|fused|[eu]kf|odometry/(gps|global|local)|/sensors/.*/pose$', re.IGNORECASE)
-ON_TF = Clue(-FAIR, 'it is what /tf has for the robot')
 _FEWEST_MESSAGES = 3
 _LONGEST_DELAY = 1.0  # Seconds. An odometry that is further from the recorder's clock is on another.
 
@@ -63,14 +62,14 @@ def is_command(stream: Stream) -> bool:
 def _could_lead(stream: Stream, topics: list[Stream], mounts: Mounts) -> bool:
     if stream.is_twist or stream.kind == NAV_SAT_FIX_MSG or stream.is_closure or is_command(stream):
         return False
-    bodies = {one.frame_id if one.is_closure else one.body_frame for one in topics if not one.is_twist} - {''}
+    bodies = {one.frame_id if one.is_closure else one.child_frame for one in topics} - {''}
     is_seen_from_robot = any(mounts.frames.connected(body, stream.frame_id) for body in bodies)
     return len(stream.trace) >= _FEWEST_MESSAGES and not is_seen_from_robot
 
 
 def _rank(stream: Stream) -> tuple[tuple[bool, ...], tuple[bool, ...], float]:
     """Lowest first: by the data, then by the names, and then by the rate."""
-    is_still = not stream.pose_moves and not stream.twist_moves
+    is_still = not stream.trace.extent
     is_off_clock = _LONGEST_DELAY < abs(stream.delay)
     by_data = (is_still, not stream.trace.has_rotation, stream.is_twist, not stream.body_frame, is_off_clock)
     frame_id, child = (frame.rpartition('/')[2] for frame in (stream.frame_id, stream.body_frame))
@@ -86,5 +85,5 @@ def _describe_one_robot(transform: Stream, odometry: Stream, mounts: Mounts) -> 
 
 def _is_unfit_to_lead(transform: Stream, odometry: Stream) -> bool:
     if not transform.pose_moves:
-        return odometry.pose_moves or odometry.twist_moves
-    return transform.frame_id != odometry.frame_id and is_absolute(transform, odometry.trace, None, ON_TF).is_yes
+        return odometry.trace.extent > 0
+    return transform.frame_id != odometry.frame_id and is_absolute(transform, odometry.trace).is_yes

@@ -34,6 +34,7 @@ class Layout(NamedTuple):
             start = f'ros2 run se3_manifold pose_graph_node --ros-args -r __ns:={self.namespace} --params-file FILE'
         lines = [
             f'The topics are relative to the namespace {self.namespace}, so this file can serve other robots too.',
+            f'Give `calibrate` the flag --namespace {name}.',
             f'To replay it: se3-manifold replay BAG --config FILE --out DIR --namespace {name}',
             f'To start the node: {start}',
         ]

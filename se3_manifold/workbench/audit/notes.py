@@ -67,7 +67,7 @@ def _covariance_note(stream: Stream, role: Role) -> str:
 def _placeholders(stream: Stream, role: Role, robot: Trace) -> Iterator[str]:
     if role.is_motion and stream.is_integrated and not stream.is_twist:
         yield 'Its pose never moves while its twist does. The pose is a placeholder, so the twist is integrated.'
-    elif role.is_motion and not stream.pose_moves and not stream.twist_moves:
+    elif role.is_motion and not stream.trace.extent and not stream.trace.has_rotation:
         yield 'WARNING: it never moves. Either the robot stood still, or the driver fills in nothing.'
     elif role.is_motion and stream.is_twist and not stream.velocities[:, 3:].any() and not robot.has_rotation:
         yield 'WARNING: its angular velocity stays zero. If the robot turned, nothing here has measured that.'

@@ -7,9 +7,9 @@ import numpy as np
 from se3_manifold.fusion import roles
 from se3_manifold.fusion.config import INITIAL_POSE_SOURCE
 from se3_manifold.fusion.roles import NAV_SAT_FIX_MSG, TF_MSG, Role
-from se3_manifold.workbench.audit.drift import SLOWEST_ODOMETRY, is_absolute, scatters
+from se3_manifold.workbench.audit.drift import SLOWEST_ODOMETRY, is_absolute, is_named_like_a_map, scatters
 from se3_manifold.workbench.audit.evidence import FAIR, STRONG, WEAK, Clue
-from se3_manifold.workbench.audit.lead import ESTIMATOR_NAME, ON_TF, Lead, is_command
+from se3_manifold.workbench.audit.lead import ESTIMATOR_NAME, Lead, is_command
 from se3_manifold.workbench.audit.likeness import best_mount, follows, has_same_shape, is_copy
 from se3_manifold.workbench.audit.mounts import Mounts
 from se3_manifold.workbench.audit.namespaces import TRUTH_NAME
@@ -92,6 +92,13 @@ class Plan:
         if joint := self.mounts.joint_between(self.robot.base, frame):
             raise LeftOut(f'its frame {frame!r} moves on the robot, by {joint.name}. A sensor needs a fixed mount.')
 
+    def _is_of_world(self, frame: str) -> bool:
+        """Whether poses of the robot are given in it. A frame that nothing else mentions has only its name."""
+        if not frame or self.robot.carries(frame):
+            return False
+        worlds = [one.stream.frame_id for one in self.sources if not one.stream.is_twist and not one.stream.datum]
+        return is_named_like_a_map(frame) or any(self.mounts.frames.connected(frame, one) for one in worlds)
+
     def _placed(self, frame: str) -> str:
         if frame:
             self._refuse_joint(frame)
@@ -99,8 +106,11 @@ class Plan:
         return frame
 
     def _gnss(self, stream: Stream) -> Source:
-        frame = self._placed(stream.frame_id)
-        source = Source(stream, roles.GNSS, frame, self.robot.clock_of(stream, frame))
+        frame, notes = stream.frame_id, []
+        if self._is_of_world(frame):
+            notes.append(f'WARNING: {frame!r} is no frame on the robot. Set `frame` to that of the antenna.')
+            frame = self.robot.base
+        source = Source(stream, roles.GNSS, self._placed(frame), self.robot.clock_of(stream, frame), notes)
         for other in self.with_role(roles.GNSS):
             _refuse_copy(source, other)
         return source
@@ -116,9 +126,7 @@ class Plan:
                 raise LeftOut(f'it repeats the twist of {other.stream.name}, which would count twice.')
         if self._lead_is_filter:
             raise LeftOut(f'the filter behind {self.lead.stream.name} probably uses it, so it would count twice.')
-        is_of_world = not self.robot.carries(frame) and any(
-            self.mounts.frames.connected(frame, one.stream.frame_id) for one in self.sources if one.stream.child_frame
-        )
+        is_of_world = self._is_of_world(frame)
         if is_of_world or is_own_velocity(stream, sensor) is False:
             cure = (
                 '' if is_of_world or self.robot.carries(frame) else ' If that is turned, send its mount on /tf_static.'
@@ -152,7 +160,7 @@ class Plan:
         self._refuse_rival_of_transform(stream)
         if is_command(stream):
             raise LeftOut(_COMMAND)
-        if not stream.pose_moves and not stream.twist_moves and follows(stream.trace, self.robot.trace()) is False:
+        if not stream.trace.extent and follows(stream.trace, self.robot.trace()) is False:
             raise LeftOut('its pose never changes while the robot moves, so it is a placeholder.')
         source = self._with_frame_and_clock(stream)
         odometry, fixes = self.robot.trace(source.frame), self._sure_fixes()
@@ -208,8 +216,6 @@ class Plan:
 
     def _structure(self, stream: Stream) -> Clue | None:
         frames, lead_frame = self.mounts.frames, self.lead.stream.frame_id
-        if stream is self.lead.transform:
-            return ON_TF
         if stream.frame_id == lead_frame:
             return Clue(-WEAK, "it is in the odometry's own frame")
         for one in self.mounts.moving:
