@@ -28,6 +28,7 @@ from se3_manifold.workbench import playback
 from se3_manifold.workbench.audit.draft import Draft, draft_of
 from se3_manifold.workbench.audit.keeping import keep_notes
 from se3_manifold.workbench.audit.namespaces import layout_of
+from se3_manifold.workbench.audit.upright import is_planar
 from se3_manifold.workbench.clock_search import Clock
 from se3_manifold.workbench.learnt_noise import noise_factors, with_learnt_noise
 from se3_manifold.workbench.rough_clocks import rough_clocks, streams_of
@@ -76,9 +77,10 @@ def calibrate(path: str | Path, config: FusionConfig, namespace: str, progress: 
             sources[name], summary['sources'][name] = _source(
                 name, source, fit, streams[name], clocks.get(name, Clock()), notes
             )
+        hidden_axes = _hidden_axes(fit.engine, streams)
         for frame, sensor in config.sensors.items():
             if sensor.stddev:
-                sensors[frame], summary['sensors'][frame] = _sensor(frame, sensor, fit, draft)
+                sensors[frame], summary['sensors'][frame] = _sensor(frame, sensor, fit, hidden_axes, draft)
 
         named = {name: [pair for one in taken for pair in one.frames] for name, taken in streams.items()}
         idle = [f'{setting}: {text}' for setting, text in idle_settings(config, fit.engine.front.frames, named)]
@@ -172,15 +174,33 @@ def _offset(name: str, source: SourceConfig, fit: _Fit, clock: Clock, notes: lis
 # Sensors.
 
 
-def _sensor(frame: str, sensor: SensorConfig, fit: _Fit, draft: Draft) -> tuple[SensorConfig, dict[str, Any]]:
+def _hidden_axes(engine: Engine, streams: dict[str, list[Stream]]) -> list[int]:
+    """The base's axes on which a mount cannot be found, whatever the graph says."""
+    config, frames = engine.config, engine.front.frames
+    if config.two_d_mode:
+        return [2, 3, 4]
+    for name in config.odometries:
+        for stream in streams[name]:
+            frame = config.sources[name].frame or stream.body_frame or config.base_frame
+            is_placed = frames.connected(config.base_frame, frame)
+            if is_placed and not is_planar(stream.trace.of_frame(frames.find(frame, config.base_frame).pose)):
+                return []
+    return [2]  # Only a tilt reveals a height, and on a floor the graph's tilts are its own noise.
+
+
+def _sensor(
+    frame: str, sensor: SensorConfig, fit: _Fit, hidden_axes: list[int], draft: Draft
+) -> tuple[SensorConfig, dict[str, Any]]:
     """The sensor as corrected, and its part of the summary."""
-    sensor, hidden = _mount(fit.engine, frame, sensor, fit.found)
+    sensor, hidden = _mount(fit.engine, frame, sensor, fit.found, hidden_axes)
     note = f'The motion did not reveal {", ".join(hidden)}: left as given.' if hidden else 'All axes were revealed.'
     draft.comments[f'sensors.{frame}'] = [note]
     return sensor, {**{key: list(getattr(sensor, key)) for key in ('xyz', 'rpy', 'stddev')}, 'unobserved': hidden}
 
 
-def _mount(engine: Engine, frame: str, sensor: SensorConfig, found: ClockOffsets) -> tuple[SensorConfig, list[str]]:
+def _mount(
+    engine: Engine, frame: str, sensor: SensorConfig, found: ClockOffsets, hidden_axes: list[int]
+) -> tuple[SensorConfig, list[str]]:
     """The sensor's entry as corrected, and the axes that stay as they were."""
     frames, base = engine.front.frames, engine.config.base_frame
     parent = frames.parent(frame)
@@ -191,10 +211,7 @@ def _mount(engine: Engine, frame: str, sensor: SensorConfig, found: ClockOffsets
     change, stddev = np.zeros(6), prior
     if mounts:
         change, covariance = _correction(engine, max(mounts, key=lambda mount: mount.factors), frame)
-        # In the plane, nothing is learnt about the base's z, roll and pitch.
-        unseen = np.eye(6)[[2, 3, 4] if engine.config.two_d_mode else []] @ pose_ops.to_fixed_axes(
-            frames.find(base, parent).pose, 6
-        )
+        unseen = np.eye(6)[hidden_axes] @ pose_ops.to_fixed_axes(frames.find(base, parent).pose, 6)
         stddev = np.sqrt((covariance + sandwich(unseen.T @ unseen, np.diag(prior**2))).diagonal())
     revealed = stddev < _REVEALED * prior
     change = change * revealed
