@@ -18,7 +18,7 @@ from se3_manifold.fusion.config import AXES, FusionConfig, SensorConfig, SourceC
 from se3_manifold.fusion.engine import Engine
 from se3_manifold.fusion.front.idle_settings import idle_settings
 from se3_manifold.fusion.readings import IDENTITY, PLANAR_AXES
-from se3_manifold.fusion.roles import Role
+from se3_manifold.fusion.roles import LOOP_CLOSURE, Role
 from se3_manifold.geometry import pose_ops
 from se3_manifold.geometry.arrays import Array, sandwich
 from se3_manifold.geometry.poses import SE3
@@ -40,6 +40,7 @@ _REVEALED_OFFSET = 0.3  # The same for a clock offset, whose prior is only a gue
 _SETTLED_SIGMAS, _SETTLED_SECONDS = 0.3, 2e-4  # A pass that changes each offset by less than their sum is the last.
 _UNSETTLED_SIGMAS = 3.0  # An offset that the last pass still changes by so much was not found.
 _LEAST_USED = 0.5  # The share of a source's messages. A fit of fewer may have picked those that agree by chance.
+_MOST_OUTLIERS = 0.1  # The same. More mean a fault that bends the rest too, except among closures, where it is usual.
 _CLEAR_SIGMAS = 2.0  # A smaller change of an offset is as likely to do harm as good.
 
 
@@ -158,7 +159,7 @@ def _offset(name: str, source: SourceConfig, fit: _Fit, clock: Clock, notes: lis
     is_settled = abs(fit.found.change[index]) < _UNSETTLED_SIGMAS * stddev + _SETTLED_SECONDS
     if stddev >= _REVEALED_OFFSET * OFFSET_STDDEV:
         notes.append(f'The motion did not {"refine" if clock.offset else "reveal"} its clock offset, {kept}.')
-    elif clock.is_unknown or not is_settled or counts['used'] < _LEAST_USED * counts['received']:
+    elif clock.is_unknown or not is_settled or not _mostly_agrees(source, counts):
         notes.append(f'WARNING: it does not agree with the other sources well enough to give a clock offset, {kept}.')
     elif clock.has_distant_rival:
         return round(fit.offsets[name], 5), None
@@ -169,6 +170,12 @@ def _offset(name: str, source: SourceConfig, fit: _Fit, clock: Clock, notes: lis
         notes.append(f'Clock offset: {fit.offsets[name]:+.4f} s ± {stddev:.4f} (1σ).')
         return round(fit.offsets[name], 5), stddev
     return rough, None
+
+
+def _mostly_agrees(source: SourceConfig, counts: dict[str, Any]) -> bool:
+    if source.role is not LOOP_CLOSURE and counts['dropped'].get('outlier', 0) > _MOST_OUTLIERS * counts['received']:
+        return False
+    return bool(counts['used'] >= _LEAST_USED * counts['received'])
 
 
 # Sensors.
