@@ -16,9 +16,11 @@ from se3_manifold.errors import InputError
 from se3_manifold.fusion.back.queries import OFFSET_STDDEV, ClockOffsets, MountEstimate
 from se3_manifold.fusion.config import AXES, FusionConfig, SensorConfig, SourceConfig
 from se3_manifold.fusion.engine import Engine
+from se3_manifold.fusion.frames import Frames
 from se3_manifold.fusion.front.idle_settings import idle_settings
 from se3_manifold.fusion.readings import IDENTITY, PLANAR_AXES
 from se3_manifold.fusion.roles import LOOP_CLOSURE, Role
+from se3_manifold.fusion.status import Notices
 from se3_manifold.geometry import pose_ops
 from se3_manifold.geometry.arrays import Array, sandwich
 from se3_manifold.geometry.poses import SE3
@@ -35,6 +37,7 @@ from se3_manifold.workbench.rough_clocks import rough_clocks, streams_of
 from se3_manifold.workbench.survey import Stream, survey
 
 _PASSES = 8
+_OUT_OF_PLANE = [2, 3, 4]  # z, roll and pitch.
 _REVEALED = 0.7  # An axis counts as revealed once its standard deviation is below this share of the prior's.
 _REVEALED_OFFSET = 0.3  # The same for a clock offset, whose prior is only a guess.
 _SETTLED_SIGMAS, _SETTLED_SECONDS = 0.3, 2e-4  # A pass that changes each offset by less than their sum is the last.
@@ -66,9 +69,12 @@ def calibrate(path: str | Path, config: FusionConfig, namespace: str, progress: 
         layout = layout_of(bag, '/' + namespace.strip('/') if namespace.strip('/') else '')
         surveyed = survey(bag, lambda done, total: None, namespace)
         streams = streams_of(bag, surveyed, config, namespace)
-        reference, clocks = rough_clocks(config, streams, surveyed)
+        frames = Frames(config.sensors, config.base_frame)
+        frames.add_all(surveyed.static, Notices())
+        reference, clocks = rough_clocks(config, streams, frames)
+        hidden_axes = _hidden_axes(config, streams, frames)
         start = {name: one.time_offset + clocks.get(name, Clock()).offset for name, one in config.sources.items()}
-        fit = _fit(bag, config, namespace, reference, start, progress)
+        fit = _fit(bag, replace(config, two_d_mode=hidden_axes == _OUT_OF_PLANE), namespace, reference, start, progress)
 
         draft = Draft('Calibrated configuration. Each `stddev` of a sensor is now the uncertainty that is left.')
         summary: dict[str, Any] = {'sources': {}, 'sensors': {}}
@@ -78,13 +84,12 @@ def calibrate(path: str | Path, config: FusionConfig, namespace: str, progress: 
             sources[name], summary['sources'][name] = _source(
                 name, source, fit, streams[name], clocks.get(name, Clock()), notes
             )
-        hidden_axes = _hidden_axes(fit.engine, streams)
         for frame, sensor in config.sensors.items():
             if sensor.stddev:
                 sensors[frame], summary['sensors'][frame] = _sensor(frame, sensor, fit, hidden_axes, draft)
 
         named = {name: [pair for one in taken for pair in one.frames] for name, taken in streams.items()}
-        idle = [f'{setting}: {text}' for setting, text in idle_settings(config, fit.engine.front.frames, named)]
+        idle = [f'{setting}: {text}' for setting, text in idle_settings(config, frames, named)]
         summary['warnings'] = [*bag.warnings, *idle]
         draft.header = [f'WARNING: {text}' for text in summary['warnings']]
         tuned = replace(config, sources=sources, sensors=sensors)
@@ -181,18 +186,20 @@ def _mostly_agrees(source: SourceConfig, counts: dict[str, Any]) -> bool:
 # Sensors.
 
 
-def _hidden_axes(engine: Engine, streams: dict[str, list[Stream]]) -> list[int]:
-    """The base's axes on which a mount cannot be found, whatever the graph says."""
-    config, frames = engine.config, engine.front.frames
+def _hidden_axes(config: FusionConfig, streams: dict[str, list[Stream]], frames: Frames) -> list[int]:
+    """The base's axes that this drive cannot reveal. A graph that is free to tilt would find its own noise there."""
     if config.two_d_mode:
-        return [2, 3, 4]
-    for name in config.odometries:
+        return _OUT_OF_PLANE
+    measures_tilt = False
+    for name, source in config.sources.items():
         for stream in streams[name]:
-            frame = config.sources[name].frame or stream.body_frame or config.base_frame
-            is_placed = frames.connected(config.base_frame, frame)
-            if is_placed and not is_planar(stream.trace.of_frame(frames.find(frame, config.base_frame).pose)):
-                return []
-    return [2]  # Only a tilt reveals a height, and on a floor the graph's tilts are its own noise.
+            frame = source.frame or stream.body_frame or config.base_frame
+            if not source.role.is_motion:
+                measures_tilt |= stream.trace.has_rotation and any(source.used_axes[3:5])
+            elif frames.connected(config.base_frame, frame):
+                if not is_planar(stream.trace.of_frame(frames.find(frame, config.base_frame).pose)):
+                    return []
+    return _OUT_OF_PLANE[:1] if measures_tilt else _OUT_OF_PLANE
 
 
 def _sensor(

@@ -5,7 +5,6 @@ from fnmatch import fnmatchcase
 from se3_manifold.fusion import roles
 from se3_manifold.fusion.config import FusionConfig, SourceConfig
 from se3_manifold.fusion.frames import Frames
-from se3_manifold.fusion.status import Notices
 from se3_manifold.io.bags import Bag
 from se3_manifold.workbench.clock_search import Clock, find_clock
 from se3_manifold.workbench.playback import topic_in
@@ -23,10 +22,11 @@ def streams_of(bag: Bag, found: Survey, config: FusionConfig, namespace: str) ->
     return {name: [one for one in by_count if takes(source, one)] for name, source in config.sources.items()}
 
 
-def rough_clocks(config: FusionConfig, streams: dict[str, list[Stream]], found: Survey) -> tuple[str, dict[str, Clock]]:
+def rough_clocks(
+    config: FusionConfig, streams: dict[str, list[Stream]], frames: Frames
+) -> tuple[str, dict[str, Clock]]:
     """The odometry whose clock is the reference, and what to add to each other source's `time_offset`."""
-    frames, base = Frames(config.sensors, config.base_frame), config.base_frame
-    frames.add_all(found.static, Notices())
+    base = config.base_frame
     busiest = {name: taken[0] for name, taken in streams.items() if taken}
 
     def frame_of(name: str) -> str:
