@@ -196,9 +196,9 @@ def _hidden_axes(config: FusionConfig, streams: dict[str, list[Stream]], frames:
             frame = source.frame or stream.body_frame or config.base_frame
             if not source.role.is_motion:
                 measures_tilt |= stream.trace.has_rotation and any(source.used_axes[3:5])
-            elif frames.connected(config.base_frame, frame):
-                if not is_planar(stream.trace.of_frame(frames.find(frame, config.base_frame).pose)):
-                    return []
+            is_placed_odometry = source.role.is_motion and frames.connected(config.base_frame, frame)
+            if is_placed_odometry and not is_planar(stream.trace.of_frame(frames.find(frame, config.base_frame).pose)):
+                return []
     return _OUT_OF_PLANE[:1] if measures_tilt else _OUT_OF_PLANE
 
 
