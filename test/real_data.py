@@ -66,7 +66,7 @@ def husky(path, planar, withheld):
 
 @dataclass(frozen=True)
 class FaultyHusky:
-    """The Husky's wheels and GPS with one fault. Its sound fixes stand for the truth, with the error that they claim."""
+    """The Husky's wheels and GPS with one fault. Its sound fixes stand for the truth, with their claimed error."""
 
     path: object
     fault: Fault

@@ -1,8 +1,8 @@
 """The state file's records, with every key and field spelt out. docs/state-file.md describes them.
 
 Nothing here is derived from the engine's classes, so renaming one of their fields cannot change a file.
-Decoding raises ValueError, KeyError or TypeError for a record that is damaged. The fields that version 2 added
-are read with `get`, whose default is what they were in version 1.
+Decoding raises ValueError, KeyError or TypeError for a record that is damaged. The fields that later versions
+added are read with `get`, whose default is what they were before.
 """
 
 import json

@@ -5,7 +5,7 @@ from contextlib import closing
 
 from se3_manifold.io import state_records as stored
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 APPLICATION_ID = 0x5345334D  # 'SE3M'
 # What each version adds to the one before.
 _STATEMENTS = {
@@ -23,6 +23,7 @@ _STATEMENTS = {
         # A default rewrites no row, so even a file of many gigabytes is upgraded at once.
         'ALTER TABLE aliases ADD COLUMN written INTEGER NOT NULL DEFAULT {horizon}',
     ),
+    3: (),  # Only the records have more fields.
 }
 
 

@@ -30,10 +30,14 @@ def check_sources(bag: Bag, config: FusionConfig, namespace: str) -> None:
         )
     wanted = [topic_in(bag, source.topic, namespace) for source in enabled]
     if not any(topic in bag.topics and bag.topics[topic].messages for topic in wanted):
-        raise InputError(
-            f'{bag.path}: no odometry on {" or ".join(wanted)}. {bag.contents()} `se3-manifold init` writes a'
-            ' configuration for a bag.'
+        endings = (f'/{source.topic}' for source in enabled)
+        found = [topic.removesuffix(end) for end in endings for topic in bag.topics if topic.endswith(end)]
+        cure = (
+            f'Try --namespace {found[0][1:]}.'
+            if any(found[:1])
+            else '`se3-manifold init` writes a configuration for a bag.'
         )
+        raise InputError(f'{bag.path}: no odometry on {" or ".join(wanted)}. {bag.contents()} {cure}')
 
 
 def run(

@@ -6,13 +6,13 @@ import shlex
 import numpy as np
 import pytest
 import yaml
-from drives import OPTICAL, Drive, parameters_of, replay, roles_of, words
 
 from se3_manifold.fusion.frames import Frames
 from se3_manifold.fusion.front.idle_settings import SettingsWatch
 from se3_manifold.fusion.roles import ODOMETRY_MSG, POSE_MSG
 from se3_manifold.fusion.status import Notices
 from support import Track, configure, event, parameter_file, shared, static
+from wandering import OPTICAL, Drive, parameters_of, replay, roles_of, words
 
 
 def as_text(parameters):

@@ -5,7 +5,6 @@ import re
 import numpy as np
 import pytest
 import yaml
-from drives import FLIPPED, NORTH_EAST_DOWN, OPTICAL, Drive, parameters_of, pose, replay, roles_of, words
 
 from se3_manifold import SE3
 from se3_manifold.fusion.roles import (
@@ -16,6 +15,7 @@ from se3_manifold.fusion.roles import (
     TWIST_WITH_COVARIANCE_MSG,
 )
 from support import Track, shared
+from wandering import FLIPPED, NORTH_EAST_DOWN, OPTICAL, Drive, parameters_of, pose, replay, roles_of, words
 
 
 @pytest.fixture

@@ -9,8 +9,9 @@ from se3_manifold.geometry.arrays import Array
 
 GROUND_TILT_VARIANCE = 0.1**2  # rad². Few ramps are steeper than twice this.
 # The variances that a metre of ground adds to z, roll and pitch, in m² and rad². The foot of a ramp, where the
-# pitch changes by 10 degrees within 2 m, is then within three standard deviations.
-_ROUGHNESS = np.array([1e-4, 2e-3, 2e-3])
+# pitch changes by 10 degrees within 2 m, is then within three standard deviations. Ramps are mostly taken head on,
+# so roll changes less.
+_ROUGHNESS = np.array([1e-4, 2e-4, 2e-3])
 
 
 def slope_covariance(motion: Array) -> Array:

@@ -8,6 +8,7 @@ from se3_manifold.fusion.exchange import Batch, Correction, Measurement, Resume,
 from se3_manifold.fusion.frames import Frames
 from se3_manifold.fusion.front.clock import ClockWatch, Held
 from se3_manifold.fusion.front.health import Health
+from se3_manifold.fusion.front.idle_settings import SettingsWatch
 from se3_manifold.fusion.front.journal import Journal, Subject
 from se3_manifold.fusion.front.learnt import report_noise
 from se3_manifold.fusion.front.map_inputs import MapInputs
@@ -49,6 +50,7 @@ class Frontend:
         self.first_now = 0  # The node's time at the first message or tick.
         self._disabled = {name for name, source in self.sources.items() if not source.enabled}
         self.monitor = HealthMonitor(config, self._disabled, self.notices, lambda: self.lag)
+        self._settings = SettingsWatch(config)
         self._start_map(epoch=0)
         if resume:
             self._map.restore(resume)
@@ -60,6 +62,7 @@ class Frontend:
         if self._time_offsets[source]:
             reading = replace(reading, stamp=reading.stamp + self._time_offsets[source])
         self.statuses[source].arrived(reading.stamp, now)
+        self._settings.see(source, reading)
         self._move_clock(now)
         if source in self._disabled:
             self.drop(source, _DISABLED)
@@ -146,7 +149,8 @@ class Frontend:
             self.monitor.take_correction(correction)
 
     def apply_snapshot(self, snapshot: Snapshot) -> None:
-        """Brings the statuses up to date with what has been learnt."""
+        """Brings the statuses up to date with what has been learnt, and names the settings that have no effect."""
+        self._settings.tell(self.frames, self.notices)
         for name, source in self.sources.items():
             if name in snapshot.noise:
                 odometry = self._map.odometries.get(name)

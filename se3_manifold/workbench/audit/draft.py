@@ -122,7 +122,8 @@ class _Drafter:
             for one in mounts.moving
             if on_tf and one.child == odom and not self._robot.carries(one.frame_id)
         ]
-        map_frame = next(iter([*fixes, *above]), 'world' if on_tf and odom == 'map' else 'map')
+        taken = ('', base, odom if on_tf and not fixes else '')
+        map_frame = next(name for name in (*fixes, *above, 'map', 'world', 'earth') if name not in taken)
         note = f"The odometry's own frame {reported!r} is not upright, and this one is." if odom != reported else ''
         if odom in ('', base, map_frame):
             odom, note = next(name for name in ('odom', 'odom_local', 'odom_') if name not in (base, map_frame)), ''
