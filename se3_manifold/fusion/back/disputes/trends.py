@@ -1,5 +1,6 @@
 """What a witness's latest innovations show: an offset, a ramp, or a return. They see only numbers, never the graph."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -52,7 +53,7 @@ def _levels(innovations: Innovations) -> Array:
     """
     whitened, measured = innovations.whitened, np.count_nonzero(innovations.weights[1:])
     scatter = float(np.sum(np.diff(whitened, axis=0) ** 2) / (2 * max(measured, 1)))
-    persistent: float = max(1 - scatter * (1 - len(whitened) ** -0.5), LEAST_PERSISTENT)
+    persistent = max(1 - scatter * (1 - 1 / math.sqrt(len(whitened))), LEAST_PERSISTENT)
     counts = np.arange(1, len(whitened) + 1)
     means = np.cumsum(whitened[::-1], axis=0) / counts[:, None]
     return np.sum(means**2, axis=1) / (max(scatter, 1 - persistent) / counts + persistent)
