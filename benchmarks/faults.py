@@ -6,7 +6,6 @@ bags; one without health counts as always `ok`. With --sound, the runs have no f
 """
 
 import argparse
-import csv
 import json
 import os
 import subprocess
@@ -20,12 +19,12 @@ import common  # noqa: F401
 # isort: split
 import numpy as np
 
-from faulty_drives import SENSORS, random_drive, score
+from faulty_drives import SENSORS, random_drive, read_replay, score
 from real_data import FaultyHusky, random_husky_fault
 from se3_manifold.fusion import roles
 from se3_manifold.fusion.readings import SECOND
 from se3_manifold.io.bag_writer import write_bag
-from support import ROOT, Track, parameter_file
+from support import ROOT, parameter_file
 
 HUSKY_RUNS = 24
 WORKER = """
@@ -54,14 +53,7 @@ class Release:
         """The live track, whether health was `ok` at each of its stamps, and the verdict."""
         if (status := self.process.stdout.readline().strip()) != '0':
             sys.exit(f'replay ended with the status {status!r} on {self.out.parent}.')
-        live, verdict = Track.read(self.out / 'live.csv'), json.loads((self.out / 'summary.json').read_text())
-        if not (self.out / 'health.csv').exists():
-            return live, np.ones(len(live.stamps), bool), 'ok'
-        with open(self.out / 'health.csv', newline='') as stream:
-            rows = list(csv.DictReader(stream))
-        starts = [int(row['stamp'].replace('.', '')) for row in rows]
-        is_ok = np.array([row['level'] == 'ok' for row in rows])[np.searchsorted(starts, live.stamps, 'right') - 1]
-        return live, is_ok, verdict['verdict']
+        return *read_replay(self.out), json.loads((self.out / 'summary.json').read_text()).get('verdict')
 
 
 def replayed(drive, releases):

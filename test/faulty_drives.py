@@ -1,5 +1,6 @@
 """A ground robot whose sensors go wrong, with known truth: for the tests and for benchmarks/faults.py."""
 
+import csv
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -10,7 +11,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from se3_manifold import SE3
 from se3_manifold.fusion.readings import IDENTITY, NO_COVARIANCE, SECOND, Reading, format_stamp
 from se3_manifold.workbench.simulation import START, Event
-from support import Run, configure, diagonal
+from support import Run, Track, configure, diagonal
 
 RATE = 20  # Hz, of the truth and of the wheels. Every other rate divides it.
 DATUM = {'latitude': 0.0, 'longitude': 10.0}
@@ -313,6 +314,17 @@ def run_of(drive, **changes):
     parameters = drive.parameters
     sources = {name: keys | changes.get(name, {}) for name, keys in parameters.pop('sources').items()}
     return WatchedRun(configure(sources, **parameters), drive.events())
+
+
+def read_replay(folder):
+    """The live track that `replay` wrote, and whether health was `ok` at each stamp. Without health it always was."""
+    live = Track.read(folder / 'live.csv')
+    if not (folder / 'health.csv').exists():
+        return live, np.ones(len(live.stamps), bool)
+    with open(folder / 'health.csv', newline='') as stream:
+        rows = list(csv.DictReader(stream))
+    starts = [int(row['stamp'].replace('.', '')) for row in rows]
+    return live, np.array([row['level'] == 'ok' for row in rows])[np.searchsorted(starts, live.stamps, 'right') - 1]
 
 
 class Score(NamedTuple):

@@ -152,7 +152,7 @@ def test_a_file_of_each_version_opens_whole(tmp_path, version, planar):
 def test_a_kidnapping_just_after_a_restart_loosens_only_the_latest_odometry(tmp_path, version):
     _, events, config = all_kinds_of_record(planar=True)
     path = shutil.copy(ROOT / f'test/data/state_v{version}_se2.db', tmp_path)
-    odometry = [one for one in between(events, 50, 60) if one.source in ('odom', 'vio')]
+    odometry = [one for one in between(events, 50, 60) if one.source == 'odom']
     scenario = Scenario(4, 60, True, lap=20, fix_every=0.5, closure_every=0, mount=(0.5, 0, 0.5, 0, 0, 0))
     fixes = [one for one in between(scenario.events(), 50, 60) if one.source == 'pose']
     carried = [changed(one, values=(one.reading.values[0] + 30, *one.reading.values[1:])) for one in fixes]

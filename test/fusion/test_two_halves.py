@@ -8,6 +8,7 @@ from itertools import islice
 import numpy as np
 import pytest
 
+from faulty_drives import Drive, Fault
 from se3_manifold import SE3
 from se3_manifold.fusion import exchange
 from se3_manifold.fusion.back.backend import Backend
@@ -143,6 +144,8 @@ def test_every_record_that_crosses_is_frozen_plain_data_and_pickling_it_changes_
             run.store.close()
     twist = {'role': 'odometry', 'message': 'geometry_msgs/TwistStamped'}
     Apart(configure({'odom': twist}), wire=wire).feed([event('odom', 0, frame_id='')]).finish()
+    frozen = Drive(('odom', 'pose'), (Fault('frozen', 'pose', 2),), seconds=5)
+    Apart(configure(**frozen.parameters), wire=wire).feed(frozen.events()).finish()
     assert all(pickle.dumps(record) == data for record, data in wire.sent)
     records = {kind for kind in vars(exchange).values() if isinstance(kind, type) and issubclass(kind, tuple)}
     assert records <= wire.types

@@ -12,7 +12,7 @@ from se3_manifold.fusion.back.factor_graph import FactorGraph
 from se3_manifold.fusion.back.gauge import Gauge
 from se3_manifold.fusion.back.learning import Learner
 from se3_manifold.fusion.back.outliers import Judge
-from se3_manifold.fusion.back.rigid_fit import rigid_fit
+from se3_manifold.fusion.back.rigid_fit import Turn, rigid_fit
 from se3_manifold.fusion.back.tallies import Tallies
 from se3_manifold.fusion.back.trajectory import Trajectory
 from se3_manifold.fusion.keys import MAP, Knot
@@ -164,7 +164,7 @@ class Admission:
             for other in list(graph.factors_at(knot)):
                 if isinstance(other, Observation) and other.first == MAP:
                     graph.set_used(other, False)
-        motion = rigid_fit(graph, [fix], knot.stamp)
+        motion = rigid_fit(graph, [fix], knot.stamp, Turn.ANY)
         claimed, estimated = graph.ends(fix)
         self._arbiter.register.end_all(knot.stamp)
         self._arbiter.rulings.relocate(

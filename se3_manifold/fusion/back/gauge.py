@@ -5,7 +5,7 @@ import numpy as np
 from se3_manifold.fusion.back.baseline import HELD_VARIANCE, Baseline, YoungHeading
 from se3_manifold.fusion.back.factor_graph import FactorGraph
 from se3_manifold.fusion.back.ground import GROUND_TILT_VARIANCE
-from se3_manifold.fusion.back.rigid_fit import UPRIGHT_VARIANCE, Turn, limited_fit
+from se3_manifold.fusion.back.rigid_fit import UPRIGHT_VARIANCE, Turn, rigid_fit
 from se3_manifold.fusion.back.trajectory import Trajectory
 from se3_manifold.fusion.back.upright import Upright
 from se3_manifold.fusion.covariances import UNKNOWN_HEADING, UNKNOWN_POSITION, unlocalised_variance
@@ -139,7 +139,7 @@ class Gauge:
         latest = graph.newest_factors_at(MAP, _FIXES_TO_ALIGN)
         fixes = [factor for factor in latest if graph.noise.weight(factor) > 0 and not isinstance(factor, Prior)]
         stays_upright = self._upright.odometry is not None and not self._tilt_measured
-        motion = limited_fit(graph, fixes, 0, Turn.NONE if is_held else Turn.YAW if stays_upright else Turn.ANY)
+        motion = rigid_fit(graph, fixes, 0, Turn.NONE if is_held else Turn.YAW if stays_upright else Turn.ANY)
         if not always and abs(motion[6]) > np.cos(_LEAST_HALF_TURN):
             return False
         self._move(motion)

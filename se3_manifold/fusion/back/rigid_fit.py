@@ -28,13 +28,8 @@ class Turn(Enum):
     ANY = auto()
 
 
-def rigid_fit(graph: FactorGraph, factors: Sequence[Factor], since: int) -> Array:
+def rigid_fit(graph: FactorGraph, factors: Sequence[Factor], since: int, freedom: Turn) -> Array:
     """The motion of the knots from the stamp `since` on. Only factors with one end among those knots count."""
-    return limited_fit(graph, factors, since, Turn.ANY)
-
-
-def limited_fit(graph: FactorGraph, factors: Sequence[Factor], since: int, freedom: Turn) -> Array:
-    """As `rigid_fit`, among the motions that turn the knots only in this way."""
     space, starts, targets, weights = graph.space, [], [], []
     correlation = np.diag([_HEADING_PULL, _HEADING_PULL, 1 / UPRIGHT_VARIANCE])
     for factor in factors:

@@ -11,7 +11,7 @@ from se3_manifold.fusion.back.disputes.trends import DECISIVE, LEAST_PERSISTENT
 from se3_manifold.fusion.back.disputes.witnesses import Witnesses, innovations_of
 from se3_manifold.fusion.back.factor_graph import FactorGraph
 from se3_manifold.fusion.back.outliers import along_rows
-from se3_manifold.fusion.back.rigid_fit import Turn, limited_fit
+from se3_manifold.fusion.back.rigid_fit import Turn, rigid_fit
 from se3_manifold.fusion.back.trajectory import Trajectory
 from se3_manifold.fusion.back.trial import GATE
 from se3_manifold.fusion.keys import Knot
@@ -63,7 +63,7 @@ def robot_knot(observation: Observation) -> Knot:
 def fit_to(graph: FactorGraph, observations: Sequence[Observation], since: Knot) -> Array:
     """The motion of the knots from `since` on that suits them best. Positions along a path cannot tell its tilt."""
     measures_turn = observations[-1].whitener[:, graph.space :].any()
-    return limited_fit(graph, observations, since.stamp, Turn.ANY if measures_turn else Turn.YAW)
+    return rigid_fit(graph, observations, since.stamp, Turn.ANY if measures_turn else Turn.YAW)
 
 
 def sampled(observations: Sequence[Observation]) -> list[Observation]:
@@ -85,7 +85,7 @@ class Accounts:
         lever = np.linalg.norm(places - places.mean(axis=0)) * np.abs(whitener).max()
         if whitener[:, graph.space :].any() or (2 * np.linalg.norm(motion[3:6]) * lever) ** 2 > DECISIVE:
             return motion
-        return limited_fit(graph, observations, min(knots).stamp, Turn.NONE)
+        return rigid_fit(graph, observations, min(knots).stamp, Turn.NONE)
 
     def is_explained_by(self, observations: list[Observation], motions: list[Array]) -> bool:
         """Whether moving the robot by these motions, one for each of them, takes away most of their mean error."""
