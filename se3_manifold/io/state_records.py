@@ -139,7 +139,9 @@ def encode_factor(factor: Factor) -> bytes:
             'used': factor.used,
             'distance': factor.squared_distance,
         }
-        fields |= {name: True for name, holds in (('set_aside', factor.is_set_aside), ('frozen', factor.is_frozen)) if holds}
+        fields |= {
+            name: True for name, holds in (('set_aside', factor.is_set_aside), ('frozen', factor.is_frozen)) if holds
+        }
         innovation = () if factor.innovation is None else (factor.innovation,)
         return pack(['observation', fields], factor.measured, factor.whitener, *innovation)
     assert isinstance(factor, Prior | Condensed)

@@ -155,6 +155,18 @@ def test_two_odometries_alone_cannot_tell_and_say_so():
     assert errors(drive, run.live)[-1] < 3 * np.sqrt(run.live.covariances[-1, 0, 0])
 
 
+@pytest.mark.parametrize(('use', 'speed'), [('yaw', 15), ('x y', 4)])
+def test_an_odometry_is_not_held_to_axes_that_it_does_not_measure(use, speed):
+    run = run_of(Drive(('odom', 'vio'), seconds=30, speed=speed), vio={'use': use})
+    assert not any('disagrees' in cause for cause in causes(run, 0, 30))
+    assert not any(edge.slack for edge in run.graph.edges.values())
+
+
+def test_an_odometry_that_measures_no_turn_still_sees_wheels_spin():
+    _, run = watched('vio', Fault('slip', 'odom', 15, 10, 1), 20, {'vio': {'use': 'x y'}})
+    assert is_warned(run, 17, 20)
+
+
 def test_two_sources_of_fixes_that_agree_need_not_wait_for_readmit_after():
     drive, run = watched('rtk gps', Fault('carried', 'rtk', 20, size=20), 30)
     check(drive, run, worst=np.inf)
@@ -184,7 +196,7 @@ def test_a_robot_that_is_carried_among_tags_waits_for_a_second_one():
 
 @pytest.mark.parametrize('source', ['rtk', 'gps', 'pose'])
 def test_a_lone_outlier_raises_no_alarm(source):
-    drive, run = watched(source, Fault('offset', source, 24.9, 0.31, 30), 30)
+    _, run = watched(source, Fault('offset', source, 24.9, 0.31, 30), 30)
     assert run.finish().counts(source)['dropped'] in ({'outlier': 1}, {'outlier': 2})
     assert not causes(run, 20, 30)
 
@@ -251,16 +263,16 @@ def test_a_receiver_on_another_clock_is_named(ahead):
     assert 'time_offset' in run.healths[-1].cause
 
 
-def test_multipath_on_the_husky_neither_moves_nor_turns_it():
+def test_multipath_on_the_husky_costs_no_more_than_an_outage():
     faulty = FaultyHusky(shared('data/bags/robot_localization_test1.bag'), Fault('offset', 'gps', 60, 10, 15))
-    sound = replace(faulty, fault=Fault('none'))
+    without = replace(faulty, fault=faulty.fault._replace(kind='silent'))
     end = faulty.events()[0].arrival + 90 * SECOND
     runs = [
         WatchedRun(configure(**one.parameters), (event for event in one.events() if event.arrival < end))
-        for one in (faulty, sound)
+        for one in (faulty, without)
     ]
     ours, best = (SE3.from_quat_xyzw(run.live.poses) for run in runs)
     differences = (best.inverse() @ ours).as_ypr()
     assert runs[0].score(faulty).longest_misled <= MISLED_AT_MOST
-    assert np.linalg.norm(differences[:, :2], axis=1).max() < 3
-    assert np.degrees(np.abs(differences[:, 3]).max()) < 30
+    assert np.linalg.norm(differences[:, :2], axis=1).max() < 1
+    assert np.degrees(np.abs(differences[:, 3]).max()) < 10

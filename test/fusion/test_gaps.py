@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from drives import Drive, Recorded
+from drives import Drive
 from support import Run, at, configure, nees, with_odometry_from_zero
 
 CONFIG = configure({'odom': {'role': 'odometry'}}, two_d_mode=True)
@@ -32,10 +32,3 @@ def test_a_restart_in_a_gap_is_seen_wherever_in_it_it_was(gap, driven, share_aft
     run = Run(CONFIG, events + [one for one in after if one.arrival >= at(driven + gap)])
     assert run.counts('odom')['mended'].keys() & {'reset', 'gap'}
     assert nees(run.live.after(driven + gap), drive).max() < 3
-
-
-def test_the_shared_bag_with_a_gap_at_the_origin():
-    recorded = Recorded('gap_at_origin')
-    run = recorded.run({'odom': {'role': 'odometry'}}, two_d_mode=True)
-    assert recorded.worst_error(run.live) < 1.5
-    assert not run.counts('odom')['mended']

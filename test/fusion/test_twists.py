@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from drives import NO_POSE, WHEELS, Drive, Recorded, from_rest, weaving
+from drives import NO_POSE, WHEELS, Drive, from_rest, weaving
 from se3_manifold import SE3
 from se3_manifold.fusion import roles
 from se3_manifold.fusion.readings import SECOND
@@ -138,11 +138,6 @@ def test_a_position_that_never_changes_beside_a_live_orientation_gives_way_too()
     run = run_of(changed(one, values=(0.0, 0.0, 0.0, *one.reading.values[3:])) for one in drive.odometry())
     assert drive.worst_error(run.live) < 0.4
     assert 'twist is integrated' in run.notices()
-
-
-def test_the_shared_bag_with_only_a_twist():
-    recorded = Recorded('twist_only')
-    assert recorded.worst_error(recorded.run({'odom': AUTO}).live) < 1.5
 
 
 @pytest.mark.parametrize(('rate', 'stddev'), [(50, 0.02), (10, 0.1)])

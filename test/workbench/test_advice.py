@@ -11,7 +11,7 @@ from se3_manifold.fusion.frames import Frames
 from se3_manifold.fusion.front.idle_settings import SettingsWatch
 from se3_manifold.fusion.roles import ODOMETRY_MSG, POSE_MSG
 from se3_manifold.fusion.status import Notices
-from support import Track, configure, event, parameter_file, shared, static
+from support import configure, event, parameter_file, shared, static
 from wandering import OPTICAL, Drive, parameters_of, replay, roles_of, words
 
 
@@ -74,14 +74,8 @@ def test_the_shared_bag_in_gps_time(cli, tmp_path):
     unaware = parameter_file(
         tmp_path / 'c.yaml', two_d_mode=True, sources={'odom': {'role': 'odometry'}, 'fix': {'role': 'gnss'}}
     )
-    truth = np.loadtxt(run / 'truth.tum')
     tuned = cli('calibrate', run / 'bag', '--config', unaware)
     assert parameters_of(tuned)['sources']['fix']['time_offset'] == pytest.approx(-18, abs=0.06)
-    (tmp_path / 'c.yaml').write_text(cli('init', run / 'bag'))
-    cli('replay', run / 'bag', '--config', tmp_path / 'c.yaml', '--out', tmp_path, '--no-report')
-    track = Track.read(tmp_path / 'live.csv')
-    errors = [np.interp(track.stamps / 1e9, truth[:, 0], truth[:, 1 + k]) - track.poses[:, k] for k in (0, 1)]
-    assert np.hypot(*errors).max() < 0.5
 
 
 # Mounts.

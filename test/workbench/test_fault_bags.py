@@ -12,7 +12,7 @@ from support import shared
 CASES = {
     'stuck': (4, 'it is slipping, stuck or stalled'),
     'frozen_fix': (5, 'frozen'),
-    'multipath': (3, 'was wrong for 10 s'),
+    'multipath': (3, 'was set aside'),
     'parked': (3, 'heading'),
     'gps_time': (0.5, None),
     'twist_only': (1.5, 'twist'),

@@ -14,7 +14,6 @@ from se3_manifold.fusion.roles import (
     TF_MSG,
     TWIST_WITH_COVARIANCE_MSG,
 )
-from support import Track, shared
 from wandering import FLIPPED, NORTH_EAST_DOWN, OPTICAL, Drive, parameters_of, pose, replay, roles_of, words
 
 
@@ -140,16 +139,6 @@ def test_a_camera_is_not_the_base(init, child, seed=11):
     parameters = parameters_of(init(drive.add('p', ODOMETRY_MSG if child else POSE_MSG, times, poses, 'start', child)))
     assert (parameters['base_frame'], parameters['two_d_mode']) == ('chassis', True)
     assert parameters['sources']['p'].get('frame') == (None if child else 'eye')
-
-
-def test_the_shared_bag_in_north_east_down(cli, tmp_path):
-    run = shared('data/faults/north_east_down')
-    (tmp_path / 'c.yaml').write_text(text := cli('init', run / 'bag'))
-    assert parameters_of(text)['base_frame'] == 'base_link'
-    cli('replay', run / 'bag', '--config', tmp_path / 'c.yaml', '--out', tmp_path, '--no-report')
-    track, truth = Track.read(tmp_path / 'live.csv'), np.loadtxt(run / 'truth.tum')
-    errors = [np.interp(track.stamps / 1e9, truth[:, 0], truth[:, 1 + k]) - track.poses[:, k] for k in (0, 1)]
-    assert np.hypot(*errors).max() < 0.6
 
 
 def test_twists_that_are_measured_are_used_and_commands_are_not(init, seed=12):

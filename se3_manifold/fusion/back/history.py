@@ -27,7 +27,7 @@ class TrackHistory:
         self.placement: Placement | None = None  # These two are as in TrackUpdate.
         self.tilt: Tilt | None = None
         self.holds_heading = False  # `Gauge` sets it while the fixes have no heading, and could only swing it about.
-        self.allows_for_slopes = False  # `Upright` sets it where another source can see the ground's slope.
+        self.roughness: Array | None = None  # `Upright` sets it where another source can see the ground's slope.
         self._saved_until = NO_STAMP
         self._loaded = Track(planar)  # The stretch that was last read from the archive.
 
@@ -85,8 +85,8 @@ class TrackHistory:
         motion, parts = self.track_over(start, end).parts(start, end)
         if self.holds_heading:
             hold_heading_if_still(motion, parts, (end - start) / SECOND)
-        if self.allows_for_slopes and self.is_planar:
-            parts[-1] += slope_covariance(motion)
+        if self.roughness is not None and self.is_planar:
+            parts[-1] += slope_covariance(motion, self.roughness)
         return motion, parts
 
     def save(self, needed_from: int, whole_chunks_only: bool) -> None:

@@ -7,7 +7,7 @@ walk, which has no such bound. Weak priors give it one, and take back as much va
 import numpy as np
 
 from se3_manifold.fusion.back.factor_graph import FactorGraph
-from se3_manifold.fusion.back.ground import GROUND_TILT_VARIANCE
+from se3_manifold.fusion.back.ground import GROUND_TILT_VARIANCE, ROUGHNESS, ROUGHNESS_IN_HEIGHT
 from se3_manifold.fusion.back.history import TrackHistory
 from se3_manifold.fusion.back.trajectory import Trajectory
 from se3_manifold.fusion.keys import Knot, Offset
@@ -26,8 +26,9 @@ class Upright:
         self._share = 0.0  # Of a whole prior, that has become due since the latest one.
         fixes_see_slopes = any(any(graph.config.sources[name].used_axes[2:5]) for name in graph.config.fix_sources)
         if not graph.planar and (fixes_see_slopes or trajectory.has_several_odometries):
+            estimates_a_mount = any(any(sensor.stddev) for sensor in graph.config.sensors.values())
             for history in trajectory.histories.values():
-                history.allows_for_slopes = True
+                history.roughness = ROUGHNESS_IN_HEIGHT if estimates_a_mount else ROUGHNESS
 
     @property
     def odometry(self) -> TrackHistory | None:

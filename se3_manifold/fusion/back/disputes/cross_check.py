@@ -1,6 +1,7 @@
 """Compares the odometries with each other. Those that disagree are loosened, until the other sources clear one."""
 
 import bisect
+import math
 from collections import Counter
 from itertools import combinations
 
@@ -22,6 +23,9 @@ _CHECK_EVERY = SECOND // 6  # A little less than the time between knots.
 # Sound odometries differ beyond their noise by up to so many metres and radians, plus this share of the motion.
 # That allows for jitter, a worn wheel, and a mount that is a few degrees off.
 _FREE_SHIFT, _FREE_TURN, _FREE_SHARE = 0.1, 0.1, 0.08
+# On an axis that it does not measure, an odometry has the variance of a slow robot. This factor makes it that of any.
+_UNMEASURED_FACTOR = 100.0
+_LONGEST_UNMEASURED_TURN = 0.5  # Radians. After more, the shifts of two odometries are no longer comparable.
 _LATE_EDGES = SECOND  # Each check loosens the edges of this much time, since a slow odometry's come late.
 # An odometry whose pose does not change at all has probably stalled. It gets so many times the slack, so the others are
 # followed, while their own slack still covers its account.
@@ -96,30 +100,41 @@ class CrossCheck:
             start, end = self._span(pair, window)
             if start == end:
                 return 0
-            first, second = (_motion(one, start, end) for one in pair)
-            excess = self._excess(first, second)
+            (first, of_first), (second, of_second) = (one.parts(start, end) for one in pair)
+            excess = self._excess(first, second, of_first[-1] + of_second[-1])
             if excess.any():
-                covariance = graph.noise.caution() * np.sum([self._covariance(one, start, end) for one in pair], 0)
-                if _squared_distance(excess, covariance) > GATE[graph.dof] / 2:
+                covariance = self._covariance(pair[0], of_first) + self._covariance(pair[1], of_second)
+                if _squared_distance(excess, graph.noise.caution() * covariance) > GATE[graph.dof] / 2:
                     return window
         return 0
 
-    def _excess(self, first: Array, second: Array) -> Array:
-        """The difference between two motions, less what sound odometries may differ by."""
+    def _difference(self, first: Array, second: Array, unmeasured: Array) -> Array:
+        """Between two motions, as far as both were measured. `unmeasured` is the covariance of the rest."""
         graph = self._graph
-        difference = pose_ops.log(pose_ops.between(first, second), graph.dof)
-        shift, turn = np.maximum(_sizes(first), _sizes(second))
-        free = np.array([_FREE_SHIFT + _FREE_SHARE * shift, _FREE_TURN + _FREE_SHARE * turn])
-        shares = 1 - free / np.maximum(_sizes(pose_ops.between(first, second)), free)
-        return difference * graph.by_axis(*shares)
+        whole, free = pose_ops.log(pose_ops.between(first, second), graph.dof), graph.by_axis(_FREE_SHIFT, _FREE_TURN)
+        measured = free**2 * np.linalg.solve(np.diag(free**2) + _UNMEASURED_FACTOR * unmeasured, whole)
+        return measured * (self._sizes(whole - measured)[1] < _LONGEST_UNMEASURED_TURN)
 
-    def _covariance(self, history: TrackHistory, start: int, end: int) -> Array:
-        return np.tensordot(self._graph.noise[history.source].scales, history.parts(start, end)[1], 1)
+    def _excess(self, first: Array, second: Array, unmeasured: Array) -> Array:
+        """Their difference, less what sound odometries may differ by."""
+        difference = self._difference(first, second, unmeasured)
+        longer = np.maximum(*(self._sizes(pose_ops.log(one, self._graph.dof)) for one in (first, second)))
+        free = np.array([_FREE_SHIFT, _FREE_TURN]) + _FREE_SHARE * longer
+        return difference * self._graph.by_axis(*(1 - free / np.maximum(self._sizes(difference), free)))
+
+    def _sizes(self, tangent: Array) -> Array:
+        """Metres and radians."""
+        return np.array([math.hypot(*tangent[: self._graph.space]), math.hypot(*tangent[self._graph.space :])])
+
+    def _covariance(self, history: TrackHistory, parts: Array) -> Array:
+        return np.tensordot(self._graph.noise[history.source].scales, parts, 1)
 
     def _add_difference(self, split: Split, pair: Pair, length: int) -> None:
         start, end = self._span(pair, length)
         if start < end:
-            split.rates = _sizes(pose_ops.between(*(_motion(one, start, end) for one in pair))) * SECOND / (end - start)
+            (first, of_first), (second, of_second) = (one.parts(start, end) for one in pair)
+            difference = self._difference(first, second, of_first[-1] + of_second[-1])
+            split.rates = self._sizes(difference) * SECOND / (end - start)
             split.total = split.total + split.rates * length / SECOND
 
     def _clear_the_innocent(self, split: Split) -> None:
@@ -131,35 +146,21 @@ class CrossCheck:
             return
         graph.converge()
         start, end = graph.knots[first], graph.knots[last]
-        estimate, uncertainty = (
-            pose_ops.between(graph.pose(start), graph.pose(end)),
-            graph.relative_covariance(start, end),
-        )
-        misfits = {
-            one.source: _squared_distance(
-                self._excess(one.parts(start.stamp, end.stamp)[0], estimate),
-                uncertainty + self._covariance(one, start.stamp, end.stamp),
-            )
-            for one in histories
-        }
+        estimate, misfits = pose_ops.between(graph.pose(start), graph.pose(end)), {}
+        uncertainty = graph.relative_covariance(start, end)
+        for one in histories:
+            motion, parts = one.parts(start.stamp, end.stamp)
+            excess = self._excess(motion, estimate, parts[-1])
+            misfits[one.source] = _squared_distance(excess, uncertainty + self._covariance(one, parts))
         best = min(misfits, key=misfits.__getitem__)
         if misfits[best] < DECISIVE < max(misfits.values()) - misfits[best]:
             split.suspects.remove(best)
             tighten(graph, split.start, NEVER, [best])
 
 
-def _motion(history: TrackHistory, start: int, end: int) -> Array:
-    return pose_ops.between(history.recent.pose_at(start), history.recent.pose_at(end))
-
-
 def _stands_exactly(history: TrackHistory) -> bool:
     start = history.recent.step_at(history.last)[0]
     return bool(np.array_equal(history.recent.pose_at(start), history.recent.pose_at(history.last)))
-
-
-def _sizes(motion: Array) -> Array:
-    """Metres and radians."""
-    return np.array([np.linalg.norm(motion[:3]), 2 * np.arctan2(np.linalg.norm(motion[3:6]), abs(motion[6]))])
 
 
 def _squared_distance(error: Array, covariance: Array) -> float:

@@ -7,7 +7,7 @@ import numpy as np
 
 from se3_manifold.fusion.back.disputes import trends
 from se3_manifold.fusion.back.disputes.accounts import Accounts
-from se3_manifold.fusion.back.disputes.witnesses import Witnesses, innovations_of, name_of
+from se3_manifold.fusion.back.disputes.witnesses import OUT_OF_ORDER, Witnesses, innovations_of, name_of
 from se3_manifold.fusion.back.factor_graph import FactorGraph
 from se3_manifold.fusion.back.outliers import Judge
 from se3_manifold.fusion.back.trajectory import Trajectory
@@ -21,7 +21,6 @@ _WORTH_A_LOOK = 2.0  # Chi-square per axis. An observation that fits better than
 _FORGOTTEN_AFTER = 5 * SECOND  # A witness that was outvoted and has been silent for so long is no longer suspect.
 _LEAST_SLIP_LIMIT, _SLIP_MARGIN = 2.0, 2.5  # A slip is no faster than this in m/s, or so many times the recent peak.
 _LONGEST_UNDECIDED = 60 * SECOND  # A dispute holds up the thinning of a standing robot's knots for at most this time.
-_OUT_OF_ORDER = 5 * SECOND  # Sources differ in their delay, and so in the order of their stamps, by less than this.
 
 
 class Register:
@@ -57,7 +56,7 @@ class Register:
     def all_held_back(self, dispute: Dispute) -> list[Observation]:
         """As `members`, also those that have left the record, but none that is frozen."""
         newest_first = reversed(self._graph.observations.values())
-        recent = takewhile(lambda one: one.stamp > dispute.since - _OUT_OF_ORDER, newest_first)
+        recent = takewhile(lambda one: one.stamp > dispute.since - OUT_OF_ORDER, newest_first)
         own = (one for one in recent if one.witness == dispute.witness and one.stamp >= dispute.start)
         return [one for one in own if not one.used and not one.is_frozen and not one.via_alias][::-1]
 

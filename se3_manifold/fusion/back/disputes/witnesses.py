@@ -21,6 +21,7 @@ _RECORD_TIME, _FEWEST_KEPT, _MOST_KEPT = 20 * SECOND, 40, 600
 _MOST_INNOVATIONS = 200  # Trends are sought in the latest so many. It bounds the time.
 _MOST_WITNESSES = 64  # Those that were heard last. More landmarks are never in view at once.
 _SEARCHED = 1000  # Factors that are looked through for a witness's last agreement. It bounds the time.
+OUT_OF_ORDER = 5 * SECOND  # Sources differ in their delay, and so in the order of their stamps, by less than this.
 # Two odometries that agree outvote a source, but not for good, since they cannot tell where the robot is. Unless the
 # user has chosen a `readmit_after`, the source must outlast the default by this time.
 _AGAINST_TWO_ODOMETRIES = 30 * SECOND
@@ -98,11 +99,13 @@ class Witnesses:
         graph, space, own = self._graph, self._graph.space, self._last_agreement(first)
         errors = innovations_of([latest]).errors[0]
         squares = graph.by_axis(errors[:space] @ errors[:space] / space, errors[space:] @ errors[space:])
-        stamps = [own, graph.stamps[0]]
-        for _, record in self.others(first.witness):
-            one = next((one for one in reversed(record) if one.used and one.stamp < first.stamp), None)
-            if one and np.sum(graph.noise.whitener(one) ** 2 * squares) > GATE[one.rank]:
-                stamps += [one.stamp] * (own == NO_STAMP or self.reaches_back(one, own))
+        stamps, heard = [own, graph.stamps[0]], {first.witness}
+        recent = islice(reversed(graph.observations.values()), _SEARCHED)
+        for one in takewhile(lambda one: one.stamp > own - OUT_OF_ORDER, recent):
+            if one.used and not one.via_alias and one.stamp < first.stamp and one.witness not in heard:
+                heard.add(one.witness)
+                if np.sum(graph.noise.whitener(one) ** 2 * squares) > GATE[one.rank]:
+                    stamps += [one.stamp] * (own == NO_STAMP or self.reaches_back(one, own))
         return max(stamps)
 
     def needs_a_second(self, witness: Witness) -> bool:
