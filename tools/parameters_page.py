@@ -12,7 +12,7 @@ INTRODUCTION = """# Parameters
 
 One ROS parameter file serves both the node (`--params-file`) and the command line (`--config`). Put the keys under
 `/**:` or the node's name, and then under `ros__parameters:`, as [the example](../config/pose_graph.yaml) does.
-They are read once, at the start, and an argument such as `-p two_d_mode:=true` overrides the file.
+All but `enabled` are read once, at the start. An argument such as `-p two_d_mode:=true` overrides the file.
 [Sources](sources.md) explains the roles and the covariance modes.
 
 `ros2 param list`, `get`, `describe` and `dump` show the values in use, defaults included, and a dump is a valid

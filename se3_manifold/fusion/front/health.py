@@ -28,7 +28,7 @@ class Fault(Enum):
     TF_PARENT = auto()
     TF_STALE = auto()
     TF_MISMATCH = auto()
-    STAMPS_AHEAD = auto()  # It comes before the doubts, because it is what causes them.
+    CLOCK = auto()  # It comes before the doubts, because it is what causes them.
     DOUBT = auto()
     POSITION = auto()
     HEADING = auto()

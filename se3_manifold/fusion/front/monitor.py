@@ -166,7 +166,7 @@ class HealthMonitor:
             self.level.see(Fault.SOLVER_BEHIND, cause, time)
         for name, skew in reversed(self._skews.items()):  # Health names the first.
             if cause := skew.fault(time):
-                self.level.see(Fault.STAMPS_AHEAD, cause, time)
+                self.level.see(Fault.CLOCK, cause, time)
                 self._notices.note_if_new(name, 'stamps_ahead', WARNING, cause)
 
     def _check_back_end(self) -> None:
