@@ -127,6 +127,18 @@ def encode_factor(factor: Factor) -> bytes:
         fields |= {'slack': factor.slack, 'turn_slack': factor.turn_slack}
         return pack(['edge', fields], factor.measured, factor.covariance_parts)
     if isinstance(factor, Observation):
+        fields |= {
+            'role': factor.role.name,
+            'stamp': factor.stamp,
+            'since': _NO_SINCE if factor.since is None else factor.since,
+            'landmark': factor.landmark,
+            'count': factor.messages,
+            'interval': factor.interval,
+            'claimed': factor.has_own_covariance,
+            'hung': factor.via_alias,
+            'used': factor.used,
+            'distance': factor.squared_distance,
+        }
         flags = {'set_aside': factor.is_set_aside, 'frozen': factor.is_frozen}
         fields |= {name: True for name, holds in flags.items() if holds}
         innovation = () if factor.innovation is None else (factor.innovation,)

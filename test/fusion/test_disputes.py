@@ -188,6 +188,23 @@ def test_a_tag_that_was_moved_or_has_a_twin_is_named_and_mapped_anew(fault, name
     assert {one for one in run.graph.landmarks() if one.revision} == {Landmark(name, 1)}
 
 
+def test_a_tag_that_is_moved_as_it_leaves_the_view_is_still_suspect_on_the_next_lap():
+    drive, run = watched('tags', Fault('moved', 'tags', 34.5, size=2), 62, {'odom': {'covariance': 'model'}}, speed=1.5)
+    check(drive, run, worst=0.6, at_the_end=0.4)
+    assert not causes(run, 45, 55)
+    assert 'tags: tag1 was seen' in run.notices()
+
+
+@pytest.mark.parametrize('seed', range(2))
+def test_two_tags_that_are_off_in_different_ways_show_that_the_odometry_claims_too_much(seed):
+    drive = Drive(('odom', 'tags'), seed=seed, seconds=55, speed=1.5)
+    events = (changed(one, twist_covariance=one.reading.twist_covariance / 1000) for one in drive.events())
+    run = WatchedRun(configure(**drive.parameters), events)
+    assert not causes(run, 50, 55)
+    assert not any(one.revision for one in run.graph.landmarks())
+    assert run.graph.noise['odom'].scales[0] > 100
+
+
 def test_a_robot_that_is_carried_among_tags_waits_for_a_second_one():
     drive, run = watched('tags', Fault('carried', 'tags', 30, size=4), 55, speed=1.5)
     assert errors(drive, run.live)[-1] < 0.4

@@ -5,6 +5,7 @@ from itertools import islice, pairwise
 import numpy as np
 import pytest
 
+from faulty_drives import Drive, Fault
 from se3_manifold import SE3
 from se3_manifold.workbench.simulation import Scenario
 from support import AUTO, FIXES, ODOM, Run, against, at, changed, configure, event, merged
@@ -69,6 +70,19 @@ def parked_between_drives(seed, planar):
     return {'sources': {**AUTO, 'pose': FIXES}}, merged(odometry, fixes, [closure])
 
 
+def stuck_and_frozen(seed, planar):
+    """The wheels spin, and later the fixes freeze."""
+    faults = (Fault('slip', 'odom', 10, 8, 1), Fault('frozen', 'pose', 28, 6))
+    drive = Drive(('odom', 'pose'), faults, seed, 40, planar=planar)
+    return {'sources': drive.parameters['sources']}, drive.events()
+
+
+def a_stalled_camera_and_a_moved_tag(seed, planar):
+    faults = (Fault('stall', 'vio', 8, 6), Fault('moved', 'tags', 18, size=2))
+    drive = Drive(('odom', 'vio', 'tags'), faults, seed, 34, speed=2, planar=planar)
+    return {'sources': drive.parameters['sources']}, drive.events()
+
+
 def both_runs(story, seed, path, may_cut_before):
     """The unbroken run saves at the same moments, since saving brings the back end up to date."""
     planar = seed % 2 == 0
@@ -98,7 +112,15 @@ def verdicts_and_slack(run):
 
 @pytest.mark.parametrize('seed', range(2))
 @pytest.mark.parametrize(
-    'story', [kidnapped, tags_and_initialpose, two_odometries_and_fast_fixes, parked_between_drives]
+    'story',
+    [
+        kidnapped,
+        tags_and_initialpose,
+        two_odometries_and_fast_fixes,
+        parked_between_drives,
+        stuck_and_frozen,
+        a_stalled_camera_and_a_moved_tag,
+    ],
 )
 def test_twenty_restarts_change_no_output(tmp_path, story, seed):
     broken, unbroken = both_runs(story, seed, tmp_path / 'map.db', leads)
@@ -107,7 +129,8 @@ def test_twenty_restarts_change_no_output(tmp_path, story, seed):
     _, lowest, highest = against(broken.live.after(1), unbroken.live)
     assert 0.85 < lowest <= highest < 1.15  # A restart linearises the whole graph afresh.
     assert broken.graph.stamps == unbroken.graph.stamps
-    assert verdicts_and_slack(broken) == pytest.approx(verdicts_and_slack(unbroken), rel=0.01)
+    share = 0.1 if story is a_stalled_camera_and_a_moved_tag else 0.01  # A split's slack grows in steps of a tenth.
+    assert verdicts_and_slack(broken) == pytest.approx(verdicts_and_slack(unbroken), rel=share)
 
 
 @pytest.mark.parametrize('seed', range(2, 4))

@@ -6,7 +6,7 @@ from se3_manifold.fusion.config import FusionConfig
 from se3_manifold.fusion.frames import Frames
 from se3_manifold.fusion.readings import Reading
 from se3_manifold.fusion.roles import LANDMARK, NAV_SAT_FIX_MSG, TF_MSG, TWIST_MESSAGES
-from se3_manifold.fusion.status import WARNING, Notices
+from se3_manifold.fusion.status import INFO, WARNING, Notices
 
 _KIND = 'no_effect'
 _MOST_FRAMES = 100  # For each source. It bounds memory against a publisher that makes up new names.
@@ -29,7 +29,8 @@ class SettingsWatch:
         for key in [key for key in notices.by_key if key[1] == _KIND and key[0] not in idle]:
             del notices.by_key[key]
         for setting, text in idle.items():
-            notices.note_once(setting, _KIND, WARNING, text)
+            # One file may serve robots with and without a receiver, so a spare datum is no mistake.
+            notices.note_once(setting, _KIND, INFO if setting == 'datum' else WARNING, text)
 
 
 def idle_settings(

@@ -102,6 +102,11 @@ class Accounts:
         """The metres by which it moves the robot at its first observation."""
         return float(np.linalg.norm(self.displacement(account.motion, robot_knot(account.observations[0]))[:3]))
 
+    def stands_out(self, account: Account) -> bool:
+        """Whether it differs from the present estimate by more than one observation's noise."""
+        mean = np.mean([self._error(one, IDENTITY) for one in account.observations], axis=0)
+        return bool(mean @ mean > GATE[account.observations[-1].rank])
+
     def agreed(self, observations: Sequence[Observation]) -> Account | None:
         """The account that most of them share, if they do, and the last is among those."""
         candidates = best = sampled(observations)

@@ -49,7 +49,7 @@ class Arbiter:
         if not passes and not observation.is_frozen:
             self._blame_an_earlier_one(observation)
         for dispute in list(self.register.open.values()):
-            if dispute.witness in self.register.open:
+            if dispute.witness in self.register.open and not self.register.is_dormant(dispute):
                 self._weigh(dispute, observation)
         self._watch_slip(observation)
 
@@ -122,12 +122,16 @@ class Arbiter:
         if len(votes.seconding) > len(votes.against):
             self._rule_against_odometry(dispute, live, self._ramp(dispute))
             self.rulings.make_final()
-        elif has_lasted and not votes.lean_against and not self._witnesses.needs_a_second(dispute.witness):
+        elif has_lasted and not votes.lean_against:
             self._weigh_alone(dispute, live)
 
     def _weigh_alone(self, dispute: Dispute, live: list[Observation]) -> None:
         """No other witness has taken sides."""
-        if not dispute.odometries_agree and ((ramp := self._ramp(dispute)) or self._drift(dispute, live, None)):
+        if self._witnesses.needs_a_second(dispute.witness):
+            # Drift puts each landmark off in a way of its own, so a second one need only disagree too.
+            if not dispute.odometries_agree and self.register.has_company(dispute) and self._drift(dispute, live, None):
+                self._rule_against_odometry(dispute, live, None)
+        elif not dispute.odometries_agree and ((ramp := self._ramp(dispute)) or self._drift(dispute, live, None)):
             self._rule_against_odometry(dispute, live, ramp)
         elif account := self._lasting_account(dispute, live, _FEWEST_FOR_JUMP):
             self._rule_jump(dispute, account)

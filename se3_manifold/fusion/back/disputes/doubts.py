@@ -114,7 +114,7 @@ class Doubts:
     def _due_at(self, dispute: Dispute) -> int:
         """Runs of false closures are ordinary, so those are never told."""
         record = self._register.witnesses.record(dispute.witness)
-        if not record or record[-1].is_closure:
+        if self._register.is_dormant(dispute) or record[-1].is_closure:
             return NEVER
         is_repeated = record[-1].stamp > dispute.start
         if record[-1].is_frozen:

@@ -11,6 +11,7 @@ from se3_manifold.fusion.back.disputes.witnesses import OUT_OF_ORDER, Witnesses,
 from se3_manifold.fusion.back.factor_graph import FactorGraph
 from se3_manifold.fusion.back.outliers import Judge
 from se3_manifold.fusion.back.trajectory import Trajectory
+from se3_manifold.fusion.keys import Landmark
 from se3_manifold.fusion.readings import IDENTITY, NEVER, NO_STAMP, SECOND
 from se3_manifold.fusion.records import Dispute, Observation, Progress, Witness
 from se3_manifold.fusion.status import WARNING, Notices
@@ -18,7 +19,7 @@ from se3_manifold.fusion.status import WARNING, Notices
 LATEST = 5  # So many of a dispute's latest observations say where its witness puts the robot now.
 FEWEST, SHORTEST = 3, SECOND  # Fewer observations, or a shorter time, are a glitch and make no case.
 _WORTH_A_LOOK = 2.0  # Chi-square per axis. An observation that fits better than this completes no offset.
-_FORGOTTEN_AFTER = 5 * SECOND  # A witness that was outvoted and has been silent for so long is no longer suspect.
+_DORMANT_AFTER = 5 * SECOND  # A witness that was outvoted and has been silent for so long is no longer suspect.
 _LEAST_SLIP_LIMIT, _SLIP_MARGIN = 2.0, 2.5  # A slip is no faster than this in m/s, or so many times the recent peak.
 _LONGEST_UNDECIDED = 60 * SECOND  # A dispute holds up the thinning of a standing robot's knots for at most this time.
 
@@ -109,7 +110,7 @@ class Register:
         if len(sightings) < LATEST or sightings[-1].stamp - dispute.start < SHORTEST:
             return False
         account = self.accounts.agreed(sightings[-2 * LATEST :])
-        if account is None:
+        if account is None or not self.accounts.stands_out(account):
             return False
         shift = self.accounts.shift(account)
         if not self._graph.remap_landmark(self.accounts.sharing(account, sightings)):
@@ -126,12 +127,22 @@ class Register:
                 if self._judge.test(members[-1]):
                     self.concede(dispute)
 
+    def is_dormant(self, dispute: Dispute) -> bool:
+        """Whether its witness was outvoted, and has been silent since."""
+        record = self.witnesses.record(dispute.witness)
+        return not record or (dispute.is_outvoted and self._trajectory.horizon - record[-1].stamp > _DORMANT_AFTER)
+
+    def has_company(self, dispute: Dispute) -> bool:
+        """Whether another witness has a case against the odometry too, although it may tell another story."""
+        others = (one for one in self.open.values() if one is not dispute and not one.is_outvoted)
+        cases = ([one for one in self.members(other) if one.is_set_aside and not one.is_frozen] for other in others)
+        return any(len(case) >= FEWEST for case in cases)
+
     def expire(self, disabled: Collection[str]) -> None:
-        """Closes the disputes that nobody carries on. A source that the user disables has lost."""
+        """Closes the disputes that nobody carries on. A landmark's goes on when it is next seen."""
         for dispute in list(self.open.values()):
-            record = self.witnesses.record(dispute.witness)
-            is_forgotten = not record or self._trajectory.horizon - record[-1].stamp > _FORGOTTEN_AFTER
-            if dispute.source in disabled or (is_forgotten and (dispute.is_outvoted or not record)):
+            goes_on = isinstance(dispute.witness, Landmark) and self.witnesses.record(dispute.witness)
+            if dispute.source in disabled or (self.is_dormant(dispute) and not goes_on):
                 self.close(dispute)
 
     def end_all(self, stamp: int) -> None:

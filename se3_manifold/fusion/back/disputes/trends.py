@@ -51,7 +51,7 @@ def _levels(innovations: Innovations) -> Array:
 
     Only the share of the noise that shows as scatter from one to the next averages out.
     """
-    whitened, measured = innovations.whitened, np.count_nonzero(innovations.weights[1:])
+    whitened, measured = innovations.whitened, int(np.count_nonzero(innovations.weights[1:]))
     scatter = float(np.sum(np.diff(whitened, axis=0) ** 2) / (2 * max(measured, 1)))
     persistent = max(1 - scatter * (1 - 1 / math.sqrt(len(whitened))), LEAST_PERSISTENT)
     counts = np.arange(1, len(whitened) + 1)
