@@ -8,7 +8,6 @@ import pytest
 from faulty_drives import Drive, Fault, WatchedRun, run_of
 from real_data import FaultyHusky
 from se3_manifold import SE3
-from se3_manifold.fusion.keys import Landmark
 from se3_manifold.fusion.readings import SECOND
 from support import at, changed, configure, shared
 
@@ -185,7 +184,10 @@ def test_a_tag_that_was_moved_or_has_a_twin_is_named_and_mapped_anew(fault, name
     drive, run = watched('tags', fault, 62, speed=1.5, planar=planar)
     check(drive, run, worst=0.4, at_the_end=0.4)
     assert f'tags: {name} was seen' in run.notices()
-    assert {one for one in run.graph.landmarks() if one.revision} == {Landmark(name, 1)}
+    assert {one for one in run.queries.landmarks() if one.startswith(name) or 'place' in one} == {
+        name,
+        f'{name} (place 2)',
+    }
 
 
 def test_a_tag_that_is_moved_as_it_leaves_the_view_is_still_suspect_on_the_next_lap():

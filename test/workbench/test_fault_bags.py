@@ -2,11 +2,12 @@
 
 import json
 
+import numpy as np
 import pytest
 
 from drives import Recorded
 from faulty_drives import read_replay, score
-from support import shared
+from support import Track, shared
 
 # The worst live error that is allowed, in metres, and words that a finding or the health must have.
 CASES = {
@@ -39,3 +40,14 @@ def test_each_ends_right_and_never_misleads(cli, tmp_path, name):
     assert result.worst_error < worst
     if words:
         assert words in json.dumps(summary['findings']) + (tmp_path / 'health.csv').read_text()
+
+
+def test_a_robot_that_was_carried_off_recovers_and_keeps_its_past(cli, tmp_path):
+    folder = shared('data/faults/carried_off')
+    cli('replay', folder / 'bag', '--config', folder / 'config.yaml', '--out', tmp_path, '--no-report')
+    live, smoothed = (Track.read(tmp_path / f'{name}.csv') for name in ('live', 'smoothed'))
+    truth = Recorded('carried_off').truth(live.stamps).translation
+    live_errors, smoothed_errors = (np.linalg.norm(one.poses[:, :3] - truth, axis=1) for one in (live, smoothed))
+    carried_at = live.stamps[np.argmax(live_errors > 10)]
+    assert live_errors[-1] < 0.25
+    assert smoothed_errors[live.stamps < carried_at - 1.5e9].max() < 2  # The last fix before it is a second old.

@@ -61,8 +61,9 @@ class Queries:
         return deepcopy(self._graph.noise[source])
 
     def landmarks(self) -> dict[str, Array]:
-        """Their poses in the map, by name."""
-        return {key.name: self._graph.pose(key).copy() for key in self._graph.landmarks()}
+        """Their poses in the map, by name. One that was moved or has a twin has further places, which are numbered."""
+        names = {key: key.name + f' (place {key.revision + 1})' * bool(key.revision) for key in self._graph.landmarks()}
+        return {name: self._graph.pose(key).copy() for key, name in names.items()}
 
     def smoother(self) -> Smoother:
         """It gives the pose at past map times with hindsight, until the next step."""
