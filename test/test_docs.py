@@ -46,11 +46,17 @@ def test_the_commands_of_the_readme_run(cli, tmp_path, monkeypatch):
     assert 'No problem was found' in (tmp_path / 'out/report.html').read_text()
 
 
+def anchors(page):
+    """As GitHub makes them of headings: in lower case, without punctuation, and with hyphens for spaces."""
+    headings = re.findall(r'^#+ (.*)', page.read_text().lower(), re.MULTILINE)
+    return {re.sub(r'[^\w -]', '', heading).replace(' ', '-') for heading in headings}
+
+
 def test_links_lead_somewhere():
     for page in PAGES:
         for path, heading in re.findall(r'\]\(([^)#:]+)#?([\w-]*)\)', page.read_text()):
             assert (page.parent / path).exists(), (page.name, path)
-            assert not heading or f'# {heading.replace("-", " ")}\n' in (page.parent / path).read_text().lower()
+            assert not heading or heading in anchors(page.parent / path), (page.name, path, heading)
 
 
 def test_the_parameters_page_is_up_to_date():
