@@ -157,6 +157,14 @@ class Batch(NamedTuple):
 # From the back end to the front end.
 
 
+class Calibration(NamedTuple):
+    """What is known of one odometry's or gyro's steady biases, in the order of `biases.Bias`."""
+
+    mean: Array
+    covariance: Array
+    with_pose: Array | None = None  # Their cross-covariance with a knot: a row for each of its axes.
+
+
 class KnotEstimate(NamedTuple):
     """The newest knot as solved, from which the front end predicts."""
 
@@ -166,6 +174,7 @@ class KnotEstimate(NamedTuple):
     scales: Mapping[str, Array]  # Each odometry's learnt variance factors.
     extra_variance: Array  # By ROS axis: what the graph's own covariance leaves out.
     localised: bool
+    calibrations: Mapping[str, Calibration] = {}  # By odometry, where it is being calibrated.
 
 
 class Doubt(NamedTuple):
@@ -195,6 +204,8 @@ class NoiseEstimate(NamedTuple):
     scales: Array  # The variance used over the variance claimed, by axis.
     correlation_time: float  # Seconds.
     is_learnt: bool
+    persistent_share: float = 0.0  # Of its variance.
+    calibration: Calibration | None = None
 
 
 class Snapshot(NamedTuple):

@@ -21,6 +21,7 @@ class Role:
     messages: tuple[str, ...]  # The message types that it takes, the default first.
     stddev: tuple[float, ...]  # The default noise of x, y, z in metres, and of roll, pitch, yaw in radians.
     is_motion: bool = False  # Its messages extend a track. Those of other roles become observations.
+    is_gyro: bool = False  # Its track only turns, so it never leads, and its bias is an offset of its rates.
     ties_to_map: bool = False  # It is a fix: it says where the robot is in the map.
     is_periodic: bool = False  # It publishes at a steady rate, so silence is a fault.
     is_gated: bool = True  # It is tested against the rest of the graph, and may be rejected.

@@ -16,7 +16,7 @@ from se3_manifold.fusion.readings import NEVER, NO_STAMP, SECOND
 from se3_manifold.fusion.records import Alias, Factor, MapState, Progress, References, Saved, TrackState
 from se3_manifold.fusion.status import ERROR, INFO, WARNING, Notices
 from se3_manifold.geometry.arrays import Array
-from se3_manifold.io import state_progress
+from se3_manifold.io import state_progress, state_tracks
 from se3_manifold.io import state_records as stored
 from se3_manifold.io.state_file import FAILURES, StateFile
 from se3_manifold.io.state_reader import DAMAGE, is_state_file, read_state
@@ -123,7 +123,7 @@ class Store:
         self._put_note(stored.REFERENCES_NOTE, stored.encode_references(references))
 
     def put_track_state(self, source: str, state: TrackState) -> None:
-        self._put_note(stored.TRACK_NOTE + source, stored.encode_track_state(state))
+        self._put_note(stored.TRACK_NOTE + source, state_tracks.encode_track_state(state))
 
     def put_vertex(self, key: Key, pose: Array | None) -> None:
         self._put('vertices', stored.encode_key(key), pose)

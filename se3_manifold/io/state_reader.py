@@ -11,7 +11,7 @@ from typing import Any
 from se3_manifold.errors import InputError
 from se3_manifold.fusion.keys import Knot
 from se3_manifold.fusion.records import Saved
-from se3_manifold.io import state_progress
+from se3_manifold.io import state_progress, state_tracks
 from se3_manifold.io import state_records as stored
 from se3_manifold.io.state_schema import APPLICATION_ID, FORMAT_VERSION, check_tables, version_of
 
@@ -108,7 +108,7 @@ def _read_map(db: sqlite3.Connection, notes: dict[str, Any]) -> Saved:
         state=stored.decode_map_state(notes[stored.MAP_STATE_NOTE]),
         references=stored.decode_references(notes[stored.REFERENCES_NOTE], min(knots).stamp),
         tracks={
-            name.removeprefix(stored.TRACK_NOTE): stored.decode_track_state(note)
+            name.removeprefix(stored.TRACK_NOTE): state_tracks.decode_track_state(note)
             for name, note in notes.items()
             if name.startswith(stored.TRACK_NOTE)
         },

@@ -14,7 +14,7 @@ from se3_manifold.fusion.exchange import Lead
 from se3_manifold.fusion.keys import own_knot
 from se3_manifold.fusion.readings import IDENTITY
 from se3_manifold.fusion.records import Condensed, GaugeState, MapState, References
-from se3_manifold.io import state_records
+from se3_manifold.io import state_records, state_tracks
 from se3_manifold.io.state import FORMAT_VERSION, Store, read_state
 from se3_manifold.workbench.simulation import Scenario
 from support import ROOT, Run, configure
@@ -92,7 +92,7 @@ def test_nothing_in_a_file_of_the_first_release_is_lost_by_reading_it(group, dof
     written_again = {
         'graph': state_records.encode_map_state(saved.state),
         'intake': state_records.encode_references(saved.references),
-        **{f'track:{name}': state_records.encode_track_state(track) for name, track in saved.tracks.items()},
+        **{f'track:{name}': state_tracks.encode_track_state(track) for name, track in saved.tracks.items()},
     }
     assert notes.keys() == {'two_d_mode', *written_again}
     for name, note in written_again.items():

@@ -130,7 +130,7 @@ class Judge:
     def _worst_in(self, observations: list[Observation], marginals: Marginals, caution: float) -> _Misfit:
         graph = self._graph
         whiteners = np.array([graph.noise.whitener(one) for one in observations])
-        weights = np.array([graph.noise.weight_if_used(one) for one in observations])[:, None]
+        weights = np.array([graph.noise.weight(one) for one in observations])[:, None]
         # Along each direction, the error and its variance had this observation been left out.
         variances, directions = np.linalg.eigh(whiteners @ marginals.of_errors(observations) @ transpose(whiteners))
         errors = apply(transpose(directions) @ whiteners, graph.errors(observations))

@@ -39,6 +39,7 @@ class Trial:
         count, dof = len(observations), graph.dof
         self.used = np.array([one.used for one in observations])  # The verdicts as they stand.
         self._weights = np.array([graph.noise.weight_if_used(one) for one in observations])
+        self._weights_as_solved = np.array([graph.noise.weight(one) for one in observations])
         whiteners = np.array([graph.noise.whitener(one) for one in observations])
         joint = (whiteners @ graph.error_covariance(observations).reshape(count, dof, -1)).reshape(count * dof, -1)
         joint = (whiteners @ joint.T.reshape(count, dof, -1)).reshape(count * dof, -1)
@@ -84,7 +85,7 @@ class Trial:
         inside = np.flatnonzero(np.repeat(self.used, self._dof))
         if not len(inside):
             return errors, joint
-        root = np.sqrt(np.repeat(self._weights, self._dof)[inside])
+        root = np.sqrt(np.repeat(self._weights_as_solved, self._dof)[inside])
         cross = joint[:, inside] * root
         left, directions = np.linalg.eigh(np.eye(len(inside)) - root[:, None] * cross[inside])
         free, cross = left < _LEAST_LEFT, cross @ directions
