@@ -1,4 +1,4 @@
-"""The engine on real recordings, with no noise set by hand: python benchmarks/recordings.py DATA_FOLDER
+"""The recordings that real.py leaves out, with no noise set by hand: python benchmarks/recordings.py DATA_FOLDER
 
 The folder holds bags/robot_localization_test1.bag, bags/evo_nav2_turtlebot.mcap and, in trajectories/,
 KITTI_00_{ORB,SPTAM,gt,gt_times}.txt.gz.
@@ -64,10 +64,6 @@ def main(data):
             run.counts('gps'),
             run.counts('wheels')['noise_factor'],
         )
-        inside = [
-            husky(bag, planar, lambda t, start=start: t > start and (t - start) % 60 < 20)[1] for start in (40, 60, 80)
-        ]
-        print('    withheld for 20 s in every 60: inside the 99% ellipse', *(f'{share:.1%}' for share in inside))
         distances, run = amcl(data / 'bags/evo_nav2_turtlebot.mcap', planar)
         print(
             f'TurtleBot {group}: {np.sqrt(np.mean(distances**2)):.2f} m RMS from AMCL, at most'

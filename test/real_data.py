@@ -15,6 +15,7 @@ from se3_manifold.io.messages import readings_of
 from se3_manifold.workbench.simulation import Event
 from support import Run, changed, configure
 
+INSIDE_99 = 9.21  # Chi-square with two degrees of freedom.
 HUSKY_SOURCES = {'wheels': {'role': 'odometry'}, 'gps': {'role': 'gnss', 'frame': 'base_link'}}
 
 
@@ -41,6 +42,16 @@ def offsets(track, fixes, positions):
     ]
 
 
+def against_fixes(track, fixes, origin):
+    """Planar offsets from the track to GNSS fixes, and their chi-squares. The fix `origin` is the track's datum."""
+    datum = DatumConfig(*origin.reading.values[:3])
+    errors, covariances = offsets(
+        track, fixes, np.array([east_north_up(datum, *one.reading.values[:3]) for one in fixes])
+    )
+    covariances += np.array([one.reading.covariance.reshape(6, 6)[:2, :2] for one in fixes])
+    return errors, np.sum(errors * np.linalg.solve(covariances, errors[..., None])[..., 0], axis=1)
+
+
 def husky(path, planar, withheld):
     """RMS distance from the GPS track, and the share of withheld fixes inside the predicted 99% ellipse.
 
@@ -51,15 +62,10 @@ def husky(path, planar, withheld):
     hidden = np.array([withheld((one.arrival - events[0].arrival) / 1e9) for one in fixes])
     unseen = {id(one) for one, is_hidden in zip(fixes, hidden, strict=True) if is_hidden}
     run = Run(configure(HUSKY_SOURCES, two_d_mode=planar), (one for one in events if id(one) not in unseen)).finish()
-    datum = DatumConfig(*fixes[0].reading.values[:3])
-    errors, covariances = offsets(
-        run.live, fixes, np.array([east_north_up(datum, *one.reading.values[:3]) for one in fixes])
-    )
-    covariances += np.array([one.reading.covariance.reshape(6, 6)[:2, :2] for one in fixes])
-    squares = np.sum(errors * np.linalg.solve(covariances, errors[..., None])[..., 0], axis=1)
+    errors, squares = against_fixes(run.live, fixes, fixes[0])
     return (
         np.sqrt(np.mean(np.sum(errors[~hidden] ** 2, axis=1))),
-        np.mean(squares[hidden] < 9.21) if hidden.any() else None,
+        np.mean(squares[hidden] < INSIDE_99) if hidden.any() else None,
         run,
     )
 
