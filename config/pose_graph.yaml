@@ -17,6 +17,7 @@
     sources:
       odom: {topic: odom, role: odometry}
       loop_closure: {topic: loop_closure, role: loop_closure}
+      # imu: {topic: imu/data, role: imu, heading: false}
       # visual: {topic: vio/odom, role: odometry, level: true}
       # amcl: {topic: amcl_pose, role: pose}
       # beacon: {topic: uwb/pose, role: pose, frame: uwb_link, use: x y}

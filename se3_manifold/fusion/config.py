@@ -65,6 +65,11 @@ class SourceConfig:
         "Seconds for which a fix's error persists. At 0, `covariance: auto` finds it.", 0.0, low=0, high=1e9
     )
     level: bool = _key("Whether this odometry's roll and pitch are tied to gravity, and so do not drift.", False)
+    heading: bool = _key(
+        "Whether this IMU's yaw is measured from east, up to an offset that motion reveals: a compass, or two"
+        ' antennas.',
+        False,
+    )
     covariance: str = _key(
         'Where its noise comes from: `auto`, `message`, `twist`, `accumulated`, `step` or `model`.', 'auto'
     )
@@ -91,10 +96,14 @@ class SourceConfig:
             raise InputError(f'covariance: the role {role} takes {", ".join(modes)}, not {self.covariance!r}.')
         if not self.use.split() or not set(self.use.split()) <= set(AXES):
             raise InputError(f'use: expected some of "{" ".join(AXES)}" in one string, not {self.use!r}.')
-        if self.level and not role.is_motion:
+        if self.level and not role.is_odometry:
             raise InputError('level: only odometry can be level.')
+        if self.heading and not role.is_gyro:
+            raise InputError('heading: it is for the role imu.')
+        if role.is_gyro and not any(self.used_axes[3:]):
+            raise InputError('use: an IMU measures only roll, pitch and yaw, so name at least one of them.')
         if self.correlation_time and role.is_motion:
-            raise InputError('correlation_time: it is for fixes, not for odometry.')
+            raise InputError('correlation_time: it is for fixes, not for odometry or an IMU.')
         if self.message == TF_MSG and role.is_relative and not self.child:
             raise InputError('child: say which frames of the TFMessage to take, such as "tag36h11:*".')
 
@@ -191,7 +200,7 @@ class FusionConfig:
         _set(self, sources=dict(sorted(sources.items())), **frames)
         for name, source in sources.items():
             _set(source, topic=source.topic or name)
-        if not any(source.role.is_motion for source in sources.values()):
+        if not any(source.role.is_odometry for source in sources.values()):
             raise InputError('sources: none has the role odometry, and at least one must.')
         check_mounts(self.sensors, self.base_frame)
 
@@ -203,7 +212,11 @@ class FusionConfig:
 
     @property
     def odometries(self) -> list[str]:
-        return [name for name, source in self.sources.items() if source.role.is_motion]
+        return [name for name, source in self.sources.items() if source.role.is_odometry]
+
+    @property
+    def imus(self) -> list[str]:
+        return [name for name, source in self.sources.items() if source.role.is_gyro]
 
     @property
     def fix_sources(self) -> list[str]:

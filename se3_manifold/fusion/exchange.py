@@ -5,6 +5,7 @@ threads need no lock. Stamps are integer nanoseconds of map time, and poses are 
 """
 
 from collections.abc import Mapping
+from enum import Enum, auto
 from typing import NamedTuple
 
 from se3_manifold.fusion.config import DatumConfig
@@ -22,6 +23,7 @@ FINGERPRINTS_KEPT = 2000
 # An odometry is silent after missing this many periods: one or two lost messages are ordinary.
 _SILENT_PERIODS = 3
 _SHORTEST_SILENCE = SECOND // 4  # A fast source may be held up this long by a busy computer.
+LARGEST_GYRO_OFFSET = 0.06  # rad/s. Even a cheap gyro that was never calibrated is off by less.
 
 
 def silence_limit(period: int) -> int:
@@ -86,6 +88,39 @@ class Tilt(NamedTuple):
     variance: float  # rad², or 0 if it claims none.
 
 
+class Attitude(NamedTuple):
+    """What an IMU says of the base's tilt, or of its heading."""
+
+    stamp: int
+    pose: Array  # map_T_base, of which only that part of the rotation counts.
+    variance: float  # rad².
+
+
+class ImuPart(Enum):
+    """The three things that an IMU measures. Each is believed, or not, by itself."""
+
+    RATES = auto()
+    GRAVITY = auto()
+    HEADING = auto()
+
+
+class Retraction(NamedTuple):
+    """What an IMU has said of one part between these stamps has turned out to be wrong."""
+
+    part: ImuPart
+    since: int
+    until: int
+
+
+class ImuUpdate(NamedTuple):
+    """What is new about one IMU, beside its gyro's track."""
+
+    tilts: tuple[Attitude, ...]
+    headings: tuple[Attitude, ...]
+    retractions: tuple[Retraction, ...]  # They are about earlier updates.
+    is_confirmed: bool  # The gyro has been seen to turn with the odometry.
+
+
 class TwistState(NamedTuple):
     """What is known of an odometry whose twist is being integrated. `HeldPose` describes the fields."""
 
@@ -112,16 +147,18 @@ class OdometryState(NamedTuple):
     mode: str  # Where its covariance comes from, or '' if that is not known.
     twist: TwistState | None = None  # With one, `pose` is where the twist has led.
     is_planar: bool = False  # The base is level, and its z, roll and pitch have never changed.
+    is_in_degrees: bool = False  # It is a gyro whose rates are being converted.
 
 
 class TrackUpdate(NamedTuple):
-    """What is new about one odometry."""
+    """What is new about one odometry, or one IMU."""
 
     source: str
     samples: bytes  # Those since the previous update, from `Track.dump`.
     state: OdometryState
     placement: Placement | None  # Its sensor, if that has an uncertain mount.
     tilt: Tilt | None
+    imu: ImuUpdate | None = None
 
 
 class Lead(NamedTuple):

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -32,6 +32,28 @@ class Dropped(Exception):
         self.reason, self.advice = reason, advice
 
 
+class ImuValues(NamedTuple):
+    """The `values` of an IMU's Reading, in its own frame. A variance of 0 is unknown, and -1 marks an absent field."""
+
+    qx: float = 0.0
+    qy: float = 0.0
+    qz: float = 0.0
+    qw: float = 0.0
+    rate_x: float = 0.0  # rad/s.
+    rate_y: float = 0.0
+    rate_z: float = 0.0
+    force_x: float = 0.0  # m/s², which is +g upwards at rest.
+    force_y: float = 0.0
+    force_z: float = 0.0
+    roll_variance: float = 0.0
+    pitch_variance: float = 0.0
+    yaw_variance: float = 0.0
+    rate_x_variance: float = 0.0
+    rate_y_variance: float = 0.0
+    rate_z_variance: float = 0.0
+    force_variance: float = 0.0
+
+
 @dataclass(slots=True)
 class Reading:
     """One message, or one transform of a TFMessage, not yet checked."""
@@ -39,7 +61,7 @@ class Reading:
     stamp: int
     frame_id: str
     child: str
-    values: tuple[float, ...]  # x, y, z, qx, qy, qz, qw; or latitude, longitude, altitude, status.
+    values: tuple[float, ...]  # x, y, z, qx, qy, qz, qw; or latitude, longitude, altitude, status; or ImuValues.
     covariance: Array  # 36 numbers, in ROS's convention.
     twist_covariance: Array
     twist: Any = None  # The message's TwistWithCovariance, passed through, or an array as `velocity` gives it.

@@ -6,6 +6,7 @@ ODOMETRY_MSG = 'nav_msgs/Odometry'
 POSE_WITH_COVARIANCE_MSG = 'geometry_msgs/PoseWithCovarianceStamped'
 POSE_MSG = 'geometry_msgs/PoseStamped'
 NAV_SAT_FIX_MSG = 'sensor_msgs/NavSatFix'
+IMU_MSG = 'sensor_msgs/Imu'
 TF_MSG = 'tf2_msgs/TFMessage'
 TWIST_WITH_COVARIANCE_MSG = 'geometry_msgs/TwistWithCovarianceStamped'
 TWIST_MSG = 'geometry_msgs/TwistStamped'
@@ -32,13 +33,18 @@ class Role:
         return self.name
 
     @property
+    def is_odometry(self) -> bool:
+        """Whether its track says how far the robot went, so that it can lead."""
+        return self.is_motion and not self.is_gyro
+
+    @property
     def is_relative(self) -> bool:
         """Whether it measures a pose as seen from the robot, as a closure or a sighting does."""
         return not self.is_motion and not self.ties_to_map
 
     @property
     def covariance_modes(self) -> tuple[str, ...]:
-        return ('auto', 'twist', 'accumulated', 'step', 'model') if self.is_motion else ('auto', 'message', 'model')
+        return ('auto', 'twist', 'accumulated', 'step', 'model') if self.is_odometry else ('auto', 'message', 'model')
 
 
 ODOMETRY = Role(
@@ -59,8 +65,10 @@ GNSS = Role(
     is_periodic=True,
     readmit_after=30.0,  # Multipath lasts for as long as it takes to pass a building.
 )
+# Its noise is that of the gyro, in radians after one second: a few times that of a phone's, to allow for vibration.
+IMU = Role('imu', (IMU_MSG,), (0.0, 0.0, 0.0, 5e-4, 5e-4, 5e-4), is_motion=True, is_gyro=True, is_periodic=True)
 # The topic `initialpose`, which every node has. A configuration cannot give this role.
 INITIAL_POSE = Role('initial', _POSE_MESSAGES, POSE.stddev, ties_to_map=True, is_gated=False, acts_at_once=True)
 
-CONFIGURABLE_ROLES = {role.name: role for role in (ODOMETRY, POSE, LOOP_CLOSURE, LANDMARK, GNSS)}
+CONFIGURABLE_ROLES = {role.name: role for role in (ODOMETRY, POSE, LOOP_CLOSURE, LANDMARK, GNSS, IMU)}
 ALL_ROLES = {**CONFIGURABLE_ROLES, INITIAL_POSE.name: INITIAL_POSE}

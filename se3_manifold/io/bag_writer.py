@@ -4,9 +4,12 @@ from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from se3_manifold.errors import InputError
 from se3_manifold.fusion.readings import SECOND, Reading
 from se3_manifold.fusion.roles import (
+    IMU_MSG,
     NAV_SAT_FIX_MSG,
     ODOMETRY_MSG,
     POSE_MSG,
@@ -31,6 +34,8 @@ def message_of(kind: str, reading: Reading, make: Callable[..., Any] = _rosbags_
             reading.covariance.reshape(6, 6),
         )
         return make(kind, header, status, *reading.values[:3], covariance[:3, :3].ravel(), 3 if covariance.any() else 0)
+    if kind == IMU_MSG:
+        return make(kind, header, *_imu_fields(reading.values, make))
     if kind == TWIST_MSG:
         return make(kind, header, _twist(reading, make))
     if kind == TWIST_WITH_COVARIANCE_MSG:
@@ -46,6 +51,18 @@ def message_of(kind: str, reading: Reading, make: Callable[..., Any] = _rosbags_
     if kind != ODOMETRY_MSG:
         return make(kind, header, pose)
     return make(kind, header, reading.child, pose, _twist_with_covariance(reading, make))
+
+
+def _imu_fields(values: tuple[float, ...], make: Callable[..., Any]) -> tuple[Any, ...]:
+    """`values` are in the order of ImuValues."""
+    return (
+        make('geometry_msgs/Quaternion', *values[:4]),
+        np.diag(np.array(values[10:13], float)).ravel(),
+        make('geometry_msgs/Vector3', *values[4:7]),
+        np.diag(np.array(values[13:16], float)).ravel(),
+        make('geometry_msgs/Vector3', *values[7:10]),
+        np.diag(np.full(3, float(values[16]))).ravel(),
+    )
 
 
 def _twist(reading: Reading, make: Callable[..., Any]) -> Any:

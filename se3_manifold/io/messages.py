@@ -6,8 +6,16 @@ from typing import Any
 import numpy as np
 
 from se3_manifold.fusion.config import SourceConfig
-from se3_manifold.fusion.readings import IDENTITY, NO_COVARIANCE, SECOND, Reading
-from se3_manifold.fusion.roles import NAV_SAT_FIX_MSG, ODOMETRY_MSG, POSE_MSG, TF_MSG, TWIST_MESSAGES, TWIST_MSG
+from se3_manifold.fusion.readings import IDENTITY, NO_COVARIANCE, SECOND, ImuValues, Reading
+from se3_manifold.fusion.roles import (
+    IMU_MSG,
+    NAV_SAT_FIX_MSG,
+    ODOMETRY_MSG,
+    POSE_MSG,
+    TF_MSG,
+    TWIST_MESSAGES,
+    TWIST_MSG,
+)
 from se3_manifold.geometry.arrays import Array
 
 _NO_POSE = tuple(IDENTITY.tolist())
@@ -44,7 +52,23 @@ def _from_twist(kind: str, message: Any) -> Reading:
     return Reading(stamp, frame, '', _NO_POSE, NO_COVARIANCE, covariance, twist)
 
 
+def _from_imu(message: Any) -> Reading:
+    q, rates, force = message.orientation, message.angular_velocity, message.linear_acceleration
+    values = ImuValues._make(
+        (
+            *(q.x, q.y, q.z, q.w, rates.x, rates.y, rates.z, force.x, force.y, force.z),
+            *_covariance(message.orientation_covariance)[::4].tolist(),
+            *_covariance(message.angular_velocity_covariance)[::4].tolist(),
+            float(message.linear_acceleration_covariance[0]),
+        )
+    )
+    stamp, frame = nanoseconds_of(message.header.stamp), message.header.frame_id.lstrip('/')
+    return Reading(stamp, frame, '', values, NO_COVARIANCE, NO_COVARIANCE)
+
+
 def readings_of(kind: str, message: Any) -> list[Reading]:
+    if kind == IMU_MSG:
+        return [_from_imu(message)]
     if kind in TWIST_MESSAGES:
         return [_from_twist(kind, message)]
     if kind == TF_MSG:

@@ -45,6 +45,7 @@ def encode_track_state(state: TrackState) -> Any:
         'measured_since': odometry.measured_since,
         'mode': odometry.mode,
         'planar': odometry.is_planar,
+        **({'degrees': True} if odometry.is_in_degrees else {}),
         **({'twist': _encode_twist_state(odometry.twist)} if odometry.twist else {}),
     }
 
@@ -64,5 +65,6 @@ def decode_track_state(note: Any) -> TrackState:
         mode=note.get('mode', ''),
         twist=_decode_twist_state(note['twist']) if note.get('twist') else None,
         is_planar=note.get('planar', False),
+        is_in_degrees=note.get('degrees', False),
     )
     return TrackState(odometry=odometry, first=note['first'], joined_until=note['linked'])

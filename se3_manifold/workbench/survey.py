@@ -14,13 +14,14 @@ from se3_manifold.fusion.frames import Frames
 from se3_manifold.fusion.front.modes import ModeChooser
 from se3_manifold.fusion.geodesy import east_north_up
 from se3_manifold.fusion.readings import IDENTITY, MAX_COORDINATE, SECOND, Dropped, Reading, extent_of
-from se3_manifold.fusion.roles import NAV_SAT_FIX_MSG, TF_MSG, TWIST_MESSAGES
+from se3_manifold.fusion.roles import IMU_MSG, NAV_SAT_FIX_MSG, TF_MSG, TWIST_MESSAGES
 from se3_manifold.fusion.status import Notices
 from se3_manifold.geometry import pose_ops
 from se3_manifold.geometry.arrays import Array
 from se3_manifold.geometry.poses import SE3
 from se3_manifold.io.bags import Bag
 from se3_manifold.io.messages import readings_of
+from se3_manifold.workbench.imu_stream import ImuStream
 from se3_manifold.workbench.playback import Progress, topic_in
 from se3_manifold.workbench.trace import Trace
 
@@ -221,6 +222,7 @@ class Survey(NamedTuple):
     frames: Frames
     unusable: dict[str, str]  # The other topics of a usable type, each with what is wrong.
     static: list[Reading]
+    imus: list[ImuStream]
 
 
 def survey(bag: Bag, progress: Progress, namespace: str = '', without: Collection[str] = ()) -> Survey:
@@ -234,6 +236,7 @@ def survey(bag: Bag, progress: Progress, namespace: str = '', without: Collectio
     total = sum(bag.topics[name].messages for name in topics)
     streams: dict[tuple[str, str], Stream] = {}
     static: dict[str, Reading] = {}
+    imus: dict[str, ImuStream] = {}
     undecodable = Counter[str]()
     for done, message in enumerate(bag.messages(topics)):
         try:
@@ -246,7 +249,9 @@ def survey(bag: Bag, progress: Progress, namespace: str = '', without: Collectio
             if message.topic == static_topic:
                 static[reading.child] = reading
                 continue
-            if key not in streams and (len(streams) < _MOST_STREAMS or message.kind != TF_MSG):
+            if message.kind == IMU_MSG:
+                imus.setdefault(message.topic, ImuStream(message.topic)).take(reading, message.time)
+            elif key not in streams and (len(streams) < _MOST_STREAMS or message.kind != TF_MSG):
                 streams[key] = Stream(message.topic, message.kind, key[1])
             if key in streams:
                 streams[key].take(reading, message.time)
@@ -258,9 +263,9 @@ def survey(bag: Bag, progress: Progress, namespace: str = '', without: Collectio
     sound = [stream for _, stream in sorted(streams.items()) if stream.sample]
     unusable = {
         topic: _why_unusable([one for one in streams.values() if one.topic == topic], undecodable[topic])
-        for topic in sorted({*topics} - {static_topic} - {one.topic for one in sound})
+        for topic in sorted({*topics} - {static_topic, *imus} - {one.topic for one in sound})
     }
-    return Survey(sound, frames, unusable, list(static.values()))
+    return Survey(sound, frames, unusable, list(static.values()), [imus[topic] for topic in sorted(imus)])
 
 
 def _why_unusable(streams: list[Stream], undecodable: int) -> str:

@@ -5,6 +5,7 @@ The graph's own poses cannot tell when that is, since the very noise of the fixe
 
 import math
 from contextlib import suppress
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +16,7 @@ from se3_manifold.fusion.back.trajectory import Trajectory
 from se3_manifold.fusion.covariances import UNKNOWN_HEADING
 from se3_manifold.fusion.keys import MAP, SensorKey
 from se3_manifold.fusion.readings import IDENTITY, SECOND, extent_of
-from se3_manifold.fusion.records import Condensed, Observation, Prior, PriorKind
+from se3_manifold.fusion.records import Condensed, Factor, Observation, Prior, PriorKind
 from se3_manifold.geometry import pose_ops
 from se3_manifold.geometry.arrays import Array
 
@@ -24,12 +25,19 @@ _MARKS = 20
 HELD_VARIANCE = 1e-4  # rad². While nothing measures the map's tilt or its heading, that is held to half a degree.
 _LEAST_TURN = 0.1  # Radians. Less may be a standing robot's jitter.
 _FACTORS_SEARCHED = 40  # After a restart, the latest fix in use is among so many.
+_MOST_PRIORS = 2000  # A search for fixes passes over no more factors, which bounds its time.
 _FIX_SIGMAS = 1.5  # Two fixes that are this far apart give the heading to about a radian.
 _DRIFT_SIGMAS = 4.5  # A standing robot's odometry does not drift further, in a day of fixes.
 # Whatever noise an odometry claims, a standing robot's drifts by no more than this, in metres and m/s.
 _MOST_JITTER, _MOST_CREEP = 0.1, 0.05
 _ROUNDED_SHARE = 1e-9  # A direction with a smaller share of a factor's information is not measured by it.
 _NO_INFORMATION = 1e-12  # 1/m². It stands for none in a division.
+
+
+def latest_at_map(graph: FactorGraph, most: int) -> list[Factor]:
+    """The newest factors from the map, without an IMU's priors, which would crowd out fixes that are rare."""
+    imus, factors = graph.config.imus, graph.newest_factors_at(MAP, most + _MOST_PRIORS)
+    return list(islice((one for one in factors if one.source not in imus), most))
 
 
 class _Mark(NamedTuple):
@@ -97,6 +105,17 @@ class Baseline:
         spread = min(max(math.dist(latest.sensor, old.sensor) for old in self._marks), _FIX_SIGMAS * latest.stddev)
         return math.dist(position[:2], latest.sensor[:2]) + spread
 
+    @property
+    def place(self) -> Array | None:
+        """Where the latest fix is in the map."""
+        return self._marks[0].measured if self._marks else None
+
+    def follow(self, motion: Array) -> None:
+        """The map has been turned by this motion, and the heading that is held turns with it."""
+        if (hold := self._hold) and hold.in_graph:
+            hold.measured = pose_ops.compose(motion, hold.measured)
+            self._graph.refresh(hold)
+
     def release(self) -> None:
         """Stops holding the heading, and leaves only a position in what thinning has made of the fixes.
 
@@ -120,7 +139,7 @@ class Baseline:
 
     def resume(self) -> None:
         """After a restart, it starts again from the latest fix."""
-        latest = list(self._graph.newest_factors_at(MAP, _FACTORS_SEARCHED))
+        latest = latest_at_map(self._graph, _FACTORS_SEARCHED)
         priors = (one for one in latest if isinstance(one, Prior) and one.kind is PriorKind.LEVEL)
         self._hold = next((one for one in priors if not one.source), None)
         fixes = (one for one in latest if isinstance(one, Observation) and one.used and not one.via_alias)

@@ -2,15 +2,15 @@
 
 import numpy as np
 
-from se3_manifold.fusion.back.baseline import HELD_VARIANCE, Baseline, YoungHeading
+from se3_manifold.fusion.back.baseline import HELD_VARIANCE, Baseline, YoungHeading, latest_at_map
 from se3_manifold.fusion.back.factor_graph import FactorGraph
 from se3_manifold.fusion.back.ground import GROUND_TILT_VARIANCE
 from se3_manifold.fusion.back.rigid_fit import UPRIGHT_VARIANCE, Turn, rigid_fit
 from se3_manifold.fusion.back.trajectory import Trajectory
 from se3_manifold.fusion.back.upright import Upright
 from se3_manifold.fusion.covariances import UNKNOWN_HEADING, UNKNOWN_POSITION, unlocalised_variance
-from se3_manifold.fusion.keys import MAP
-from se3_manifold.fusion.readings import IDENTITY
+from se3_manifold.fusion.keys import MAP, Mount
+from se3_manifold.fusion.readings import IDENTITY, NO_STAMP, rotation_of
 from se3_manifold.fusion.records import GaugeState, Observation, Prior, PriorKind
 from se3_manifold.geometry import pose_ops
 from se3_manifold.geometry.arrays import Array
@@ -25,6 +25,9 @@ _ROUNDED_WEIGHT, _ROUNDED_SHARE = 1e-12, 1e-6  # Less of a fix's whitener, outri
 _MOSTLY_OPEN = 0.5  # An axis that lies in the open directions by more than this share is open.
 _OPEN_DECIMALS = 9  # Rounding keeps a projection's error from being blown up by the unknown variance.
 _UNOBSERVED_VARIANCE = UNKNOWN_POSITION / 100  # m². An axis with a hundredth of an open direction in it is useless.
+# rad². Until motion reveals a compass's offset, it may be the declination, a mount that is turned, or a yaw from north.
+COMPASS_OFFSET_VARIANCE = 1.0
+_PINNED_VARIANCE = 1e-8  # m² and rad². It stands for a fixed first knot on the axes that an IMU does not measure.
 
 
 class Gauge:
@@ -42,15 +45,38 @@ class Gauge:
         self._baseline: Baseline | None = Baseline(graph, trajectory)
         self._young_heading: YoungHeading | None = None  # Set once motion has shown it.
         self._upright = Upright(graph, trajectory)
+        # What IMUs have told it.
+        self.faces_east = False  # No fix is expected, and a compass alone gives the map's heading.
+        self.compass_offsets: list[Mount] = []  # They turn with the map.
+        self.is_steered = False  # The heading that is held is a compass's.
+        self._is_restored = False
 
     @property
     def localised(self) -> bool:
         return self.is_free or not self._fix_sources
 
     @property
+    def holds_heading(self) -> bool:
+        """Whether fixes have placed the map, and have not shown its heading yet."""
+        return self.is_free and self._baseline is not None
+
+    @property
+    def may_face_east(self) -> bool:
+        """People may rely on a restored map, so a compass that is new to it does not turn it."""
+        return not (self._fix_sources or self.is_free or self._is_restored)
+
+    @property
+    def _is_levelled(self) -> bool:
+        return self._upright.levelled_at != NO_STAMP
+
+    @property
+    def _tilt_is_known(self) -> bool:
+        return self._tilt_measured or self._is_levelled
+
+    @property
     def _tilt_is_held(self) -> bool:
         """Fixes of x and y alone cannot tell a tilted map from a level one."""
-        return not self._graph.planar and bool(self._open[2, 2] > _MOSTLY_OPEN) and not self._tilt_measured
+        return not self._graph.planar and bool(self._open[2, 2] > _MOSTLY_OPEN) and not self._tilt_is_known
 
     @property
     def _tilt_variance(self) -> float:
@@ -74,13 +100,15 @@ class Gauge:
         extra = np.zeros(6) + (np.min(hidden, axis=0) if hidden else 0.0)
         persisting = extra[:2].max()
         extra[: graph.space] += UNKNOWN_POSITION * self._open.diagonal().round(_OPEN_DECIMALS)
-        is_held = self.is_free and self._baseline is not None
+        is_held = self.holds_heading
         # Priors that keep a robot upright would average out, but a long slope does not.
-        if self.is_free and not graph.planar and not self._tilt_measured:
+        if self.is_free and not graph.planar and not (self._tilt_measured or self._upright.has_gravity):
             extra[3:5] += self._tilt_variance * bool(is_held or self._tilt_is_held or self._upright.odometry)
+        elif not (graph.planar or self.is_free or self._is_levelled) and self._trajectory.gyros:
+            extra[3:5] += GROUND_TILT_VARIANCE  # The map's z is to be up, and gravity has not been measured yet.
         if is_held and self._baseline:
             extra[:2] += self._baseline.reach(graph.stamps[-1]) ** 2
-            extra[5] += UNKNOWN_HEADING
+            extra[5] += COMPASS_OFFSET_VARIANCE if self.is_steered else UNKNOWN_HEADING
         elif self._young_heading:
             extra += self._young_heading.variances(persisting)
         return extra
@@ -112,8 +140,8 @@ class Gauge:
         else:
             has_moved = (is_news or not self._heading_known) and self.align(always=is_news)
         has_heading = self._measures_heading(fix)
-        for history in self._trajectory.histories.values():
-            history.holds_heading = not has_heading
+        for history in self._trajectory.odometries:
+            history.holds_heading = not has_heading or bool(self._trajectory.gyros)
         if has_heading:
             self._young_heading = None
         elif self._young_heading:
@@ -122,23 +150,43 @@ class Gauge:
             self._upright.take_fix(fix)
         return has_moved
 
+    def take_gravity(self, stamp: int) -> None:
+        """An IMU has held the tilt of the knot at this stamp. With NO_STAMP, no knot is held so any more."""
+        was_levelled, self._upright.levelled_at = self._is_levelled, stamp
+        if was_levelled != self._is_levelled:
+            self._hold_first_knot()
+
+    def face_east(self, angle: float | None) -> None:
+        """Turns a map without fixes by this angle, and leaves its heading to a compass. None holds it again."""
+        self.faces_east = angle is not None
+        if angle is not None:
+            self._carry(_turn_about(self._graph.pose(self._graph.knots[0])[:3], angle))
+        self._hold_first_knot()
+
+    def steer(self, angle: float) -> None:
+        """Turns the heading that is held, to where a compass has it."""
+        if self._baseline and (place := self._baseline.place) is not None:
+            motion = _turn_about(place, angle)
+            self._move(motion)
+            self._baseline.follow(motion)
+
     def take_covariance(self, newest_knot: Array) -> None:
         if self._baseline is None:
             self._heading_known = self._heading_known or bool(newest_knot[-1, -1] < _KNOWN_HEADING_VARIANCE)
 
     def align_if_young(self) -> None:
         """After verdicts have changed, a map with few fixes may face the wrong way."""
-        if self.is_free and len(self._graph.factors_at(MAP)) < _FIXES_TO_ALIGN:
+        if self.is_free and len(latest_at_map(self._graph, _FIXES_TO_ALIGN)) < _FIXES_TO_ALIGN:
             self.align(always=False)
 
     def align(self, always: bool) -> bool:
         """Moves the map onto the fixes in closed form, since Gauss-Newton cannot turn it far. True if it did."""
-        graph, is_held = self._graph, self.is_free and self._baseline is not None
+        graph, is_held = self._graph, self.holds_heading
         if is_held and not always:
             return False
-        latest = graph.newest_factors_at(MAP, _FIXES_TO_ALIGN)
+        latest = latest_at_map(graph, _FIXES_TO_ALIGN)
         fixes = [factor for factor in latest if graph.noise.weight(factor) > 0 and not isinstance(factor, Prior)]
-        stays_upright = self._upright.odometry is not None and not self._tilt_measured
+        stays_upright = (self._upright.odometry is not None or self._is_levelled) and not self._tilt_measured
         motion = rigid_fit(graph, fixes, 0, Turn.NONE if is_held else Turn.YAW if stays_upright else Turn.ANY)
         if not always and abs(motion[6]) > np.cos(_LEAST_HALF_TURN):
             return False
@@ -151,20 +199,30 @@ class Gauge:
     def restore(self, state: GaugeState) -> None:
         graph = self._graph
         self.is_free, self._heading_known, self._observed, self._tilt_measured = state
-        graph.set_fixed(graph.knots[0], not self.is_free)
-        if self.is_free:
+        factors = graph.factors_at(graph.knots[0])
+        priors = (one for one in factors if isinstance(one, Prior) and one.kind is PriorKind.GAUGE)
+        self._prior, self._is_restored = next((one for one in priors if not one.source), None), True
+        graph.set_fixed(graph.knots[0], self._prior is None)
+        tilts = (one for one in graph.factors_at(MAP) if isinstance(one, Prior) and one.kind is PriorKind.LEVEL)
+        self._upright.levelled_at = max((one.knots[0].stamp for one in tilts if one.second_mount), default=NO_STAMP)
+        if self._prior and self.is_free:
             self._find_open()
-            factors = graph.factors_at(graph.knots[0])
-            priors = (one for one in factors if isinstance(one, Prior) and one.kind is PriorKind.GAUGE)
-            self._prior = next(one for one in priors if not one.source)
-            self._restore_baseline(self._prior)
+            self._baseline = self._baseline if self._holds_yaw(self._prior) else None
+            if self._baseline:
+                self._baseline.resume()
+        elif self._prior:
+            self.faces_east = not self._holds_yaw(self._prior)
 
     def _move(self, motion: Array) -> None:
+        self._carry(motion)
+        self.is_free, self._heading_known, self.faces_east = True, False, False
+        self._hold_first_knot()
+
+    def _carry(self, motion: Array) -> None:
         graph = self._graph
         graph.move([*graph.knots, *graph.landmarks()], motion)
-        graph.set_fixed(graph.knots[0], False)
-        self.is_free, self._heading_known = True, False
-        self._hold_open_directions()
+        if self.compass_offsets:
+            graph.move(self.compass_offsets, rotation_of(pose_ops.flatten(motion)))
 
     def _release_heading(self, baseline: Baseline, fix: Observation, is_news: bool) -> bool:
         """If this fix shows the heading, stops holding that and turns the map. True if it did."""
@@ -176,25 +234,16 @@ class Gauge:
         baseline.release()
         self._baseline = None
         if leg and not is_news:
-            self._turn_about(fix, leg.turn)
+            # `align` cannot find this turn where precise fixes have already drawn the knots against the held heading.
+            self._move(_turn_about(fix.measured[:3], leg.turn))
             self._young_heading = YoungHeading(self._trajectory, leg, fix.stamp)
         else:
             self.align(always=True)
         return True
 
-    def _turn_about(self, fix: Observation, angle: float) -> None:
-        """`align` cannot find this turn where precise fixes have already drawn the knots against the held heading."""
-        pivot = np.append(fix.measured[:3], IDENTITY[3:])
-        turned = pose_ops.compose(pivot, pose_ops.exp(np.array([0.0, 0.0, angle])))
-        self._move(pose_ops.compose(turned, pose_ops.inverse(pivot)))
-
-    def _restore_baseline(self, prior: Prior) -> None:
-        """The prior shows whether the heading is held."""
+    def _holds_yaw(self, prior: Prior) -> bool:
         vertical = pose_ops.to_fixed_axes(prior.measured, self._graph.dof)[-1]
-        if self._baseline and vertical @ prior.information @ vertical > 1 / _TELLING_VARIANCE:
-            self._baseline.resume()
-        else:
-            self._baseline = None
+        return bool(vertical @ prior.information @ vertical > 1 / _TELLING_VARIANCE)
 
     def _measures_open_position(self, fix: Observation) -> bool:
         if not self._open.any():
@@ -231,19 +280,38 @@ class Gauge:
         values, vectors = np.linalg.eigh(self._observed)
         self._open = vectors[:, values < _LEAST_SHARE] @ vectors[:, values < _LEAST_SHARE].T
 
-    def _hold_open_directions(self) -> None:
-        graph, space = self._graph, self._graph.space
+    def _hold_first_knot(self) -> None:
+        """In the directions that nothing else measures."""
+        graph, first = self._graph, self._graph.knots[0]
         if self._prior:
             graph.remove(self._prior)
-        pose = graph.pose(graph.knots[0])
-        of_tilt = UPRIGHT_VARIANCE if self._tilt_measured else self._tilt_variance
-        if self._tilt_is_held or (self._baseline and not self._tilt_measured):
+        pose = graph.pose(first)
+        axes = pose_ops.to_fixed_axes(pose, graph.dof)
+        information = self._open_information() if self.is_free else self._pinned_information()
+        self._prior = Prior(second=first, measured=pose, information=axes.T @ information @ axes, kind=PriorKind.GAUGE)
+        graph.add(self._prior)
+        graph.set_fixed(first, False)
+
+    def _open_information(self) -> Array:
+        """Along the map's axes, for a map with fixes."""
+        space = self._graph.space
+        of_tilt = UPRIGHT_VARIANCE if self._tilt_is_known else self._tilt_variance
+        if self._tilt_is_held or (self._baseline and not self._tilt_is_known):
             of_tilt = HELD_VARIANCE
-        information = np.diag(graph.by_axis(0.0, 1 / of_tilt))
+        information = np.diag(self._graph.by_axis(0.0, 1 / of_tilt))
         information[:space, :space] = self._open
         information[-1, -1] = 1 / (HELD_VARIANCE if self._baseline else UNKNOWN_HEADING)
-        axes = pose_ops.to_fixed_axes(pose, graph.dof)
-        self._prior = Prior(
-            second=graph.knots[0], measured=pose, information=axes.T @ information @ axes, kind=PriorKind.GAUGE
-        )
-        graph.add(self._prior)
+        return information
+
+    def _pinned_information(self) -> Array:
+        """The same for a map without fixes, in which an IMU may level the first knot or turn it."""
+        variances = self._graph.by_axis(_PINNED_VARIANCE, UPRIGHT_VARIANCE if self._is_levelled else _PINNED_VARIANCE)
+        variances[-1] = UNKNOWN_HEADING if self.faces_east else _PINNED_VARIANCE
+        return np.diag(1 / variances)
+
+
+def _turn_about(place: Array, angle: float) -> Array:
+    """The motion that turns the map about the vertical through this position."""
+    pivot = np.append(place, IDENTITY[3:])
+    turned = pose_ops.compose(pivot, pose_ops.exp(np.array([0.0, 0.0, angle])))
+    return pose_ops.compose(turned, pose_ops.inverse(pivot))

@@ -1,8 +1,10 @@
-"""One odometry's whole track: the recent part in memory, and the rest in the archive."""
+"""One odometry's or gyro's whole track: the recent part in memory, and the rest in the archive."""
+
+import numpy as np
 
 from se3_manifold.fusion.back.ground import slope_covariance
 from se3_manifold.fusion.back.standing import hold_heading_if_still, shortened
-from se3_manifold.fusion.exchange import OdometryState, Placement, Tilt, TrackUpdate, silence_limit
+from se3_manifold.fusion.exchange import ImuUpdate, OdometryState, Placement, Tilt, TrackUpdate, silence_limit
 from se3_manifold.fusion.kernel import Track
 from se3_manifold.fusion.readings import MAX_STAMP, NO_STAMP, SECOND
 from se3_manifold.fusion.records import Archive, TrackState
@@ -13,19 +15,24 @@ _CHUNK = 10 * SECOND  # A temporary archive is written in pieces this long, whic
 _LONGEST_CHUNK = 60 * SECOND  # Loading one holds the interpreter, and so delays the front end.
 # Nanoseconds: 10 Hz with some jitter. Between stamps this close, interpolating is as good as measuring.
 _FAST_PERIOD = 110_000_000
+# m². A gyro says nothing of translation. This yields even to an odometry's bridged step, whose variance is at most 1e4.
+_UNMEASURED_SHIFT = 1e7
 
 
 class TrackHistory:
     """The back end's copy of a track, with what the front end last said of its odometry."""
 
-    def __init__(self, source: str, archive: Archive, planar: bool) -> None:
-        self.source, self._archive, self._planar = source, archive, planar
+    def __init__(self, source: str, archive: Archive, planar: bool, is_gyro: bool = False) -> None:
+        self.source, self._archive, self._planar, self.is_gyro = source, archive, planar, is_gyro
         self.recent = Track(planar)
         self.first = NO_STAMP  # Of the whole track.
         self.joined_until = NO_STAMP  # The stamp of the knot up to which it has given edges.
         self.state: OdometryState | None = None
         self.placement: Placement | None = None  # These two are as in TrackUpdate.
         self.tilt: Tilt | None = None
+        self.imu_updates: list[ImuUpdate] = []  # Those that `Attitudes` has not taken yet.
+        self.is_confirmed = False  # As in ImuUpdate.
+        self.retracted_until = NO_STAMP  # No new edge starts before this stamp.
         self.holds_heading = False  # `Gauge` sets it while the fixes have no heading, and could only swing it about.
         self.roughness: Array | None = None  # `Upright` sets it where another source can see the ground's slope.
         self._saved_until = NO_STAMP
@@ -49,7 +56,7 @@ class TrackHistory:
 
     @property
     def is_fast(self) -> bool:
-        return self.period <= _FAST_PERIOD
+        return self.is_gyro or self.period <= _FAST_PERIOD
 
     @property
     def is_planar(self) -> bool:
@@ -66,6 +73,9 @@ class TrackHistory:
         if self.first == NO_STAMP:
             self.first = self.recent.first
         self.state, self.placement, self.tilt = update.state, update.placement, update.tilt
+        if update.imu:
+            self.imu_updates.append(update.imu)
+            self.is_confirmed = update.imu.is_confirmed
 
     def track_over(self, start: int, end: int) -> Track:
         """A track that spans these stamps. It raises IndexError on use if the archive has lost them."""
@@ -83,7 +93,10 @@ class TrackHistory:
         """The motion, and the parts of its covariance. Stamps are clipped, since a knot may lie just off the track."""
         start, end = (min(max(stamp, self.first), self.last) for stamp in (start, end))
         motion, parts = self.track_over(start, end).parts(start, end)
-        if self.holds_heading:
+        if self.is_gyro:
+            shifts = np.arange(2 if self._planar else 3)
+            parts[-1, shifts, shifts] += _UNMEASURED_SHIFT
+        elif self.holds_heading:
             hold_heading_if_still(motion, parts, (end - start) / SECOND)
         if self.roughness is not None and self.is_planar:
             parts[-1] += slope_covariance(motion, self.roughness)
@@ -104,7 +117,8 @@ class TrackHistory:
         """Each starts with the last sample of the one before."""
         while True:
             _, last, _ = self.recent.step_at(min(start + _LONGEST_CHUNK, end))
-            self._archive.put_chunk(self.source, start, last, shortened(self.recent.dump(start - 1, last), newest_knot))
+            samples = shortened(self.recent.dump(start - 1, last), newest_knot, may_creep=self.is_gyro)
+            self._archive.put_chunk(self.source, start, last, samples)
             if (start := last) == end:
                 return
 

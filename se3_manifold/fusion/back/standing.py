@@ -10,6 +10,7 @@ from se3_manifold.geometry.arrays import Array
 from se3_manifold.geometry.poses import SE3
 
 STILL_SHIFT, STILL_TURN = 0.1, 0.05  # Metres and radians. A robot that stays within these is parked.
+_MOST_CREEP = 0.5  # Radians. A gyro's offset turns its track by less within the longest step.
 _UNCHANGED = 1e-10  # Metres, or parts of a quaternion: what rounding leaves of no motion at all.
 _STILL_HEADING_NOISE = 1e-6  # rad² in a second, or 3 degrees in an hour.
 # As in native/track.hpp.
@@ -43,8 +44,11 @@ def hold_heading_if_still(motion: Array, parts: Array, seconds: float) -> None:
         parts[:6, :, -1] *= share
 
 
-def shortened(dumped: bytes, exact_at: int) -> bytes:
-    """A `Track.dump` with each few seconds of standing as one step. The pose at the stamp `exact_at` is unchanged."""
+def shortened(dumped: bytes, exact_at: int, may_creep: bool = False) -> bytes:
+    """A `Track.dump` with each few seconds of standing as one step. The pose at the stamp `exact_at` is unchanged.
+
+    With `may_creep`, a slow and steady turn is standing too, as that of a gyro's offset is.
+    """
     samples = np.frombuffer(dumped, _SAMPLE)
     stamps = samples['stamp']
     if stamps[-1] - stamps[0] < _SHORTEST:
@@ -54,12 +58,14 @@ def shortened(dumped: bytes, exact_at: int) -> bytes:
     pieces = [samples[:1]]
     for start, end in pairwise(np.unique(np.clip(cuts, 0, len(samples) - 1))):
         steps = samples[start + 1 : end + 1]
-        pieces.append(_as_one_step(steps) if _is_standing(samples[start], steps) else steps)
+        pieces.append(_as_one_step(steps) if _is_standing(samples[start], steps, may_creep) else steps)
     return b''.join(piece.tobytes() for piece in pieces)
 
 
-def _is_standing(start: Array, steps: Array) -> bool:
-    if steps['stamp'][-1] - start['stamp'] < _SHORTEST or not is_near(start['pose'].copy(), steps['pose'][-1].copy()):
+def _is_standing(start: Array, steps: Array, may_creep: bool) -> bool:
+    shift, turn = squared_separation(start['pose'].copy(), steps['pose'][-1].copy())
+    has_moved = shift >= STILL_SHIFT**2 or turn >= (_MOST_CREEP if may_creep else STILL_TURN) ** 2
+    if steps['stamp'][-1] - start['stamp'] < _SHORTEST or has_moved:
         return False
     if steps['bridged'].any() or (steps['unscaled'] != steps['unscaled'][0]).any():
         return False

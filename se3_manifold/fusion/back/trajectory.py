@@ -3,6 +3,7 @@
 import bisect
 
 from se3_manifold.fusion.back.factor_graph import FactorGraph
+from se3_manifold.fusion.back.gyro_check import settle_turn, turns_differ
 from se3_manifold.fusion.back.history import TrackHistory
 from se3_manifold.fusion.back.levelling import Leveller
 from se3_manifold.fusion.back.standing import is_near, squared_separation
@@ -17,6 +18,7 @@ from se3_manifold.geometry.arrays import sandwich
 SAME_TIME = 1_000_000  # Nanoseconds. Stamps this close share a knot, since a robot moves a millimetre or so.
 # The time between knots. With several odometries it is shorter, since they are only fused at knots.
 _SPACING_FOR_ONE, _SPACING_FOR_SEVERAL = SECOND // 2, SECOND // 5
+_GYRO_WAIT = SECOND // 20  # A knot goes back by up to this much to meet a gyro, so that one solve does for both.
 STANDING_SPACING = 10 * SECOND  # A standing robot needs knots only so that no edge grows long.
 _MOVED, _TURNED = 0.02, 0.01  # Metres and radians. Less than this since the newest knot is standing.
 # With several odometries, a slow one's edge passes over others' knots. So many are searched for its end.
@@ -28,12 +30,16 @@ class Trajectory:
 
     def __init__(self, graph: FactorGraph) -> None:
         self._graph = graph
-        self.histories = {name: TrackHistory(name, graph.archive, graph.planar) for name in graph.config.odometries}
-        self.leader = next(iter(self.histories.values()))
+        self.odometries = [TrackHistory(name, graph.archive, graph.planar) for name in graph.config.odometries]
+        self.gyros = [TrackHistory(name, graph.archive, graph.planar, is_gyro=True) for name in graph.config.imus]
+        self.histories = {history.source: history for history in (*self.odometries, *self.gyros)}
+        self.leader = self.odometries[0]
+        for odometry in self.odometries:  # Wheels that stand exactly show a gyro's offset.
+            odometry.holds_heading = bool(self.gyros)
         self.horizon = NO_STAMP  # The stamp that the leader's track has reached.
         self.timeline = Timeline()  # Only to save it, and to give times as stamps.
-        self.has_several_odometries = len(self.histories) > 1
-        self.spacing = _SPACING_FOR_SEVERAL if self.has_several_odometries else _SPACING_FOR_ONE
+        self.has_several_odometries = len(self.histories) > 1  # Here a gyro counts, since there is something to solve.
+        self.spacing = self._choose_spacing()
         self.knots_made = 0
         self._levellers = {name: Leveller(graph, history) for name, history in self.histories.items()}
         self._wanted: dict[str, int] = {}  # By slow odometry: a stamp of its own that waits for a knot.
@@ -43,14 +49,14 @@ class Trajectory:
         """Adds the knots and edges that are due, now that the leader's track reaches further."""
         self.leader, self.horizon = self.histories[lead.source], lead.stamp
         horizon, stamps = self.horizon, self._graph.stamps
-        newest = stamps[-1]
-        for name, history in self.histories.items():
+        newest, self.spacing = stamps[-1], self._choose_spacing()
+        for history in self.odometries:
             # The front end cannot predict from a knot before a step that was not measured.
-            if self._bridge_ends.get(name, stamps[0]) < history.measured_since <= horizon:
-                self._bridge_ends[name] = history.measured_since
+            if self._bridge_ends.get(history.source, stamps[0]) < history.measured_since <= horizon:
+                self._bridge_ends[history.source] = history.measured_since
                 self.knot_at(history.measured_since)
         if horizon - newest >= self.spacing and (horizon - newest >= STANDING_SPACING or self._moved_since(newest)):
-            self.knot_at(horizon)
+            self.knot_at(self._latest_with_gyros())
         for name, history in self.histories.items():
             self._catch_up(history)
             self._levellers[name].advance(horizon)
@@ -58,7 +64,7 @@ class Trajectory:
     def resume(self, lead: Lead, knots_made: int) -> None:
         """After a restart. The knots and edges that were due up to the saved lead are in the graph already."""
         self.knots_made, self.horizon = knots_made, self._graph.stamps[-1]
-        if lead.source in self.histories:
+        if lead.source in self._graph.config.odometries:
             self.leader, self.horizon = self.histories[lead.source], max(lead.stamp, self.horizon)
         for name, history in self.histories.items():
             self._levellers[name].resume()
@@ -84,6 +90,16 @@ class Trajectory:
             ),
             default=NEVER,
         )
+
+    def _choose_spacing(self) -> int:
+        """The front end follows the leader alone, so it needs knots more often while a gyro turns otherwise."""
+        is_corrected = any(turns_differ(gyro, self.leader) for gyro in self.gyros)
+        return _SPACING_FOR_SEVERAL if len(self.odometries) > 1 or is_corrected else _SPACING_FOR_ONE
+
+    def _latest_with_gyros(self) -> int:
+        """The horizon, or the end of a gyro's track if that is just before it."""
+        earliest = max(self.horizon - _GYRO_WAIT, self._graph.stamps[-1] + SAME_TIME) if self.leader.is_fast else NEVER
+        return min([self.horizon, *(gyro.last for gyro in self.gyros if gyro.last > earliest)])
 
     def _moved_since(self, start: int) -> bool:
         """The leader may have stalled, so another odometry counts too, once it has moved beyond its jitter."""
@@ -114,11 +130,13 @@ class Trajectory:
             if isinstance(factor, Edge) and factor.source in self.histories
             if factor.second == later and factor.first.stamp < knot.stamp
         ]
-        if not spanning:
+        of_gyros = [edge for edge in spanning if self.histories[edge.source].is_gyro]
+        if not (spanning := [edge for edge in spanning if edge not in of_gyros]):
             return None
         # A slow source says nothing of how the robot moved between its stamps, so it is cut only if it must be.
         spanning.sort(key=lambda edge: edge.duration)
         cut = [edge for edge in spanning if self.histories[edge.source].is_fast] or spanning[:1]
+        cut += of_gyros
         pieces = []
         for edge in cut:
             for start, end in ((edge.first, knot), (knot, edge.second)):
@@ -183,10 +201,13 @@ class Trajectory:
 
     def _join(self, history: TrackHistory, knot: Knot) -> None:
         start, history.joined_until = own_knot(history.joined_until), knot.stamp
-        if start not in self._graph or start.stamp >= knot.stamp:
+        if start not in self._graph or not history.retracted_until <= start.stamp < knot.stamp:
             return
         # The leader's edge is there already, so one inside a step that was not measured would add nothing.
         end = min(knot.stamp, history.last)
         _, step_end, bridged = history.track_over(end, end).step_at(end)
         if not bridged or step_end < end:
-            self._graph.add(self._edge(history, start, knot))
+            edge = self._edge(history, start, knot)
+            if history.is_gyro:
+                settle_turn(self._graph, edge, history.is_confirmed)
+            self._graph.add(edge)

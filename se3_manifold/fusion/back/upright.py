@@ -11,10 +11,12 @@ from se3_manifold.fusion.back.ground import GROUND_TILT_VARIANCE, ROUGHNESS, ROU
 from se3_manifold.fusion.back.history import TrackHistory
 from se3_manifold.fusion.back.trajectory import Trajectory
 from se3_manifold.fusion.keys import Knot, Offset
+from se3_manifold.fusion.readings import NO_STAMP, SECOND
 from se3_manifold.fusion.records import Observation, Prior, PriorKind
 from se3_manifold.geometry import pose_ops
 
 _LEAST_SHARE = 0.2  # Of a whole prior. A smaller one waits, so that most fixes need none.
+_GRAVITY_LASTS = 20 * SECOND  # An IMU that has not held the tilt for this long has stopped. Parked, it does every 10 s.
 
 
 class Upright:
@@ -24,17 +26,23 @@ class Upright:
         self._graph, self._trajectory = graph, trajectory
         self._counted_until: int | None = None  # The stamp of the latest fix.
         self._share = 0.0  # Of a whole prior, that has become due since the latest one.
+        self.levelled_at = NO_STAMP  # The latest knot whose tilt an IMU has held. `Gauge` sets it.
         fixes_see_slopes = any(any(graph.config.sources[name].used_axes[2:5]) for name in graph.config.fix_sources)
         if not graph.planar and (fixes_see_slopes or trajectory.has_several_odometries):
             estimates_a_mount = any(any(sensor.stddev) for sensor in graph.config.sensors.values())
-            for history in trajectory.histories.values():
-                history.roughness = ROUGHNESS_IN_HEIGHT if estimates_a_mount else ROUGHNESS
+            for history in trajectory.odometries:
+                history.roughness = ROUGHNESS_IN_HEIGHT if estimates_a_mount and not trajectory.gyros else ROUGHNESS
+
+    @property
+    def has_gravity(self) -> bool:
+        """Whether an IMU holds the tilt at present."""
+        return self.levelled_at != NO_STAMP and self._graph.stamps[-1] - self.levelled_at < _GRAVITY_LASTS
 
     @property
     def odometry(self) -> TrackHistory | None:
         """One that is planar. None also if another knows the tilt from gravity."""
-        histories, sources = self._trajectory.histories.values(), self._graph.config.sources
-        if self._graph.planar or any(sources[one.source].level for one in histories):
+        histories, sources = self._trajectory.odometries, self._graph.config.sources
+        if self._graph.planar or self.has_gravity or any(sources[one.source].level for one in histories):
             return None
         return next((one for one in histories if one.is_planar), None)
 

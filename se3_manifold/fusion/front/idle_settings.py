@@ -5,7 +5,7 @@ from collections.abc import Collection, Iterator, Mapping
 from se3_manifold.fusion.config import FusionConfig
 from se3_manifold.fusion.frames import Frames
 from se3_manifold.fusion.readings import Reading
-from se3_manifold.fusion.roles import LANDMARK, NAV_SAT_FIX_MSG, TF_MSG, TWIST_MESSAGES
+from se3_manifold.fusion.roles import IMU_MSG, LANDMARK, NAV_SAT_FIX_MSG, TF_MSG, TWIST_MESSAGES
 from se3_manifold.fusion.status import INFO, WARNING, Notices
 
 _KIND = 'no_effect'
@@ -41,7 +41,7 @@ def idle_settings(
     for name, source in sources.items():
         if source.child and source.message != TF_MSG:
             yield f'sources.{name}.child', f'it has no effect, since the source is not a {TF_MSG}.'
-    if config.datum and not any(source.message == NAV_SAT_FIX_MSG for source in sources.values()):
+    if config.datum and not any(source.message == NAV_SAT_FIX_MSG or source.heading for source in sources.values()):
         yield 'datum', 'it has no effect, since no source has the role gnss.'
     for frame, sensor in config.sensors.items():
         if not sensor.xyz and not any(sensor.stddev):
@@ -60,7 +60,7 @@ def _idle_mounts(
     for name, source in config.all_sources.items():
         used.update(_chain(source.frame, frames))
         for frame_id, child in named.get(name, ()):
-            is_about_frame_id = source.message == NAV_SAT_FIX_MSG or source.role is LANDMARK
+            is_about_frame_id = source.message in (NAV_SAT_FIX_MSG, IMU_MSG) or source.role is LANDMARK
             own, other = (frame_id, '') if is_about_frame_id or source.message in TWIST_MESSAGES else (child, frame_id)
             used.update(_chain(other, frames))
             if source.frame:

@@ -6,6 +6,7 @@ from dataclasses import replace
 from se3_manifold.fusion.config import FusionConfig
 from se3_manifold.fusion.exchange import Batch, Correction, Lead, Measurement, Origin, Resume
 from se3_manifold.fusion.frames import Frames
+from se3_manifold.fusion.front.imu.source import ImuSource
 from se3_manifold.fusion.front.leader import LeaderChoice
 from se3_manifold.fusion.front.measurements import MeasurementSource
 from se3_manifold.fusion.front.observations import Context
@@ -33,10 +34,11 @@ class MapInputs:
         self.odometries = {
             name: OdometrySource(name, config, frames, statuses[name], notices) for name in config.odometries
         }
+        self.imus = {name: ImuSource(name, config, frames, statuses[name], notices) for name in config.imus}
         self._measurement_sources = {
             name: MeasurementSource(Context(name, source, config, frames, self._references), statuses[name], notices)
             for name, source in self.sources.items()
-            if name not in self.odometries
+            if not source.role.is_motion
         }
         self.leader_choice = LeaderChoice(list(self.odometries.values()), config.odom_frame)
         self._prediction: Prediction | None = None
@@ -99,10 +101,19 @@ class MapInputs:
         self.horizon, self.has_predicted = time, True
         return estimate
 
+    def advance_imus(self) -> None:
+        """Takes in the samples that the leader has reached."""
+        if self.leader and self.has_predicted:
+            for imu in self.imus.values():
+                imu.advance(self.leader, self.timeline, self.horizon)
+
     def take_batch(self) -> Batch:
+        self.advance_imus()
+        tracks = [odometry.take_update() for odometry in self.odometries.values() if odometry.has_track]
+        tracks += [imu.take_update() for imu in self.imus.values() if imu.has_track]
         batch = Batch(
             self.epoch,
-            tuple(odometry.take_update() for odometry in self.odometries.values() if odometry.has_track),
+            tuple(tracks),
             self._origin,
             tuple(self._handovers),
             self.lead,
@@ -121,12 +132,15 @@ class MapInputs:
         self._next_batch_at = correction.next_batch_at
         if correction.estimate and self._prediction:
             self._prediction.offer(correction.estimate)
+            needed_from = min(
+                [correction.estimate.stamp, *(imu.needs_from(self.horizon) for imu in self.imus.values())]
+            )
             for odometry in self.odometries.values():  # The back end keeps the past.
-                odometry.forget_before(correction.estimate.stamp - _TRACK_KEPT)
+                odometry.forget_before(needed_from - _TRACK_KEPT)
 
     def restore(self, resume: Resume) -> None:
         for name, (state, samples) in resume.odometries.items():
-            self.odometries[name].restore(state, samples)
+            (self.odometries.get(name) or self.imus[name]).restore(state, samples)
         self.leader_choice.note_restart()
         self._references.restore(resume.datum, resume.landmarks)
         for source, fingerprint in resume.fingerprints:  # A latched publisher sends its messages again.

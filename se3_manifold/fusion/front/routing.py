@@ -66,7 +66,11 @@ class Router:
                 raise Dropped('bad_stamp', 'Its stamp, with `time_offset`, is negative or absurdly large.')
             if odometry := self._map.odometries.get(source):
                 return self._route_odometry(odometry, reading, now, is_settled)
-            self._route_measurement(source, reading, now, is_settled)
+            if imu := self._map.imus.get(source):
+                imu.add(reading)
+                self._map.advance_imus()
+            else:
+                self._route_measurement(source, reading, now, is_settled)
         except Dropped as why:
             self._statuses[source].verdicts[why.reason] += 1
             if why.advice:

@@ -13,6 +13,7 @@ from se3_manifold.fusion.roles import TF_MSG
 from se3_manifold.io.bags import Bag
 from se3_manifold.io.config_text import comment, config_text, section
 from se3_manifold.workbench.audit.datum import datum_of
+from se3_manifold.workbench.audit.imus import ImuOffer, offers_of, try_out
 from se3_manifold.workbench.audit.lead import choose_lead
 from se3_manifold.workbench.audit.mounts import Mounts
 from se3_manifold.workbench.audit.namespaces import Layout
@@ -56,7 +57,9 @@ def draft_of(bag: Bag, found: Survey, layout: Layout) -> Draft:
     topics = [one for one in topics if one.topic not in no_sensors]
     if not (lead := choose_lead(topics, mounts)):
         raise InputError(refusal(bag, found))
-    draft = _Drafter(Plan(lead, topics, mounts), layout).draft(bag)
+    plan = Plan(lead, topics, mounts)
+    imus = offers_of([one for one in found.imus if one.topic not in layout.of_other_robots], plan)
+    draft = _Drafter(plan, layout).draft(bag, imus)
     draft.left_out |= found.unusable | no_sensors
     return draft
 
@@ -68,14 +71,15 @@ class _Drafter:
         self._plan, self._layout, self._robot, self._mounts = plan, layout, plan.robot, plan.mounts
         self._draft = Draft('')
 
-    def draft(self, bag: Bag) -> Draft:
+    def draft(self, bag: Bag, imus: list[ImuOffer]) -> Draft:
         draft, plan, base = self._draft, self._plan, self._robot.base
         draft.title = f'Configuration for {bag.path.name}, for `se3-manifold replay --config` and for pose_graph_node.'
         self._add_mode()
         self._add_world_frames()
         self._set('base_frame', base, self._robot.base_note)
         self._add_datum()
-        sensors = self._mounts.sensors(base, [one.frame for one in plan.sources if one.frame])
+        frames = [*(one.frame for one in plan.sources), *(one.stream.frame_id for one in imus if not one.why_not)]
+        sensors = self._mounts.sensors(base, [frame for frame in frames if frame])
         # A dot in a key would start a section, so such a frame cannot be given under `sensors`.
         unwritable = {name for name in sensors if '.' in name}
         for name in sorted(sensors.keys() - unwritable):
@@ -85,9 +89,11 @@ class _Drafter:
         draft.values['sources'] = {}
         for source in plan.sources:
             self._add_source(source, is_placed=not unwritable & {*self._mounts.chain(source.frame)})
+        for imu in imus:
+            self._add_imu(imu, bag, is_placed=not unwritable & {*self._mounts.chain(imu.stream.frame_id)})
         self._add_offers(set(sensors))
         draft.left_out = {stream.name: why for stream, why in plan.left_out.items()}
-        draft.header = [*self._layout.advice(bag), *(f'WARNING: {text}' for text in bag.warnings), *self._header(bag)]
+        draft.header = [*self._layout.advice(bag), *(f'WARNING: {text}' for text in bag.warnings), *self._header()]
         return draft
 
     def _set(self, key: str, value: Any, note: str = '') -> None:
@@ -178,6 +184,17 @@ class _Drafter:
             draft.comments[f'sources.{name}.topic'] = [source.clock.in_words(lead.name)]
         notes += self._other_role(source)
 
+    def _add_imu(self, imu: ImuOffer, bag: Bag, is_placed: bool) -> None:
+        """One with faults is a source all the same, since the engine believes only what is sound of it."""
+        draft, topic = self._draft, self._layout.relative(imu.stream.topic)
+        imu.values = {'topic': topic, **imu.values, **({} if is_placed else {'frame': self._robot.base})}
+        name = self._new_name(topic.strip('/'))
+        if imu.why_not:
+            draft.offers[name] = f'{imu.stream.topic} is an IMU. {imu.why_not} To use it, uncomment this:', imu.values
+        else:
+            try_out(imu, bag, self._layout.namespace, draft.values)
+            draft.values['sources'][name], draft.comments[f'sources.{name}'] = imu.values, imu.notes
+
     def _other_role(self, source: Source) -> Iterator[str]:
         role, stream = source.other_role, source.stream
         if role and role.is_motion:
@@ -193,7 +210,8 @@ class _Drafter:
 
     def _add_offers(self, written: set[str]) -> None:
         mounts, used = self._mounts, {one.stream.child for one in self._plan.sources}
-        for offer in tag_offers([one for one in mounts.moving if one.child not in used], self._robot, mounts):
+        unused = [one for one in mounts.moving if one.child not in used]
+        for number, offer in enumerate(tag_offers(unused, self._robot, mounts)):
             source = {'topic': self._layout.relative(offer.topic), 'role': roles.LANDMARK.name}
             source |= {'message': TF_MSG, 'child': offer.pattern}
             timing = {'time_offset': round(offer.clock.offset, 3)} if offer.clock.offset else {}
@@ -205,9 +223,9 @@ class _Drafter:
                         f' `xyz: {list(sensor.xyz)}` and `rpy: {list(sensor.rpy)}`.'
                     )
             note = ' '.join([*filter(None, notes), 'If they never move, uncomment this:'])
-            self._draft.offers[self._new_name(f'tags{len(self._draft.offers) or ""}')] = note, {**source, **timing}
+            self._draft.offers[self._new_name(f'tags{number or ""}')] = note, {**source, **timing}
 
-    def _header(self, bag: Bag) -> Iterator[str]:
+    def _header(self) -> Iterator[str]:
         lead, mounts, odom = self._plan.lead, self._mounts, self._draft.values['odom_frame']
         if abs(lead.stream.delay) > OTHER_CLOCK / SECOND:
             yield (
@@ -222,5 +240,3 @@ class _Drafter:
         if lead.transform and not lead.owns_transform:
             fault = 'is absolute' if lead.transform.pose_moves else 'never moves'
             yield f'WARNING: {lead.transform.name} {fault}. Turn that off, and set publish_odom_tf: true.'
-        if any(topic.kind == 'sensor_msgs/Imu' for topic in bag.topics.values()):
-            yield 'IMU messages are not fused here. To use them, put a filter in front and feed its odometry in.'

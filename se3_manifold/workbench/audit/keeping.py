@@ -38,5 +38,6 @@ def keep_notes(audited: Draft, draft: Draft, config: FusionConfig, bag: Bag, nam
     draft.offers = {
         name: (note, source)
         for name, (note, source) in audited.offers.items()
-        if name not in config.sources and (topic_in(bag, source['topic'], namespace), source['child']) not in names
+        if name not in config.sources
+        and (topic_in(bag, source['topic'], namespace), source.get('child', '')) not in names
     }

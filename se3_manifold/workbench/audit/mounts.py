@@ -43,8 +43,11 @@ class Mounts:
         if self.frames.add_all([reading], Notices()):
             self._entries[child] = parent, pose, note
 
-    def assume(self, base: str, frame: str, pose: SE3 = AT_BASE) -> None:
-        """Hangs a frame from the base, by the root of its own static tree, unless the two are joined already."""
+    def assume(self, base: str, frame: str, pose: SE3 = AT_BASE, is_of_frame: bool = False) -> None:
+        """Hangs a frame from the base, by the root of its own static tree, unless the two are joined already.
+
+        `pose` is that of the root. With `is_of_frame`, and for an optical frame, it is the frame's own.
+        """
         if not self.frames.connected(base, frame):
             top = self.chain(frame)[-1]
             note = (
@@ -52,7 +55,12 @@ class Mounts:
                 ' or add a `stddev` as wide as your doubt and run `calibrate`. If the robot sends the mount on'
                 ' /tf_static, delete this entry, which would override that.'
             )
-            self.add(base, top, pose @ SE3._of(self.frames.find(frame, top).pose) if pose is OPTICAL else pose, note)
+            self.add(
+                base,
+                top,
+                pose @ SE3._of(self.frames.find(frame, top).pose) if is_of_frame or pose is OPTICAL else pose,
+                note,
+            )
 
     def chain(self, frame: str) -> list[str]:
         """The frame and its ancestors."""

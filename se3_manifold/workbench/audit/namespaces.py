@@ -4,7 +4,7 @@ import re
 from posixpath import commonpath
 from typing import NamedTuple
 
-from se3_manifold.fusion.roles import TF_MSG
+from se3_manifold.fusion.roles import IMU_MSG, TF_MSG
 from se3_manifold.io.bags import Bag
 from se3_manifold.workbench.survey import KINDS
 
@@ -46,7 +46,9 @@ class Layout(NamedTuple):
 def layout_of(bag: Bag, namespace: str | None = None) -> Layout:
     """Without a `namespace`, it is that of the first robot."""
     usable = [name for name, topic in bag.topics.items() if topic.kind in KINDS and topic.messages]
-    sensors = [name for name in usable if bag.topics[name].kind != TF_MSG and not TRUTH_NAME.search(name)]
+    sensors = [
+        name for name in usable if bag.topics[name].kind not in (TF_MSG, IMU_MSG) and not TRUTH_NAME.search(name)
+    ]
     with_tf = sorted({match[1] for name in usable if (match := _TF_TOPIC.fullmatch(name))})
     robots = [one for one in with_tf if _under(one, sensors) or not sensors] or _alike(sensors)
     if namespace is None:

@@ -45,10 +45,10 @@ class CrossCheck:
     def check(self) -> bool:
         """Call it as the tracks grow. True if a split has just begun."""
         horizon, is_new = self._trajectory.horizon, self.split is None
-        if not self._trajectory.has_several_odometries or horizon - self._checked_at < _CHECK_EVERY:
+        if len(self._trajectory.odometries) < 2 or horizon - self._checked_at < _CHECK_EVERY:
             return False
         elapsed, self._checked_at = horizon - self._checked_at, horizon
-        live = [one for one in self._trajectory.histories.values() if not one.is_empty]
+        live = [one for one in self._trajectory.odometries if not one.is_empty]
         pairs = combinations((one for one in live if not one.is_silent_at(horizon)), 2)
         apart = {pair: window for pair in pairs if (window := self._window_apart(pair))}
         if not apart:
