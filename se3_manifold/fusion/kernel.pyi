@@ -55,8 +55,16 @@ class Predictor:
 
     stamp: int
     def set(self, stamp: int, pose: _Array, covariance: _Array) -> None: ...
+    def calibrate(self, mean: _Array, covariance: _Array, with_pose: _Array | None) -> None:
+        """Until the next `set`, these biases are taken out of the track. The arguments are as in `Calibration`."""
     def advance(self, track: Track, stamp: int, scales: _Array, extra: _Array) -> tuple[_Array, _Array]:
         """The pose at `stamp`, and its 36 covariances in ROS's convention, with `extra` added to the variances."""
+
+def bias_slopes(motions: _Array, seconds: _Array, planar: bool) -> _Array:
+    """For each measured motion, the right perturbation that each bias of 1 adds to it, as a column."""
+
+def score_series(steps: _Array, start: _Array, model: _Array) -> _Array:
+    """Each step's log likelihood. `start` holds the variances of the first state. See native/likelihood.hpp."""
 
 def gate_in_turn(
     innovation: _Array, prior: _Array, noise: _Array, weight: _Array, limit: _Array, order: _Array

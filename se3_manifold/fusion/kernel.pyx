@@ -1,5 +1,8 @@
 # cython: language_level=3, legacy_implicit_noexcept=True, boundscheck=False, wraparound=False
-"""Binding of tracks, the prediction and the sequential gate. kernel.pyi documents them."""
+"""Binding of tracks, the prediction, the sequential gate and the likelihood of a series.
+
+kernel.pyi documents them.
+"""
 
 from libc.stdint cimport int64_t
 from libc.string cimport memcpy
@@ -33,6 +36,7 @@ cdef extern from "native/odometer.hpp" namespace "se3m" nogil:
     cdef cppclass Carried:
         int64_t stamp
         void set(int64_t, const double*, const double*, int)
+        void calibrate(const double*, const double*, const double*, int)
         void advance(const CTrack&, int64_t, const double*) except +
         void store(double*, double*, int)
         void store_ros(double*, double*, const double*)
@@ -46,6 +50,13 @@ cdef extern from "native/odometer.hpp" namespace "se3m" nogil:
         void compare(const double*, double&, double&)
         cbool extend(CTrack&, int64_t, const double*, const double*, const double*, int, double) except +
         void bridge(CTrack&, int64_t, const double*, const double*, cbool, double, double) except +
+
+
+cdef extern from "native/likelihood.hpp" namespace "se3m" nogil:
+    const int kBiases, kOdometryBiases
+    void c_bias_slopes "se3m::bias_slopes"(const double*, double, int, double*)
+    long series_width(int)
+    void c_score_series "se3m::score_series"(long, int, const double*, const double*, const double*, double*)
 
 
 cdef extern from "native/gate.hpp" namespace "se3m" nogil:
@@ -187,11 +198,42 @@ cdef class Predictor:
         cdef int dof = 3 if len(covariance) == 3 else 6
         self.core.set(stamp, _row(pose, 7), _row(covariance.ravel(), dof * dof), dof)
 
+    def calibrate(self, mean, covariance, with_pose):
+        cdef int dof = 3 if len(with_pose) == 3 else 6
+        self.core.calibrate(
+            _row(mean, kBiases), _row(covariance.ravel(), kBiases * kBiases), _row(with_pose.ravel(), dof * kBiases), dof)
+
     def advance(self, Track track not None, int64_t stamp, scales, extra):
         pose, covariance = _empty(7), _empty(36)
         self.core.advance(track.core, stamp, _row(scales, 7))
         self.core.store_ros(_row(pose, 7), _row(covariance, 36), _row(extra, 6))
         return pose, covariance
+
+
+def bias_slopes(const double[:, ::1] motions, const double[::1] seconds, bint planar):
+    cdef int dof = 3 if planar else 6
+    cdef Py_ssize_t i, n = motions.shape[0]
+    if motions.shape[1] != 7 or seconds.shape[0] != n:
+        raise ValueError('expected a row of 7 numbers and a duration for each motion')
+    slopes = _empty((n, dof, kBiases))
+    cdef double[:, :, ::1] to = slopes
+    for i in range(n):
+        c_bias_slopes(&motions[i, 0], seconds[i], dof, &to[i, 0, 0])
+    return slopes
+
+
+def score_series(const double[:, ::1] steps, start, model):
+    cdef int dof = 3 if len(model) == 7 else 6
+    cdef long count = steps.shape[0]
+    if not count or steps.shape[1] != series_width(dof):
+        raise ValueError(f'expected rows of {series_width(dof)} numbers')
+    scores = _empty(count)
+    cdef double* variances = _row(start, 2 * dof + kOdometryBiases)
+    cdef double* values = _row(model, 4 + dof)
+    cdef double* to = _row(scores, count)
+    with nogil:
+        c_score_series(count, dof, &steps[0, 0], variances, values, to)
+    return scores
 
 
 def gate_in_turn(innovation, prior, noise, weight, limit, const int[::1] order):

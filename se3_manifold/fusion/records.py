@@ -10,6 +10,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from se3_manifold.fusion.biases import Bias
 from se3_manifold.fusion.config import DatumConfig
 from se3_manifold.fusion.exchange import Fingerprint, Lead, Measurement, OdometryState, Placement
 from se3_manifold.fusion.keys import MAP, Key, Knot, Landmark, Mount, SensorKey
@@ -100,6 +101,7 @@ class Observation(Factor):
     is_set_aside: bool = False  # A dispute has rejected it along with others, so no review takes it back alone.
     is_frozen: bool = False  # It repeats its predecessor although the robot has moved, and is never used.
     restored_messages: int = 0  # Those of its messages that came before a restart, and so are not in this run's counts.
+    variances: Array | None = None  # `persistence.claimed_variances` keeps its result here. It is not saved.
 
     @classmethod
     def of(cls, measurement: Measurement) -> 'Observation':
@@ -200,11 +202,25 @@ class Noise:
     """How one source's claims are corrected."""
 
     scales: Array  # Variance factors: one for each axis, and for odometry a seventh that stays 1.
-    correlation_time: float = 0.0  # Seconds. Its fixes are weighed by this.
+    correlation_time: float = 0.0  # Seconds for which its error persists.
     evidence: float = 0.0  # The degrees of freedom behind the scales.
-    # By ROS axis: the variance of an error that persists, which the graph's covariance misses.
     hidden_variance: Array = field(default_factory=lambda: np.zeros(6))
-    found_correlation_time: float = 0.0  # Seconds. What `auto` found, even if the fixes are not weighed by it.
+    # The share of its variance that persists, and is a state of the graph. At 0, a correlation time sets weights.
+    persistent_share: float = 0.0
+    fitted_at: int = NO_STAMP  # The stamp at which that share was last looked for.
+    # By `Bias`: the prior's standard deviation, or 0 for one that is not estimated.
+    bias_stddevs: Array = field(default_factory=lambda: np.zeros(len(Bias)))
+    thinned_drift: float = 0.0  # Metres and radians: what the biases' error adds up to in the latest thinned edges.
+
+
+@dataclass
+class BiasSpan:
+    """The time from `start` on in which a source's biases are taken as constant. Arrays have four entries a side."""
+
+    start: int
+    walk: Array  # The variances of their change since the previous span.
+    information: Array  # What thinned edges said of them,
+    pull: Array  # and that times their mean.
 
 
 class GaugeState(NamedTuple):
@@ -339,6 +355,7 @@ class Saved(NamedTuple):
     factors: list[Factor]
     progress: Progress
     fingerprints: dict[int, tuple[str, Fingerprint]]  # By serial, oldest first, each with its source.
+    bias_spans: dict[str, list[BiasSpan]]  # By source, oldest first.
 
 
 class Archive(Protocol):
@@ -357,6 +374,7 @@ class Archive(Protocol):
     def put_fingerprint(self, serial: int, record: tuple[str, Fingerprint] | None) -> None: ...
     def put_references(self, references: References) -> None: ...
     def put_track_state(self, source: str, state: TrackState) -> None: ...
+    def put_bias_span(self, source: str, start: int, span: BiasSpan | None) -> None: ...
     def put_vertex(self, key: Key, pose: Array | None) -> None: ...
     def put_knot_poses(self, stamps: list[int], poses: Array) -> None: ...
     def put_factor(self, serial: int, factor: Factor | None) -> None: ...

@@ -5,14 +5,18 @@ _Floats = NDArray[np.float64]
 _Ids = NDArray[np.intc]
 
 NO_VARIABLE: int  # In a factor's slot, it stands for the identity.
-POSE: int  # A kind of variable: see native/variables.hpp.
-RELATIVE_POSE: int  # A kind of factor: see native/factors.hpp.
+POSE: int  # The kinds of variable: see native/variables.hpp.
+VECTOR: int
+RELATIVE_POSE: int  # The kinds of factor: see native/factors.hpp.
+LINEAR: int
+TERMS: int  # The most vectors that one factor involves.
 
 class Solver:
     """Sparse nonlinear least squares, in batch and incrementally. Ids are reused once they have been removed.
 
     Every variable and every error has `dof` axes. Values are rows of `width` numbers: x, y, yaw or else
-    x, y, z, qx, qy, qz, qw. An id that does not exist raises IndexError, and a wrong shape or kind ValueError.
+    x, y, z, qx, qy, qz, qw. A vector fills the start of its row.
+    An id that does not exist raises IndexError, and a wrong shape or kind ValueError.
     """
 
     dof: int
@@ -36,6 +40,8 @@ class Solver:
         information: ArrayLike | None = ...,
         weights: ArrayLike | None = ...,
     ) -> None: ...
+    def set_terms(self, ids: ArrayLike, vectors: ArrayLike, slopes: ArrayLike) -> None:
+        """Replaces the factors' terms. Each has `TERMS` vectors or NO_VARIABLE, and adds slope @ vector to its error."""
     def get_factors(self, ids: ArrayLike) -> tuple[_Ids, _Floats, _Floats, _Floats]:
         """Their slots, measurements, information and weights."""
     def remove_factor(self, factor: int) -> None: ...

@@ -8,7 +8,7 @@ import numpy as np
 
 
 cdef extern from "native/solver.hpp" namespace "se3m" nogil:
-    const int kNoVariable, kSlots, kPose, kRelativePose
+    const int kNoVariable, kSlots, kTerms, kPose, kVector, kRelativePose, kLinear
 
     cdef cppclass BatchResult:
         double chi2_initial, chi2_final
@@ -23,6 +23,7 @@ cdef extern from "native/solver.hpp" namespace "se3m" nogil:
         void set_poses(int, const int*, const double*) except +
         void add_factors(int, const int*, const double*, const double*, double, int, int*) except +
         void set_factors(int, const int*, const double*, const double*, const double*) except +
+        void set_terms(int, const int*, const int*, const double*) except +
         void get_factors(int, const int*, int*, double*, double*, double*) except +
         void remove_factor(int) except +
         cbool update(int, double, double) except +
@@ -45,7 +46,10 @@ cdef extern from "native/solver.hpp" namespace "se3m" nogil:
 
 NO_VARIABLE = kNoVariable
 POSE = kPose
+VECTOR = kVector
 RELATIVE_POSE = kRelativePose
+LINEAR = kLinear
+TERMS = kTerms
 
 
 cdef const double* _doubles(object array, Py_ssize_t count) except? NULL:
@@ -155,6 +159,14 @@ cdef class Solver:
         with self.turn:
             with nogil:
                 self.solver.set_factors(n, which, z, omega, w)
+
+    def set_terms(self, ids, vectors, slopes):
+        ids, vectors, slopes = _as_ids(ids), _as_ids(vectors), _as_values(slopes)
+        cdef Py_ssize_t n = len(ids)
+        if len(vectors) != n * kTerms:
+            raise ValueError(f'expected {n * kTerms} vectors, got {len(vectors)}')
+        with self.turn:
+            self.solver.set_terms(n, _ints(ids), _ints(vectors), _doubles(slopes, n * kTerms * self.dof * self.dof))
 
     def get_factors(self, ids):
         ids = _as_ids(ids)

@@ -13,7 +13,7 @@ from se3_manifold.errors import InputError
 from se3_manifold.fusion.exchange import Fingerprint
 from se3_manifold.fusion.keys import Key, Knot
 from se3_manifold.fusion.readings import NEVER, NO_STAMP, SECOND
-from se3_manifold.fusion.records import Alias, Factor, MapState, Progress, References, Saved, TrackState
+from se3_manifold.fusion.records import Alias, BiasSpan, Factor, MapState, Progress, References, Saved, TrackState
 from se3_manifold.fusion.status import ERROR, INFO, WARNING, Notices
 from se3_manifold.geometry.arrays import Array
 from se3_manifold.io import state_progress, state_tracks
@@ -26,7 +26,7 @@ __all__ = ['FORMAT_VERSION', 'Store', 'is_state_file', 'read_state']
 
 # Each table of a key and its data: its key column, and what encodes a record when it is committed.
 _TABLES: dict[str, tuple[str, Callable[[Any], bytes]]] = {
-    'notes': ('name', bytes),
+    'notes': ('name', stored.encode_note),
     'vertices': ('key', stored.encode_vertex),
     'estimates': ('id', stored.encode_knot_poses),
     'factors': ('serial', stored.encode_factor),
@@ -124,6 +124,9 @@ class Store:
 
     def put_track_state(self, source: str, state: TrackState) -> None:
         self._put_note(stored.TRACK_NOTE + source, state_tracks.encode_track_state(state))
+
+    def put_bias_span(self, source: str, start: int, span: BiasSpan | None) -> None:
+        self._put('notes', f'{stored.BIASES_NOTE}{start}:{source}', span)
 
     def put_vertex(self, key: Key, pose: Array | None) -> None:
         self._put('vertices', stored.encode_key(key), pose)

@@ -116,4 +116,5 @@ def _read_map(db: sqlite3.Connection, notes: dict[str, Any]) -> Saved:
         factors=factors,
         progress=progress,
         fingerprints=fingerprints,
+        bias_spans=stored.decode_bias_spans(notes),
     )

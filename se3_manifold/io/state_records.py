@@ -16,9 +16,11 @@ import numpy as np
 from se3_manifold.fusion.config import DatumConfig
 from se3_manifold.fusion.exchange import Fingerprint, Lead
 from se3_manifold.fusion.keys import MAP, THIS_ROBOT, Key, Knot, Landmark, Mount, Offset, own_knot
+from se3_manifold.fusion.readings import NO_STAMP
 from se3_manifold.fusion.records import (
     COVARIANCE_PARTS,
     Alias,
+    BiasSpan,
     Condensed,
     Edge,
     Factor,
@@ -37,10 +39,14 @@ from se3_manifold.geometry.arrays import Array
 # The names in the table `notes`. That of a track ends in its source's name.
 TWO_D_MODE_NOTE, MAP_STATE_NOTE, REFERENCES_NOTE, TRACK_NOTE = 'two_d_mode', 'graph', 'intake', 'track:'
 PROGRESS_NOTE, WAITING_NOTE, IN_USE_NOTE = 'progress', 'waiting', 'in_use'
+BIASES_NOTE = 'biases:'  # It goes on with a span's start, a colon and its source.
 _PURPOSES = {PriorKind.GAUGE: 'gauge', PriorKind.MOUNT: 'mount', PriorKind.LEVEL: 'level'}
 _PRIOR_KINDS = {purpose: kind for kind, purpose in _PURPOSES.items()}
 _CONDENSED_PURPOSE = 'thinned'
 _NO_SINCE = -1
+_BIASES, _BIASES_OF_SOURCE = 7, 4
+# What older files lack of an error that persists: its share of the variance, and in version 1, its time in seconds.
+_FORMER_PERSISTENT_SHARE, _FORMER_CORRELATION_TIME = 0.9, 20.0
 
 
 def seal(payload: bytes) -> bytes:
@@ -217,10 +223,15 @@ def encode_map_state(state: MapState) -> Any:
             'tilt': gauge.tilt_measured,
         },
         'noise': {
-            source: [noise.scales.tolist(), noise.correlation_time, noise.evidence, noise.hidden_variance.tolist()]
+            source: [noise.scales.tolist(), noise.correlation_time, noise.evidence]
             for source, noise in state.noise.items()
         },
-        'found_correlation_times': {source: noise.found_correlation_time for source, noise in state.noise.items()},
+        'persistence': {source: [noise.persistent_share, noise.fitted_at] for source, noise in state.noise.items()},
+        'biases': {
+            source: [noise.bias_stddevs.tolist(), noise.thinned_drift]
+            for source, noise in state.noise.items()
+            if noise.bias_stddevs.any()
+        },
         'thinned': state.thinned,
         'progress': [state.lead.source, state.lead.stamp],
     }
@@ -235,19 +246,52 @@ def decode_map_state(note: Any) -> MapState:
             observed=np.array(gauge['observed']),
             tilt_measured=gauge['tilt'],
         ),
-        noise={
-            source: Noise(
-                scales=np.array(scales),
-                correlation_time=time,
-                evidence=evidence,
-                hidden_variance=np.array(hidden),
-                found_correlation_time=note.get('found_correlation_times', {}).get(source, 0.0),
-            )
-            for source, (scales, time, evidence, hidden) in note['noise'].items()
-        },
+        noise={source: _decode_noise(source, note) for source in note['noise']},
         thinned=note['thinned'],
         lead=Lead(source=leader, stamp=horizon),
     )
+
+
+def _decode_noise(source: str, note: Any) -> Noise:
+    scales, correlation_time, evidence, *hidden_variance = note['noise'][source]
+    share, fitted_at = note.get('persistence', {}).get(source, (0.0, NO_STAMP))
+    if np.any(hidden_variance):  # Up to version 3, an error that persists was added to the output.
+        found = note.get('found_correlation_times', {}).get(source)
+        correlation_time, share = correlation_time or found or _FORMER_CORRELATION_TIME, _FORMER_PERSISTENT_SHARE
+    stddevs, thinned_drift = note.get('biases', {}).get(source, ([0.0] * _BIASES, 0.0))
+    return Noise(
+        scales=np.array(scales),
+        correlation_time=correlation_time,
+        evidence=evidence,
+        persistent_share=share,
+        fitted_at=fitted_at,
+        bias_stddevs=np.array(stddevs, float).reshape(_BIASES),
+        thinned_drift=thinned_drift,
+    )
+
+
+def encode_note(note: bytes | BiasSpan) -> bytes:
+    """A span changes too often to be packed each time. The other notes come packed."""
+    if isinstance(note, bytes):
+        return note
+    thinned = {'information': note.information.tolist(), 'pull': note.pull.tolist()} if note.information.any() else {}
+    return pack({'walk': note.walk.tolist(), **thinned})
+
+
+def decode_bias_spans(notes: dict[str, Any]) -> dict[str, list[BiasSpan]]:
+    """From all of a file's notes."""
+    size, spans = _BIASES_OF_SOURCE, dict[str, list[BiasSpan]]()
+    for name, note in notes.items():
+        if name.startswith(BIASES_NOTE):
+            start, _, source = name.removeprefix(BIASES_NOTE).partition(':')
+            span = BiasSpan(
+                start=int(start),
+                walk=np.array(note['walk'], float).reshape(size),
+                information=np.array(note.get('information', np.zeros((size, size))), float).reshape(size, size),
+                pull=np.array(note.get('pull', np.zeros(size)), float).reshape(size),
+            )
+            spans.setdefault(source, []).append(span)
+    return {source: sorted(own, key=lambda span: span.start) for source, own in spans.items()}
 
 
 def encode_references(references: References) -> Any:

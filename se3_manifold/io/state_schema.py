@@ -5,7 +5,7 @@ from contextlib import closing
 
 from se3_manifold.io import state_records as stored
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 APPLICATION_ID = 0x5345334D  # 'SE3M'
 # What each version adds to the one before.
 _STATEMENTS = {
@@ -24,6 +24,7 @@ _STATEMENTS = {
         'ALTER TABLE aliases ADD COLUMN written INTEGER NOT NULL DEFAULT {horizon}',
     ),
     3: (),  # Only the records have more fields.
+    4: (),  # Likewise, and there are notes on biases.
 }
 
 

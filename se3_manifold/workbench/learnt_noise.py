@@ -39,10 +39,10 @@ def with_learnt_noise(
             notes.append('That is far from its claim, so `covariance` is now auto.')
         elif _is_far_from_claim(engine, name):
             source = _start_from_noise(source, streams[0], counts['covariance'], factors, notes)
-    if noise.correlation_time and not source.correlation_time:
+    if noise.persistent_share and source.covariance == 'auto':
+        notes.append(f'Its error persists for about {noise.correlation_time:.0f} s, which `auto` allows for.')
+    elif noise.correlation_time and not source.correlation_time:
         source = replace(source, correlation_time=round(noise.correlation_time, 1))
-    elif noise.found_correlation_time:
-        notes.append(f'Its error persists for about {noise.found_correlation_time:.0f} s, which `auto` allows for.')
     return source
 
 

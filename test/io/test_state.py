@@ -96,7 +96,10 @@ def test_nothing_in_a_file_of_the_first_release_is_lost_by_reading_it(group, dof
     }
     assert notes.keys() == {'two_d_mode', *written_again}
     for name, note in written_again.items():
-        assert state_records.unpack(notes[name])[0].items() <= note.items()
+        stored = state_records.unpack(notes[name])[0]
+        for noise in stored.get('noise', {}).values():
+            assert not any(noise.pop())  # The variance that persisted. Where there is one, it becomes a state.
+        assert stored.items() <= note.items()
 
 
 def execute(path, statement):

@@ -107,10 +107,11 @@ class Attacher:
         """By each odometry: the motion from the alias's knot to the stamp, and the covariance as seen from its host."""
         dof = self._graph.dof
         start, end = sorted((alias.knot.stamp, stamp))
-        for name, history in self._trajectory.histories.items():
+        for history in self._trajectory.odometries:
             if history.covers(start + SAME_TIME, end - SAME_TIME):
                 motion, parts = history.parts(start, end)
-                noise = np.tensordot(self._graph.noise[name].scales, parts, 1)
+                motion = self._graph.corrected(history.source, motion[None], np.array([start]), np.array([end]))[0]
+                noise = np.tensordot(self._graph.noise[history.source].scales, parts, 1)
                 if stamp < alias.knot.stamp:
                     motion, noise = pose_ops.inverse(motion), sandwich(pose_ops.adjoint(motion, dof), noise)
                 # Observations that share an alias share its error, so each later one counts for less.

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 
 from se3_manifold.fusion.back.factor_graph import FactorGraph
+from se3_manifold.fusion.back.learning import noise_estimates
 from se3_manifold.fusion.back.noise import NoiseModels
 from se3_manifold.fusion.back.pipeline import Pipeline
 from se3_manifold.fusion.back.queries import Queries
@@ -79,7 +80,7 @@ class Backend:
     def snapshot(self) -> Snapshot:
         graph, gauge = self._map.graph, self._map.gauge
         sizes = len(graph.knots), len(graph.edges), len(graph.observations)
-        return Snapshot(*sizes, gauge.localised, gauge.unobserved(), graph.noise.estimates(), self._archive.error)
+        return Snapshot(*sizes, gauge.localised, gauge.unobserved(), noise_estimates(graph), self._archive.error)
 
     def save(self, with_poses: bool = False) -> str:
         """Commits the map to a durable archive. Returns why that failed, or ''.

@@ -15,7 +15,7 @@ from se3_manifold.fusion.keys import Key, Knot, Mount
 from se3_manifold.fusion.readings import SECOND
 from se3_manifold.fusion.records import Edge, Factor, Observation, Prior
 from se3_manifold.geometry import pose_ops
-from se3_manifold.geometry.arrays import Array
+from se3_manifold.geometry.arrays import Array, symmetric
 
 OFFSET_STDDEV = 0.3  # Seconds. The prior: drivers' delays are up to a few tenths of a second.
 _HALF_WINDOW = SECOND // 8  # For velocities: long enough that odometry's noise does not pass for motion.
@@ -59,13 +59,13 @@ def estimate_offsets(
     errors, mounts_at_rest = graph.errors(factors), graph.poses(mounts)
 
     # What the poses cannot absorb of a small offset is what the data can tell about it.
-    slopes = np.zeros((len(sources), len(factors), graph.dof))
+    slopes, pushes = np.zeros((2, len(sources), len(factors), graph.dof))
     mount_slopes = np.zeros((len(mounts), graph.dof, len(sources)))
     for column, source in enumerate(sources):
         nudged = measured.copy()
         for row, factor in enumerate(factors):
             if factor.source == source and _is_on_own_stamps(factor):
-                sensitivity = _sensitivity(graph, trajectory, factor)
+                pushes[column, row] = sensitivity = _sensitivity(graph, trajectory, factor)
                 nudged[row] = pose_ops.compose(measured[row], pose_ops.exp(-_NUDGE * sensitivity))
         graph.try_measured(factors, nudged)
         slopes[column] = (graph.errors(factors) - errors) / _NUDGE
@@ -73,8 +73,9 @@ def estimate_offsets(
             slope[:, column] = pose_ops.log(pose_ops.between(before, after), graph.dof) / _NUDGE
     graph.try_measured(factors, measured)
 
-    curvature = np.einsum('ani,nij,bnj->ab', slopes, information, slopes, optimize=True)
-    gradient = np.einsum('ani,nij,nj->a', slopes, information, errors, optimize=True)
+    # The states' own factors are not among these, but at the optimum only the factors that were pushed count.
+    curvature = symmetric(np.einsum('ani,nij,bnj->ab', pushes, information, slopes, optimize=True))
+    gradient = np.einsum('ani,nij,nj->a', pushes, information, errors, optimize=True)
     covariance = np.linalg.inv(curvature + np.eye(len(sources)) / OFFSET_STDDEV**2)
     change = -covariance @ (gradient + np.array([applied[name] for name in sources]) / OFFSET_STDDEV**2)
     estimates = [
@@ -115,7 +116,7 @@ def _velocity(graph: FactorGraph, trajectory: Trajectory, factor: Factor, key: K
         return np.zeros(graph.dof)
     half_window = _EDGE_HALF_WINDOW if isinstance(factor, Edge) else _HALF_WINDOW
     # Another odometry is asked first, since its noise is independent of this source's.
-    for history in sorted(trajectory.histories.values(), key=lambda one: one.source == factor.source):
+    for history in sorted(trajectory.odometries, key=lambda one: one.source == factor.source):
         stamp, reach = key.stamp, max(half_window, history.period)
         if history.covers(stamp - reach, stamp + reach):
             track = history.track_over(stamp - reach, stamp + reach)

@@ -1,4 +1,4 @@
-"""The graph's vertices and factors, kept in step with the solver and the archive. Nothing else calls the solver."""
+"""The graph's vertices and factors, kept in step with the solver and the archive. Only it has the solver."""
 
 import bisect
 from collections.abc import Iterable, Iterator, Sequence, ValuesView
@@ -7,10 +7,13 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
+from se3_manifold.fusion.back.calibration import BiasChain
+from se3_manifold.fusion.back.linear_states import LinearStates
 from se3_manifold.fusion.back.noise import NoiseModels
+from se3_manifold.fusion.back.persistence import PersistentErrors
 from se3_manifold.fusion.back.tallies import Tallies
 from se3_manifold.fusion.config import FusionConfig
-from se3_manifold.fusion.exchange import Placement
+from se3_manifold.fusion.exchange import Calibration, Placement
 from se3_manifold.fusion.keys import MAP, Key, Knot, Landmark, Mount, Offset, SensorKey
 from se3_manifold.fusion.readings import IDENTITY, PLANAR_AXES
 from se3_manifold.fusion.records import NOT_IN_GRAPH, Alias, Archive, Edge, Factor, Observation, Prior, PriorKind, Saved
@@ -80,6 +83,9 @@ class FactorGraph:
         self.thinned = False  # Some knot has been thinned away.
         self._solver = Solver(self.dof, len(IDENTITY), anchor=False)
         self._vertices: dict[Key, _Vertex] = {MAP: _Vertex(int(self._solver.add_variables(IDENTITY, True)[0]), {})}
+        self._states = LinearStates(self._solver)
+        self.calibrations: dict[str, BiasChain] = {}  # By source, once it has edges and biases that are estimated.
+        self.persistent_errors = PersistentErrors(self._states, noise, self.dof)
         self._last_serial = 0
         self._mounts: dict[tuple[Mount, tuple[float, ...]], Mount] = {}  # The vertex for each configured pose.
 
@@ -158,6 +164,10 @@ class FactorGraph:
         factor.handle = int(self._solver.add_factors(self._slots(factor), factor.measured, information, weight)[0])
         factor.serial = self._last_serial = self._last_serial + 1
         self._register(factor)
+        if isinstance(factor, Edge) and self.noise.of(factor).bias_stddevs.any():
+            self._chain_of(factor.source).attach([factor])
+        elif isinstance(factor, Observation):
+            self.persistent_errors.update(factor)
         self.archive.put_factor(factor.serial, factor)
 
     def remove(self, factor: Factor) -> None:
@@ -166,8 +176,13 @@ class FactorGraph:
         for key in factor.keys:
             if key is not None:
                 self._vertices[key].factors.pop(factor.serial, None)
-        self.edges.pop(factor.serial, None)
-        self.observations.pop(factor.serial, None)
+        if isinstance(factor, Edge):
+            del self.edges[factor.serial]
+            if factor.source in self.calibrations:
+                self.calibrations[factor.source].forget(factor)
+        elif isinstance(factor, Observation):
+            del self.observations[factor.serial]
+            self.persistent_errors.update(factor)
         self.archive.put_factor(factor.serial, None)
 
     def refresh(self, factor: Factor) -> None:
@@ -182,6 +197,7 @@ class FactorGraph:
             verdict, former = ('used', 'outlier') if used else ('outlier', 'used')
             self._tallies.count(observation, verdict, instead_of=former)
             self.refresh(observation)
+            self.persistent_errors.update(observation)
 
     def set_aside(self, rejected: Iterable[Observation], is_set_aside: bool) -> None:
         for observation in rejected:
@@ -217,9 +233,30 @@ class FactorGraph:
         noise = self.noise
         for edges in in_blocks([edge for edge in self.edges.values() if edge.source in sources]):
             self._solver.set_factors(_handles(edges), information=noise.edge_informations(edges))
-        for block in in_blocks([one for one in self.observations.values() if one.source in sources]):
+        observations = [one for one in self.observations.values() if one.source in sources]
+        for block in in_blocks(observations):
             information, weights = [noise.information(one) for one in block], [noise.weight(one) for one in block]
             self._solver.set_factors(_handles(block), information=information, weights=weights)
+        self.persistent_errors.renew(observations)
+
+    def set_bias_stddevs(self, source: str, stddevs: Array) -> None:
+        """Chooses the biases that are estimated, and their priors."""
+        self.noise[source].bias_stddevs = stddevs
+        if stddevs.any():
+            self.attach_to_biases([edge for edge in self.edges.values() if edge.source == source], denoised=False)
+            if source in self.calibrations:
+                self.calibrations[source].renew_prior()
+        elif source in self.calibrations:
+            self.calibrations.pop(source).dissolve()
+
+    def attach_to_biases(self, edges: Iterable[Edge], denoised: bool) -> None:
+        """As `BiasChain.attach`, for the edges of any sources."""
+        by_source: dict[str, list[Edge]] = {}
+        for edge in sorted(edges, key=lambda edge: edge.first.stamp):
+            by_source.setdefault(edge.source, []).append(edge)
+        for source, own in by_source.items():
+            for block in in_blocks(own) if self.noise[source].bias_stddevs.any() else ():
+                self._chain_of(source).attach(block, denoised)
 
     # Solving.
 
@@ -232,9 +269,9 @@ class FactorGraph:
         if not self._solver.update(_ROUNDS, _MAX_SHIFT, _MAX_TURN):
             self.optimize()
 
-    def optimize(self, initialize: bool = False) -> None:
-        """Solves in batch. With `initialize`, it also tries a start that ignores the present estimate."""
-        self._solver.optimize(initialize, _BATCH_ITERATIONS, _BATCH_TOLERANCE)
+    def optimize(self, initialize: bool = False) -> float:
+        """Solves in batch, and returns the chi-square. `initialize` also tries a start that ignores the estimate."""
+        return self._solver.optimize(initialize, _BATCH_ITERATIONS, _BATCH_TOLERANCE)[1]
 
     def try_measured(self, factors: Sequence[Factor], measured: Array) -> None:
         """One linear step with other measurements, in the solver alone. Trying the true ones again undoes it."""
@@ -270,6 +307,23 @@ class FactorGraph:
 
     def covariance(self, key: Key) -> Array:
         return self._solver.joint_covariance(self._vertices[key].variable)
+
+    def with_calibrations(self, knot: Knot) -> tuple[Array, dict[str, Calibration]]:
+        """The knot's covariance, and each source's latest biases jointly with it."""
+        variables, dof = [self._vertices[knot].variable], self.dof
+        joint = self._solver.joint_covariance(
+            variables + [variable for chain in self.calibrations.values() for variable in chain.newest]
+        )
+        calibrations, start = {}, dof
+        for source, chain in self.calibrations.items():
+            own = slice(start, start := start + dof * len(chain.newest))
+            calibrations[source] = chain.estimate(joint[own, own], joint[:dof, own])
+        return np.ascontiguousarray(joint[:dof, :dof]), calibrations
+
+    def corrected(self, source: str, motions: Array, starts: Array, ends: Array) -> Array:
+        """An odometry's motions between these stamps, without what is known of its biases."""
+        chain = self.calibrations.get(source)
+        return chain.corrected(motions, starts, ends) if chain else motions
 
     def relative_covariance(self, first: Key, second: Key) -> Array:
         """Of first^-1 @ second."""
@@ -310,6 +364,19 @@ class FactorGraph:
                 factor.handle = handle
                 self._register(factor)
         self._last_serial = max((factor.serial for factor in saved.factors), default=0)
+        for source, spans in saved.bias_spans.items():
+            if source in noise.by_source and noise[source].bias_stddevs.any():
+                self._chain_of(source).restore(spans)
+            else:
+                for span in spans:
+                    self.archive.put_bias_span(source, span.start, None)
+        self.attach_to_biases(self.edges.values(), denoised=False)
+        self.persistent_errors.renew(self.observations.values())
+
+    def _chain_of(self, source: str) -> BiasChain:
+        if source not in self.calibrations:
+            self.calibrations[source] = BiasChain(source, self.noise[source], self._states, self.archive, self.planar)
+        return self.calibrations[source]
 
     def _add_mount(self, frame: str, placement: Placement) -> Mount:
         """What was learnt of a mount holds only while it is configured at the same pose."""

@@ -7,11 +7,13 @@ is divided among them, which is never overconfident. The tighter ones get more o
 
 import bisect
 from collections import Counter
+from contextlib import ExitStack
+from dataclasses import replace
 
 import numpy as np
 
 from se3_manifold.fusion.back.factor_graph import FactorGraph
-from se3_manifold.fusion.back.relations import Relation, between_bases, fuse
+from se3_manifold.fusion.back.relations import Relation, between_bases, blurred, fuse
 from se3_manifold.fusion.back.trajectory import STANDING_SPACING
 from se3_manifold.fusion.keys import MAP, Key, Knot, Mount, Offset, SensorKey
 from se3_manifold.fusion.readings import NO_STAMP
@@ -45,6 +47,18 @@ class Folder:
         self._lasting, self._lasting_positions = knots, positions
 
     def fold(self, knot: Knot, is_standing: bool = False) -> None:
+        graph = self._graph
+        factors = list(graph.factors_at(knot))
+        with ExitStack() as stack:
+            for source, chain in graph.calibrations.items():
+                if edges := [one for one in factors if isinstance(one, Edge) and one.source == source]:
+                    stack.enter_context(chain.keeping_what_is_known(edges))
+            self._fold(knot, is_standing)
+        if any(isinstance(one, Observation) and one.used for one in factors):
+            for source in graph.calibrations:
+                graph.noise[source].thinned_drift = 0.0
+
+    def _fold(self, knot: Knot, is_standing: bool) -> None:
         graph = self._graph
         graph.update()
         factors = list(graph.factors_at(knot))
@@ -126,9 +140,14 @@ class Folder:
         return pose_ops.between(*(poses[key] if key in poses else self._graph.pose(key) for key in (first, second)))
 
     def _relation(self, factor: Factor, towards: Key, poses: Poses) -> Relation:
-        """The factor, without its mounts, as a relation that ends at `towards`."""
+        """The factor, without its mounts and states, as a relation that ends at `towards`."""
         graph = self._graph
-        information = graph.noise.weight(factor) * graph.noise.information(factor)
+        information = graph.noise.information(factor)
+        if isinstance(factor, Observation):
+            information = information * graph.persistent_errors.weight_alone(factor)
+        elif isinstance(factor, Edge) and factor.source in graph.calibrations:
+            measured, of_biases = graph.calibrations[factor.source].settled(factor)
+            factor, information = replace(factor, measured=measured), blurred(information, of_biases)
         if isinstance(factor, Edge) and not factor.first_mount:
             relation = Relation(factor.measured, information)
         else:

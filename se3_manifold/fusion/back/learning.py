@@ -10,12 +10,14 @@ from itertools import islice
 import numpy as np
 
 from se3_manifold.fusion.back.factor_graph import FactorGraph, Marginals, in_blocks
-from se3_manifold.fusion.back.noise_statistics import correlation_time, is_contradicted, most_likely_scales
+from se3_manifold.fusion.back.noise_statistics import is_contradicted, most_likely_scales
 from se3_manifold.fusion.back.outliers import Judge
+from se3_manifold.fusion.back.persistence_fit import fit_persistence, sources_by_sensor
 from se3_manifold.fusion.back.scale_search import search_scales
-from se3_manifold.fusion.readings import PLANAR_AXES, SECOND
+from se3_manifold.fusion.back.self_calibration import review_biases
+from se3_manifold.fusion.exchange import NoiseEstimate
+from se3_manifold.fusion.readings import PLANAR_AXES
 from se3_manifold.fusion.records import COVARIANCE_PARTS, Edge, Noise, Observation
-from se3_manifold.geometry import pose_ops
 from se3_manifold.geometry.arrays import Array, apply, transpose
 
 # Variance factors. A claim that is further off is a mistake of units or frames, which learning must not hide.
@@ -24,9 +26,7 @@ _LOWEST_OBSERVATION_SCALE = 0.01  # Observations that agree better than this pro
 _ROUNDS = 6  # Of learning and solving again, in one review. The next review goes on from there.
 # Changes in log variance. Below the first, a change is not worth solving again, and below the second, another round.
 _LEAST_CHANGE, _SETTLED_CHANGE = 0.03, 0.1
-_LEAST_TIME_CHANGE = 0.1  # The same as the first, for the logarithm of a correlation time.
-_TINY = 1e-9  # It stands for zero where a redundancy or a time divides.
-_ROUNDED_SHARE = 1e-9  # A direction with a smaller share of a fix's whitener is not measured by it.
+_TINY = 1e-9  # It stands for zero where a redundancy divides.
 
 _EDGES_FOR_AXES = 20  # The latest so many show which axes an odometry measures.
 _REMEMBERED_EVIDENCE = 10.0  # Degrees of freedom. What was learnt before thinning counts for at most this.
@@ -38,10 +38,6 @@ _BUSIEST_AXES = 3  # Every robot moves on so many: x, y and yaw.
 
 _FEWEST_OBSERVATIONS, _MOST_OBSERVATIONS = 3, 1000  # A scatter needs three. The latest thousand bound the time.
 _CLEAR_SIGMAS = 2  # A message's own covariance is loosened only if the evidence exceeds so many standard errors.
-# An axis shows how an error persists only if it has residuals, in standard deviations, and the estimate's
-# variance there is below this share of the fix's. Otherwise the fix pins the estimate down alone.
-_LEAST_RESIDUAL, _PINNED_SHARE = 1e-3, 0.9
-_MOST_WANDER = 1.4  # Residuals beyond this share of a fix's claimed variance are the odometry's drift.
 
 _EDGES_FOR_CONSISTENCY = 400  # The latest so many: about 40 s of two odometries.
 _LEAST_REDUNDANCY = 3  # Degrees of freedom. With fewer, a consistency would be mostly chance.
@@ -78,6 +74,8 @@ class Learner:
 
     def learn(self) -> None:
         graph = self._graph
+        self._learn_persistence()
+        review_biases(graph)
         # Thinning has taken away the evidence for what was learnt before, so that is remembered.
         remembered = {name: self._noise[name].scales for name in self._odometries} if graph.thinned else {}
         for _ in range(_ROUNDS if self._noise.learning else 0):
@@ -102,6 +100,20 @@ class Learner:
                 if redundancy.sum() > _LEAST_REDUNDANCY:
                     consistency[name] = float(squares.sum() / redundancy.sum())
         return consistency
+
+    def _learn_persistence(self) -> None:
+        graph, changed = self._graph, set()
+        for names in sources_by_sensor(graph, self._others):
+            if fit := fit_persistence(graph, names):
+                for noise in map(self._noise.__getitem__, names):
+                    noise.scales, noise.persistent_share, noise.correlation_time = fit.scales, fit.share, fit.seconds
+                changed.update(names)
+                for odometry, scales in fit.odometry_scales.items():
+                    self._noise[odometry].scales = _odometry_scales(scales)
+                    changed.add(odometry)
+        if changed:
+            graph.reweigh(changed)
+            graph.converge()
 
     def _edge_sums(self, edges: list[Edge], marginals: Marginals) -> tuple[Array, Array]:
         """The squares and the redundancy of one odometry's edges, by the sensor's axes."""
@@ -140,7 +152,7 @@ class Learner:
         moving = (ratios > _STILL_SHARE * busiest) & (ratios > _STILL_RATIO)
         scales = most_likely_scales(noise.scales[:6], squares * moving, redundancy * moving)
         # Agreeing with fixes whose error persists proves nothing: AMCL's come from this very odometry.
-        if any(_error_persists(self._noise[source]) for source in self._graph.config.sources):
+        if any(self._noise[source].correlation_time for source in self._graph.config.fix_sources):
             scales = np.maximum(scales, np.minimum(noise.scales[:6], 1.0))
         return _set_scales(noise, _odometry_scales(scales))
 
@@ -152,12 +164,12 @@ class Learner:
         return variances[:, 2:5].sum(axis=1) > variances[:, PLANAR_AXES].sum(axis=1)
 
     def _learn_observations(self, name: str, marginals: Marginals) -> float:
-        """Returns the largest change in log variance, or in the logarithm of the correlation time."""
+        """Returns the largest change in log variance. The noise of a source whose error persists is not learnt here."""
         graph, noise, source = self._graph, self._noise[name], self._graph.config.sources[name]
         newest_first = reversed(graph.observations.values())
         in_use = (one for one in newest_first if one.source == name and one.used and not one.via_alias)
         used = sorted(islice(in_use, _MOST_OBSERVATIONS), key=lambda one: one.stamp)
-        if len(used) < _FEWEST_OBSERVATIONS:
+        if len(used) < _FEWEST_OBSERVATIONS or noise.persistent_share:
             return 0.0
         whiteners = np.array([self._noise.whitener(one) for one in used])
         weights, measured = np.array([self._noise.weight_if_used(one) for one in used])[:, None], whiteners.any(axis=2)
@@ -172,52 +184,23 @@ class Learner:
         scales = most_likely_scales(noise.scales, squares, redundancy)
         if used[-1].has_own_covariance:  # Never tighter than the claim, and looser only on clear evidence.
             scales = np.where(np.log(scales) > _CLEAR_SIGMAS * np.sqrt(2 / (redundancy + _TINY)), scales, 1.0)
-        elif _error_persists(noise):
+        elif noise.correlation_time:
             scales = np.maximum(scales, noise.scales)
-        change = _set_scales(noise, scales.clip(_LOWEST_OBSERVATION_SCALE, _HIGHEST_SCALE))
-        if source.role.ties_to_map and not source.correlation_time:
-            change = max(change, self._learn_correlation(noise, used, residuals, variances))
-        return change
-
-    def _learn_correlation(self, noise: Noise, fixes: list[Observation], residuals: Array, variances: Array) -> float:
-        """A fix's wander cannot be told from an odometry's drift unless the odometry's noise is known.
-
-        Where it is, the fixes are weighed down and the odometry averages the wander away. Where it is
-        not, the estimate follows the fixes, and their wander is added to its covariance.
-        """
-        space = self._graph.space
-        pinned = np.mean(variances * self._noise.weight_if_used(fixes[-1]), axis=0)
-        axes = (np.sqrt(np.mean(residuals**2, axis=0)) > _LEAST_RESIDUAL) & (pinned < _PINNED_SHARE)
-        axes[space:] &= not axes[:space].any()  # Rotations count only if no position does.
-        interval = float(np.median(np.diff([one.stamp for one in fixes]))) / SECOND
-        noise.found_correlation_time, noise.hidden_variance = 0.0, np.zeros(6)
-        if axes.any() and interval > 0:
-            averaged = np.array([[1 if noise.correlation_time else one.messages] for one in fixes])
-            residuals = (residuals / np.sqrt(averaged))[:, axes]
-            of_estimate, of_residuals = float(np.mean((variances / averaged)[:, axes])), float(np.mean(residuals**2))
-            noise.found_correlation_time = correlation_time(residuals, of_estimate, interval)
-            if noise.found_correlation_time:
-                # What neither the residuals nor the graph's variance explain of the claim is in the estimate.
-                unexplained = max(1 - of_residuals - of_estimate, 0.0)
-                noise.hidden_variance[self._graph.ros_axes] = unexplained * self._variance_of(fixes[-1], noise)
-                if of_residuals > _MOST_WANDER and not self._noise.guessed_odometries():
-                    self.loosen_odometries(of_residuals)
-        weighed_by = 0.0 if self._noise.guessed_odometries() else noise.found_correlation_time
-        change = abs(np.log((weighed_by + interval + _TINY) / (noise.correlation_time + interval + _TINY)))
-        if change < _LEAST_TIME_CHANGE:
-            return 0.0
-        noise.correlation_time = weighed_by
-        return change
-
-    def _variance_of(self, fix: Observation, noise: Noise) -> Array:
-        """Along the map's axes, with what has been learnt. It is zero for an axis that the fix leaves open."""
-        whitener = fix.whitener / np.sqrt(noise.scales)[:, None]
-        whitener = whitener @ pose_ops.to_fixed_axes(fix.measured, self._graph.dof).T
-        return np.sum(np.linalg.pinv(whitener, _ROUNDED_SHARE) ** 2, axis=1)
+        return _set_scales(noise, scales.clip(_LOWEST_OBSERVATION_SCALE, _HIGHEST_SCALE))
 
 
-def _error_persists(noise: Noise) -> bool:
-    return bool(noise.found_correlation_time or noise.correlation_time)
+def noise_estimates(graph: FactorGraph) -> dict[str, NoiseEstimate]:
+    """What is known of each source, for the user."""
+    return {
+        name: NoiseEstimate(
+            noise.scales,
+            noise.correlation_time,
+            name in graph.noise.learning,
+            noise.persistent_share,
+            graph.calibrations[name].estimate() if name in graph.calibrations else None,
+        )
+        for name, noise in graph.noise.by_source.items()
+    }
 
 
 def _odometry_scales(by_axis: Array) -> Array:

@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
+from se3_manifold.fusion.biases import GYRO_STDDEVS, Bias
 from se3_manifold.fusion.config import FusionConfig
-from se3_manifold.fusion.exchange import NoiseEstimate
 from se3_manifold.fusion.records import COVARIANCE_PARTS, Edge, Factor, Noise, Observation, SettledFactor
 from se3_manifold.geometry.arrays import Array
 
@@ -33,7 +33,13 @@ class NoiseModels:
             for name, source in sources.items()
         }
         self.learning = [name for name, source in sources.items() if learn_all or source.covariance == 'auto']
+        self.learning = [name for name in self.learning if name not in config.imus]  # The front end measures theirs.
         self.learning_odometries = [name for name in self.learning if sources[name].role.is_motion]
+        for name, source in sources.items():
+            if source.role.is_gyro:  # No gyro is without an offset, whatever is known of its noise.
+                self[name].bias_stddevs = GYRO_STDDEVS * ~np.isin(
+                    Bias, [Bias.OFFSET_X, Bias.OFFSET_Y] * config.two_d_mode
+                )
         # By odometry: whether its noise now comes from `stddev`, and not from its messages.
         self.is_modelled = {name: sources[name].has_modelled_noise for name in config.odometries}
 
@@ -69,21 +75,34 @@ class NoiseModels:
         averaged = 1 if noise.correlation_time else observation.messages
         return observation.whitener * np.sqrt(averaged / noise.scales)[:, None]
 
-    def weight_if_used(self, observation: Observation) -> float:
-        """The weight of a fix whose error is first-order Gauss-Markov, and 1 for any other.
+    def has_state(self, observation: Observation) -> bool:
+        """Whether the part of its error that persists is a state of the graph, while it is in use."""
+        return self.of(observation).persistent_share > 0 and not observation.via_alias
 
-        With rho = exp(-interval / correlation time), each such fix adds (1 - rho) / (1 + rho) of an independent one.
+    def weight_if_used(self, observation: Observation) -> float:
+        """What it adds to its predecessors, as a share of an independent observation.
+
+        With rho = exp(-interval / correlation time), a first-order Gauss-Markov error leaves (1 - rho) / (1 + rho).
         """
         correlation_time = self.of(observation).correlation_time
         if not correlation_time:
             return 1.0
         if observation.is_first_of_source:
             return _FIRST_WEIGHT
-        return max(math.tanh(observation.interval / (2 * correlation_time)), _LEAST_WEIGHT)
+        return self.weight_at_share(observation, math.tanh(observation.interval / (2 * correlation_time)))
+
+    def weight_at_share(self, observation: Observation, share: float) -> float:
+        """Its weight without a state, if the part of its error that persists counts for this share."""
+        persistent = self.of(observation).persistent_share or 1.0
+        return 1 / ((1 - persistent) / observation.messages + persistent / max(share, _LEAST_WEIGHT))
 
     def weight(self, factor: Factor) -> float:
         """What its information is multiplied by in the solver. It is zero for a rejected observation."""
-        return self.weight_if_used(factor) * factor.used if isinstance(factor, Observation) else 1.0
+        if not isinstance(factor, Observation):
+            return 1.0
+        if factor.used and self.has_state(factor):  # Only the white part of its error is left.
+            return factor.messages / (1 - self.of(factor).persistent_share)
+        return self.weight_if_used(factor) if factor.used else 0.0
 
     def information(self, factor: Factor) -> Array:
         if isinstance(factor, Edge):
@@ -102,25 +121,23 @@ class NoiseModels:
         covariances = covariances * (1 + _RELATIVE_EDGE_FLOOR * self._eye)
         return np.linalg.inv(covariances + slack[:, 0] * self._eye + slack[:, 1] * self._turn_axes)
 
-    def estimates(self) -> dict[str, NoiseEstimate]:
-        return {
-            name: NoiseEstimate(
-                noise.scales,
-                noise.found_correlation_time or noise.correlation_time,
-                name in self.learning,
-            )
-            for name, noise in self.by_source.items()
-        }
-
     def restore(self, saved: dict[str, Noise]) -> None:
         """What was learnt holds, unless the configuration now gives the noise or the source has another role."""
         for name, noise in saved.items():
             source = self._config.sources.get(name)
             if source is None:
                 self.by_source[name] = noise
-            elif name in self.learning and len(noise.scales) == len(self[name].scales):
+            elif name in self.learning and _is_of_same_kind(noise, self[name]):
                 noise.correlation_time = source.correlation_time or noise.correlation_time
                 self.by_source[name] = noise
+            elif source.role.is_gyro and noise.bias_stddevs[Bias.OFFSET_Z]:
+                self[name].bias_stddevs, self[name].thinned_drift = noise.bias_stddevs, noise.thinned_drift
 
     def _unit_scales(self, for_odometry: bool) -> Array:
         return np.ones(COVARIANCE_PARTS if for_odometry else self._dof)
+
+
+def _is_of_same_kind(one: Noise, other: Noise) -> bool:
+    """Of observations, of an odometry, or of a gyro."""
+    kinds = [(len(each.scales), bool(each.bias_stddevs[Bias.OFFSET_Z])) for each in (one, other)]
+    return kinds[0] == kinds[1]

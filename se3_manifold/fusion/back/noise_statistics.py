@@ -19,16 +19,6 @@ _PSEUDO_COUNT = 0.1  # Added to both sums, so that an axis without data contradi
 # Chi-square with one degree of freedom: about 99% for all axes together, and 99.8% for each of the several.
 _CONTRADICTED_TOGETHER, _CONTRADICTED_ALONE = 7, 10
 
-_ENOUGH_RESIDUALS = 30  # With fewer, their own variance is too uncertain to compare with.
-# Residuals are smooth if successive ones differ by under this share of their variance, less so many standard errors.
-_SMOOTH_SHARE, _SMOOTH_SIGMAS = 0.8, 2
-_FAR_BELOW_CLAIM = 0.25  # Fixes that scatter by under this share of their claimed variance hide a slow error,
-_ABSORBING_VARIANCE = 0.15  # if the estimate is loose enough to have absorbed it. This is a share of the claim too.
-_LONGEST_LAG, _RESIDUALS_PER_LAG = 50, 4  # The variogram is read at short lags, where many pairs support it.
-_RISEN_SHARE = 0.5  # Its slope is taken up to where it reaches this share of the residuals' variance.
-_SILL_MARGIN = 1.2  # The error's whole variance is at least this times what the residuals show of it.
-_LONGEST_CORRELATION = 300  # Seconds. Residuals cannot tell a slower error from a constant one.
-
 
 def is_contradicted(squares: Array, redundancy: Array) -> bool:
     """A likelihood-ratio test of the present noise, on all axes together and on each."""
@@ -50,27 +40,3 @@ def most_likely_scales(scales: Array, squares: Array, redundancy: Array) -> Arra
         if np.abs(step).max() < _NEWTON_TOLERANCE:
             break
     return scales * np.exp(change.clip(-_LARGEST_CHANGE, _LARGEST_CHANGE))
-
-
-def correlation_time(residuals: Array, estimate_variance: float, interval: float) -> float:
-    """Seconds for which an error persists, or 0. It takes whitened residuals that are `interval` seconds apart.
-
-    The fit absorbs the slow part of the error, so the residuals' own variance says little. What they
-    do show is how fast the error changes, which is set against the variance that the fix claims.
-    """
-    count, variance = len(residuals), float(np.mean(residuals**2))
-
-    def variogram(lag: int) -> float:
-        return float(np.mean((residuals[lag:] - residuals[:-lag]) ** 2)) / 2
-
-    white, enough = variogram(1), count >= _ENOUGH_RESIDUALS
-    is_smooth = enough and white < variance * (_SMOOTH_SHARE - _SMOOTH_SIGMAS / np.sqrt(residuals.size))
-    hides_slow_error = white < _FAR_BELOW_CLAIM and (not enough or estimate_variance > _ABSORBING_VARIANCE)
-    if not is_smooth and not hides_slow_error:
-        return 0.0
-    lag = 2
-    while lag < min(count // _RESIDUALS_PER_LAG, _LONGEST_LAG) and variogram(lag) < _RISEN_SHARE * variance:
-        lag += 1
-    sill = max(1.0, _SILL_MARGIN * variance, _SILL_MARGIN * variogram(lag))
-    rate = np.log((sill - white) / (sill - variogram(lag))) / ((lag - 1) * interval)
-    return float((sill - white) / sill / max(rate, 1 / _LONGEST_CORRELATION))

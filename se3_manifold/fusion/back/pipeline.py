@@ -7,11 +7,13 @@ import numpy as np
 
 from se3_manifold.errors import InputError
 from se3_manifold.fusion.back.admission import Admission
+from se3_manifold.fusion.back.attitudes import Attitudes
 from se3_manifold.fusion.back.checkpoint import Checkpoint
 from se3_manifold.fusion.back.factor_graph import FactorGraph
 from se3_manifold.fusion.back.gauge import Gauge
 from se3_manifold.fusion.back.merging import WINDOW, Merger
 from se3_manifold.fusion.back.pending import Pending
+from se3_manifold.fusion.back.self_calibration import SelfCalibration, denoise_all
 from se3_manifold.fusion.back.tallies import Tallies
 from se3_manifold.fusion.back.thinning import Thinner
 from se3_manifold.fusion.back.trajectory import Trajectory
@@ -32,9 +34,13 @@ class Pipeline:
         self.graph, self._tallies = graph, tallies
         self.trajectory = Trajectory(graph)
         self.gauge = Gauge(graph, self.trajectory)
+        self._attitudes = [
+            Attitudes(graph, self.trajectory, self.gauge, one, tallies.notices) for one in self.trajectory.gyros
+        ]
         sources = [name for name, source in graph.config.all_sources.items() if not source.role.is_motion]
         self.pending = Pending(sources, Merger(graph, self.trajectory, tallies), tallies)
         self._admission = Admission(graph, self.trajectory, self.gauge, tallies)
+        self._self_calibration = SelfCalibration(graph)
         self._thinner = Thinner(graph, self.trajectory)
         self._checkpoint = Checkpoint(graph, self.trajectory, self.gauge)
 
@@ -43,6 +49,7 @@ class Pipeline:
         self._handovers: deque[Lead] = deque()
         self._lead: Lead | None = None
         self._disabled: tuple[str, ...] = ()
+        self._was_switched_off = False
 
         # For the next correction.
         self._estimate: KnotEstimate | None = None
@@ -68,6 +75,10 @@ class Pipeline:
             self.pending.add(self._tallies.take(measurement))
         self._checkpoint.receive(batch)
         self._admission.map_is_settled |= batch.was_switched_off
+        if batch.was_switched_off and not self._was_switched_off:
+            self._was_switched_off = True
+            for chain in self.graph.calibrations.values():
+                chain.switched_off_at = self.graph.stamps[-1]
         self._origin, self._lead, self._disabled = batch.origin, batch.lead, batch.disabled
         self._handovers += batch.handovers
 
@@ -76,10 +87,13 @@ class Pipeline:
         if (lead := self._lead) is None:
             return
         self.next_batch_at = NEVER  # If this step fails, the next waits for news instead of failing at once.
+        self._self_calibration.denoise(self.trajectory.horizon, lead.stamp)
         self._follow_odometry(lead, finish)
         self._admission.check_odometry(self._disabled)
         self._admit_ready_observations(finish)
         self.trajectory.advance(lead)  # Other odometries' edges to the knots that the observations made.
+        for attitudes in self._attitudes:
+            attitudes.advance()
         self._admission.check_odometry(self._disabled)
         if finish or self._has_redundant_odometry():
             self.graph.converge()
@@ -122,9 +136,12 @@ class Pipeline:
         except IndexError as error:
             raise InputError(f'the state file is damaged ({error}). {_CURE}') from None
         self.trajectory.resume(saved.state.lead, saved.progress.knots_made)
+        for attitudes in self._attitudes:
+            attitudes.resume()
         for part in (self.pending, self._admission, self._thinner):
             part.restore(saved.progress)
         self.graph.optimize()
+        denoise_all(self.graph)
         self._estimate_newest_knot()
         if (estimate := self.take_estimate()) is None:
             raise InputError(f'its map cannot be solved. {_CURE}')
@@ -144,6 +161,7 @@ class Pipeline:
     def _admit_ready_observations(self, finish: bool) -> None:
         for observation in self.pending.take_ready(self.trajectory.horizon, everything=finish):
             if self._admission.admit(observation):
+                self._self_calibration.take(observation)
                 self._checkpoint.note_judged(observation)
                 self._estimate_newest_knot()
 
@@ -153,7 +171,7 @@ class Pipeline:
 
     def _estimate_newest_knot(self) -> None:
         graph, gauge, knot = self.graph, self.gauge, self.graph.knots[-1]
-        covariance, pose = graph.covariance(knot), graph.pose(knot)
+        (covariance, calibrations), pose = graph.with_calibrations(knot), graph.pose(knot)
         if not np.abs(covariance).sum() + np.abs(pose).sum() < _LARGEST_SUM:
             text = 'an update was not finite. The last good estimate is served.'
             self._tallies.notices.note('solver', 'failed', ERROR, text)
@@ -162,7 +180,9 @@ class Pipeline:
         scales = {name: graph.noise[name].scales for name in self.trajectory.histories}
         self._admission.doubts.update()
         extra_variance = gauge.extra_variance() + self._admission.doubts.extra_variance()
-        self._estimate = KnotEstimate(knot.stamp, pose, covariance, scales, extra_variance, gauge.localised)
+        self._estimate = KnotEstimate(
+            knot.stamp, pose, covariance, scales, extra_variance, gauge.localised, calibrations
+        )
 
     def _next_work_at(self) -> int:
         """The leader's stamp at which a knot, an edge, a waiting observation or an open window is next due."""

@@ -42,6 +42,7 @@ class Smoother:
         ends = np.array([span.last.knot.stamp for span in spans]).clip(history.first, history.last)
         track, scales = history.track_over(int(starts[0]), int(max(ends[-1], stamps[-1]))), graph.noise[source].scales
         whole_motion, whole_noise = track.sweep(starts, ends, scales)
+        whole_motion = graph.corrected(source, whole_motion, starts, ends)
         first, first_covariance = self._gaussians([span.first for span in spans])
         last, last_covariance = self._gaussians([span.last for span in spans])
         has_edge, cross_covariance, slack = self._edges(spans)
@@ -50,6 +51,7 @@ class Smoother:
         # For each stamp: the odometry from its span's first knot, and how far the mismatch at the last one moves it.
         of = np.repeat(np.arange(len(spans)), [span.stamps for span in spans])
         motion, noise = track.sweep(starts[of], stamps, scales)
+        motion = graph.corrected(source, motion, starts[of], stamps)
         elapsed = ((stamps - starts[of]) / np.maximum(ends - starts, 1)[of]).clip(0, 1)[:, None, None]
         back = SE3._of(motion).inverse()
         from_first, from_last = self._adjoint(back), self._adjoint(back @ SE3._of(whole_motion[of]))

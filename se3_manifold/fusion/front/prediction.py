@@ -2,9 +2,10 @@
 
 import numpy as np
 
+from se3_manifold.fusion.biases import Bias
 from se3_manifold.fusion.config import FusionConfig
 from se3_manifold.fusion.covariances import unlocalised_variance
-from se3_manifold.fusion.exchange import KnotEstimate, Origin
+from se3_manifold.fusion.exchange import Calibration, KnotEstimate, Origin
 from se3_manifold.fusion.front import vague_heading
 from se3_manifold.fusion.front.odometry import OdometrySource
 from se3_manifold.fusion.kernel import Predictor, Track
@@ -12,6 +13,8 @@ from se3_manifold.fusion.readings import Estimate, Reading
 from se3_manifold.fusion.records import COVARIANCE_PARTS
 from se3_manifold.geometry import pose_ops
 from se3_manifold.geometry.arrays import Array
+
+_NO_BIASES = Calibration(np.zeros(len(Bias)), np.zeros((len(Bias), len(Bias))), np.zeros((6, len(Bias))))
 
 
 def first_estimate(origin: Origin, config: FusionConfig) -> KnotEstimate:
@@ -38,6 +41,7 @@ class Prediction:
     def catch_up(self, leader: OdometrySource, horizon: int) -> None:
         """After a restart, so that any odometry can lead on from the horizon."""
         if horizon > self._knot.stamp:
+            self._calibrate_for(leader)
             self._predictor.advance(leader.track, horizon, self._knot.scales[leader.name], self._knot.extra_variance)
 
     def note_new_leader(self) -> None:
@@ -49,6 +53,8 @@ class Prediction:
         if offered is not None and max(leader.measured_since, track.first) <= offered.stamp <= stamp:
             self._start_from(offered)
         knot = self._knot
+        if leader is not self._calibrated_for:
+            self._calibrate_for(leader)
         pose, covariance = self._predictor.advance(track, stamp, knot.scales[leader.name], knot.extra_variance)
         if self._heading_is_vague:
             vague_heading.allow_for_curvature(covariance)
@@ -70,6 +76,13 @@ class Prediction:
         knot = vague_heading.with_heading_carried(knot) if self._heading_is_vague else knot
         self._knot, self._offered = knot, None
         self._predictor.set(knot.stamp, knot.pose, knot.covariance)
+        self._calibrated_for: OdometrySource | None = None
+
+    def _calibrate_for(self, leader: OdometrySource) -> None:
+        """A new leader takes the knot's cross-covariance as it is, until the next estimate a moment later."""
+        if self._knot.calibrations:
+            self._predictor.calibrate(*self._knot.calibrations.get(leader.name, _NO_BIASES))
+        self._calibrated_for = leader
 
     def _carried_odom_pose(self, track: Track, horizon: int, stamp: int) -> Array:
         """The source of `odom_frame` is silent, so the leader's motion carries its pose on."""

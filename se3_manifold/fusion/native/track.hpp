@@ -6,7 +6,7 @@
 #include <deque>
 #include <stdexcept>
 
-#include "../../geometry/native/rows.hpp"
+#include "biases.hpp"
 
 namespace se3m {
 
@@ -87,17 +87,31 @@ struct Carried {
   int64_t stamp = 0;
   Pose3 pose;
   Mat<6> covariance = {};  // Of a right perturbation.
+  // The odometry's biases, their covariance, and their cross-covariance with the pose. They are padded with zeros.
+  bool calibrated = false;
+  double biases[6] = {};
+  Mat<6> of_biases = {}, with_biases = {};
 
   void set(int64_t at, const double* row, const double* matrix, int dof) {
-    stamp = at, pose = Pose3::load(row), covariance = {};
+    stamp = at, pose = Pose3::load(row), covariance = {}, calibrated = false;
     for (int i = 0; i < dof; ++i)
       for (int j = 0; j < dof; ++j) covariance[axis_of(i, dof)][axis_of(j, dof)] = matrix[i * dof + j];
   }
+  // The matrices have kBiases columns, and the second has dof rows.
+  void calibrate(const double* mean, const double* matrix, const double* cross, int dof) {
+    calibrated = true, with_biases = {};
+    for (int j = 0; j < kOdometryBiases; ++j) {
+      biases[j] = mean[j];
+      for (int i = 0; i < kOdometryBiases; ++i) of_biases[i][j] = matrix[i * kBiases + j];
+      for (int i = 0; i < dof; ++i) with_biases[axis_of(i, dof)][j] = cross[i * kBiases + j];
+    }
+  }
   void advance(const Track& track, int64_t to, const double* scales) {
     Mat<6> noise = {};
-    const Pose3 motion = track.integrate(stamp, to, [&](int part, double share, const double* column) {
+    Pose3 motion = track.integrate(stamp, to, [&](int part, double share, const double* column) {
       Track::add_outer(noise, share * scales[part], column);
     });
+    if (calibrated) motion = corrected(motion, noise);
     covariance = sandwich(motion.inverse().adjoint(), covariance);
     covariance += noise;
     stamp = to, pose = (pose * motion).normalized();
@@ -108,6 +122,24 @@ struct Carried {
     Mat<6> fixed = sandwich(pose.to_fixed_axes(), covariance);
     for (int i = 0; i < 6; ++i) fixed[i][i] += extra[i];
     pose.store(row), fixed.store(matrix);
+  }
+
+ private:
+  // Takes the biases out of a motion, and adds what their uncertainty does over it to `noise`.
+  Pose3 corrected(const Pose3& measured, Mat<6>& noise) {
+    double columns[kBiases][6], change[6];
+    bias_columns(measured, 0, columns);
+    Mat<6> slope = {};
+    for (int i = 0; i < 6; ++i)
+      for (int j = 0; j < kOdometryBiases; ++j) slope[i][j] = columns[j][i];
+    multiply(slope, biases, change);
+    const Pose3 motion = measured * Pose3::exp(change);
+    const Mat<6> gained = slope * of_biases;
+    Mat<6> midway = with_biases = motion.inverse().adjoint() * with_biases;
+    with_biases += gained, midway += 0.5 * gained;
+    Mat<6> half = midway * transposed(slope);
+    noise += (half += transposed(half));
+    return motion;
   }
 };
 

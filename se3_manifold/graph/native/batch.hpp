@@ -109,6 +109,7 @@ class Batch {
         linear.assemble(factors_[id], assembly);
         if (damping > 0)
           for (int a = 0; a < linear.count; ++a) {
+            if (variables_[linear.variables[a]].kind == kVector) continue;  // Its steps are exact.
             Mat<D> extra = {};
             for (int k = 0; k < D; ++k) extra[k][k] = damping * factors_[id].weight * factors_[id].information[k][k];
             assembly.add(linear.variables[a], linear.variables[a], &extra.a[0][0]);

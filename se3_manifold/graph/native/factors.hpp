@@ -7,12 +7,21 @@
 
 namespace se3m {
 
-constexpr int kSlots = 4;        // The most variables that one factor involves.
+constexpr int kSlots = 4;        // The most poses that one factor involves.
+constexpr int kTerms = 2;        // The most vectors.
 constexpr int kNoVariable = -1;  // In a slot, it stands for the identity.
 
 enum FactorKind : unsigned char {
   kRelativePose,  // Slots Xi, Xj, Ma, Mb: g2o's error of Z^-1 (Xi Ma)^-1 Xj Mb.
+  kLinear,        // No slots: the error is the terms less Z, which is a vector.
   kFactorKinds
+};
+
+// It adds slope * vector to the error of a factor of any kind.
+template <int D>
+struct Term {
+  int variable;
+  Mat<D> slope;
 };
 
 // An error of D numbers, weighed by an information matrix of any rank. A kind with fewer leaves the rest zero.
@@ -26,9 +35,19 @@ struct Factor {
   double weight = 0;
   Pose measured;
   Mat<D> information;
+  std::vector<Term<D>> terms;
 
   bool active() const { return alive && weight > 0; }
   bool mounted() const { return slots[2] >= 0 || slots[3] >= 0; }
+
+  void load_measured(const double* row, int width) {
+    if (kind == kLinear) set_vector(measured, row);
+    else measured = Pose::load(row, width);
+  }
+  void store_measured(double* row, int width) const {
+    if (kind != kLinear) return measured.store(row, width);
+    for (int k = 0; k < width; ++k) row[k] = k < D ? vector_entry(measured, k) : 0;
+  }
 
   // Returns the unweighted chi-square, and leaves information * e in `pull`.
   double chi2(const double* e, double* pull) const {
@@ -63,12 +82,22 @@ inline void evaluate_relative_pose(const Factor<Pose>& factor, ValueOf value_of,
 }
 
 // Writes the factor's error at the values value_of(variable). Unless `jacobians` is ErrorOnly, it also
-// calls jacobians.add(variable, d error / d step) for each slot whose variable jacobians.wants().
+// calls jacobians.add(variable, d error / d step) for each slot and term whose variable jacobians.wants().
 template <class Pose, class ValueOf, class Jacobians = ErrorOnly>
 inline void evaluate(const Factor<Pose>& factor, ValueOf value_of, double* error, Jacobians&& jacobians = {}) {
   switch (factor.kind) {
-    case kRelativePose: return evaluate_relative_pose(factor, value_of, error, jacobians);
+    case kRelativePose: evaluate_relative_pose(factor, value_of, error, jacobians); break;
+    case kLinear:
+      for (int i = 0; i < Pose::kDof; ++i) error[i] = -vector_entry(factor.measured, i);
+      break;
     default: __builtin_unreachable();
+  }
+  for (const auto& term : factor.terms) {
+    const Pose value = value_of(term.variable);
+    for (int i = 0; i < Pose::kDof; ++i)
+      for (int k = 0; k < Pose::kDof; ++k) error[i] += term.slope[i][k] * vector_entry(value, k);
+    if constexpr (!std::is_same_v<std::decay_t<Jacobians>, ErrorOnly>)
+      if (jacobians.wants(term.variable)) jacobians.add(term.variable, term.slope);
   }
 }
 
@@ -77,9 +106,9 @@ template <class Pose>
 class Linearized {
  public:
   static constexpr int D = Pose::kDof;
-  int count = 0, variables[kSlots];
+  int count = 0, variables[kSlots + kTerms];
   double error[D];
-  Mat<D> jacobians[kSlots];
+  Mat<D> jacobians[kSlots + kTerms];
 
   Linearized(const Factor<Pose>& factor, const std::vector<Variable<Pose>>& all) : all_(all.data()) {
     evaluate(factor, [&](int v) -> const Pose& { return all[v].origin; }, error, *this);

@@ -19,6 +19,7 @@ struct AnySolver {
   virtual void add_factors(int n, const int* slots, const double* measured, const double* information, double weight,
                            int kind, int* ids) = 0;
   virtual void set_factors(int n, const int* ids, const double* measured, const double* information, const double* weights) = 0;
+  virtual void set_terms(int n, const int* ids, const int* vectors, const double* slopes) = 0;
   virtual void get_factors(int n, const int* ids, int* slots, double* measured, double* information, double* weights) = 0;
   virtual void remove_factor(int id) = 0;
   virtual bool update(int rounds, double max_shift, double max_turn) = 0;
@@ -64,12 +65,13 @@ class Solver final : public AnySolver {
       move_origin(ids[i], variable.load(poses + size_t(i) * width_, width_));
       queue_variable(ids[i]);
       if (anchor_ && fixed) components_.join(0, ids[i] + 1);
-      if (anchor_) maybe_anchors_.push_back(ids[i]);
+      if (anchor_ && kind == kPose) maybe_anchors_.push_back(ids[i]);
     }
   }
 
   void remove_variable(int id) override {
-    if (variable(id).first_use >= 0) throw std::invalid_argument("variable " + std::to_string(id) + " is still in use");
+    if (variable(id).first_use >= 0 || variable(id).term_uses)
+      throw std::invalid_argument("variable " + std::to_string(id) + " is still in use");
     touch_variable(id);
     variables_[id].alive = false;
     removed_variables_.push_back(id);
@@ -92,13 +94,15 @@ class Solver final : public AnySolver {
   void add_factors(int n, const int* slots, const double* measured, const double* information, double weight, int kind,
                    int* ids) override {
     check_range(kind, 0, kFactorKinds - 1, "kind of factor");
-    for (size_t i = 0; i < size_t(n) * kSlots; ++i)
-      if (slots[i] != kNoVariable || i % kSlots == 1) variable(slots[i]);  // The second slot is never empty.
+    for (size_t i = 0; i < size_t(n) * kSlots; ++i) {
+      if (slots[i] == kNoVariable && (kind == kLinear || i % kSlots != 1)) continue;  // A pose's second slot is never empty.
+      if (variable(slots[i]).kind != kPose || kind == kLinear) throw std::invalid_argument("a slot holds a variable of the wrong kind");
+    }
     for (int i = 0; i < n; ++i) {
       const int id = ids[i] = take_slot(factors_, spare_factors_, n - i);
       Factor<Pose>& factor = factors_[id];
       factor.alive = true, factor.kind = FactorKind(kind), factor.weight = weight;
-      factor.measured = Pose::load(measured + size_t(i) * width_, width_);
+      factor.load_measured(measured + size_t(i) * width_, width_);
       factor.information = Mat<D>::load(information + size_t(i) * D * D);
       for (int s = 0; s < kSlots; ++s) {
         const int v = factor.slots[s] = slots[size_t(i) * kSlots + s];
@@ -117,7 +121,7 @@ class Solver final : public AnySolver {
       Factor<Pose>& factor = factors_[ids[i]];
       if (!measured && !information && weights && factor.weight == weights[i]) continue;
       const bool was_active = factor.active();
-      if (measured) factor.measured = Pose::load(measured + size_t(i) * width_, width_);
+      if (measured) factor.load_measured(measured + size_t(i) * width_, width_);
       if (information) factor.information = Mat<D>::load(information + size_t(i) * D * D);
       if (weights) factor.weight = weights[i];
       if (was_active) touch_factor(ids[i]), components_stale_ |= !factor.active();
@@ -125,11 +129,30 @@ class Solver final : public AnySolver {
     }
   }
 
+  void set_terms(int n, const int* ids, const int* vectors, const double* slopes) override {
+    for (int i = 0; i < n; ++i) factor(ids[i]);
+    for (size_t at = 0; at < size_t(n) * kTerms; ++at)
+      if (vectors[at] != kNoVariable && variable(vectors[at]).kind != kVector) throw std::invalid_argument("a term names a pose");
+    for (size_t i = 0; i < size_t(n); ++i) {
+      Factor<Pose>& one = factors_[ids[i]];
+      const bool is_first = one.terms.empty();
+      if (one.active()) touch_factor(ids[i]);
+      clear_terms(one);
+      for (size_t at = i * kTerms; at < (i + 1) * kTerms; ++at) {
+        if (vectors[at] == kNoVariable) continue;
+        one.terms.push_back({vectors[at], Mat<D>::load(slopes + at * D * D)});
+        ++variables_[vectors[at]].term_uses;
+      }
+      if (one.active()) touch_factor(ids[i]);
+      if (one.active() && is_first) note_recent_terms(one);
+    }
+  }
+
   void get_factors(int n, const int* ids, int* slots, double* measured, double* information, double* weights) override {
     for (size_t i = 0; i < size_t(n); ++i) {
       const Factor<Pose>& one = factor(ids[i]);
       std::copy_n(one.slots, kSlots, slots + kSlots * i);
-      one.measured.store(measured + i * width_, width_), one.information.store(information + i * D * D);
+      one.store_measured(measured + i * width_, width_), one.information.store(information + i * D * D);
       weights[i] = one.weight;
     }
   }
@@ -143,6 +166,7 @@ class Solver final : public AnySolver {
       (previous < 0 ? variables_[gone.slots[s]].first_use : factors_[previous / kSlots].next_use[previous % kSlots]) = next;
       if (next >= 0) factors_[next / kSlots].previous_use[next % kSlots] = previous;
     }
+    clear_terms(gone);
     gone.alive = false;
     spare_factors_.push_back(id);
   }
@@ -188,7 +212,10 @@ class Solver final : public AnySolver {
 
   void errors(int n, const int* ids, double* errors, double* chi2) override {
     std::vector<int> used;
-    for (int i = 0; i < n; ++i) used.insert(used.end(), factor(ids[i]).slots, factor(ids[i]).slots + kSlots);
+    for (int i = 0; i < n; ++i) {
+      used.insert(used.end(), factor(ids[i]).slots, factor(ids[i]).slots + kSlots);
+      for (const auto& term : factors_[ids[i]].terms) used.push_back(term.variable);
+    }
     const std::vector<double>& steps = steps_of(used.data(), int(used.size()));
     for (int i = 0; i < n; ++i) {
       const Factor<Pose>& factor = factors_[ids[i]];
@@ -356,17 +383,31 @@ class Solver final : public AnySolver {
     edited_ = true;
     for (int v : factors_[id].slots)
       if (v >= 0) tree_.dissolve_from(v);
+    for (const auto& term : factors_[id].terms) tree_.dissolve_from(term.variable);
     queue_factor(id);
   }
   void touch_variable(int v) {
     tree_.dissolve_from(v), queue_variable(v);
     for (int use = variables_[v].first_use; use >= 0; use = factors_[use / kSlots].next_use[use % kSlots])
       if (factors_[use / kSlots].active()) touch_factor(use / kSlots);
+    // A vector is never linearised again, so this search is rare, and its uses need no list.
+    for (int id = 0; variables_[v].term_uses && id < factor_slots(); ++id)
+      for (const auto& term : factors_[id].terms)
+        if (term.variable == v && factors_[id].active()) touch_factor(id);
+  }
+  void clear_terms(Factor<Pose>& factor) {
+    for (const auto& term : factor.terms) --variables_[term.variable].term_uses;
+    factor.terms.clear();
+  }
+  void note_recent_terms(const Factor<Pose>& factor) {
+    for (const auto& term : factor.terms)
+      if (recent_.size() <= kMostRecent) recent_.push_back(term.variable);
   }
   void activate(int id) {
     touch_factor(id);
     const int* slots = factors_[id].slots;
     if (recent_.size() <= kMostRecent) recent_.insert(recent_.end(), slots, slots + kSlots);
+    note_recent_terms(factors_[id]);
     if (anchor_) components_.join(slots[0] + 1, slots[1] + 1);
   }
 
@@ -379,7 +420,7 @@ class Solver final : public AnySolver {
         if (factor.active()) components_.join(factor.slots[0] + 1, factor.slots[1] + 1);
       for (int v = 0; v < variable_slots(); ++v) {
         if (variables_[v].alive && variables_[v].fixed) components_.join(0, v + 1);
-        if (variables_[v].alive) maybe_anchors_.push_back(v);
+        if (variables_[v].alive && variables_[v].kind == kPose) maybe_anchors_.push_back(v);
       }
       components_stale_ = false;
     }
@@ -408,6 +449,7 @@ class Solver final : public AnySolver {
       factors_[id].queued = false;
       if (!factors_[id].active()) continue;
       for (int v : factors_[id].slots) add_distinct(cliques_.members, cliques_.start.back(), v);
+      for (const auto& term : factors_[id].terms) add_distinct(cliques_.members, cliques_.start.back(), term.variable);
       if (int(cliques_.members.size()) > cliques_.start.back()) cliques_.close(), queued_factors_[kept++] = id;
     }
     queued_factors_.resize(kept);
@@ -507,16 +549,20 @@ class Solver final : public AnySolver {
     sweep(0);
     std::vector<Pose> before(variables_.size()), after(variables_.size());
     for (int v = 0; v < variable_slots(); ++v) before[v] = variables_[v].origin, after[v] = estimate(v, step_);
+    for (int v = 0; v < variable_slots(); ++v)  // A vector's origin may be far older than any pose's.
+      if (variables_[v].kind == kVector) before[v] = after[v];
     for (auto former = former_origins_.rbegin(); former != former_origins_.rend(); ++former) before[former->first] = former->second;
     if (total_cost(factors_, after) <= total_cost(factors_, before)) return;
     for (int v = 0; v < variable_slots(); ++v)
-      if (variables_[v].alive) move_origin(v, before[v]), touch_variable(v);
+      if (variables_[v].alive) move_origin(v, before[v]), tree_.dissolve_from(v), queue_variable(v);
+    for (int id = 0; id < factor_slots(); ++id)
+      if (factors_[id].active()) touch_factor(id);
   }
 
   static constexpr long long kPlaced = 1ll << 62;  // In moved_at_: it was put there, and no step has been solved since.
   static constexpr size_t kMostItems = 1u << 27;   // Variables or factors. Uses and axes are then still numbered by an int.
   // Slots of new factors. Beyond it, an edit is no step of a robot, and its variables are not kept at the root.
-  static constexpr size_t kMostRecent = 64;
+  static constexpr size_t kMostRecent = 96;
   static constexpr size_t kMostRepeats = 4;  // moved_ may list variables again, up to this many times their number.
   static constexpr int kMostOnPaths = 256;   // For more variables, one whole sweep is quicker than solving their paths.
   static constexpr double kLooseSweep = 0.01;  // Share of max_turn. A smaller change cannot call for relinearising.

@@ -169,7 +169,7 @@ class Accounts:
     def odometries_agree(self, dispute: Dispute, latest: Observation) -> bool:
         """Whether two odometries have measured the disputed stretch alike, whatever their noise is said to be."""
         start, knot = dispute.since, robot_knot(latest)
-        histories = self._trajectory.histories.values()
+        histories = self._trajectory.odometries
         measured = [one for one in histories if one.measured_since <= start and one.covers(start, knot.stamp)]
         if len(measured) < 2:
             return False

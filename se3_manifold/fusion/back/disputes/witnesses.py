@@ -6,6 +6,7 @@ from itertools import islice, takewhile
 
 import numpy as np
 
+from se3_manifold.fusion.back.baseline import latest_at_map
 from se3_manifold.fusion.back.disputes.trends import Innovations
 from se3_manifold.fusion.back.factor_graph import FactorGraph
 from se3_manifold.fusion.back.standing import STILL_SHIFT, STILL_TURN, squared_separation
@@ -112,7 +113,7 @@ class Witnesses:
         """Landmarks get moved and misread, so one alone never outvotes an odometry that has other witnesses."""
         if not isinstance(witness, Landmark):
             return False
-        has_fixes = any(self._graph.noise.weight(one) for one in self._graph.newest_factors_at(MAP, _SEARCHED))
+        has_fixes = any(self._graph.noise.weight(one) for one in latest_at_map(self._graph, _SEARCHED))
         return has_fixes or len(self._graph.landmarks()) > 1
 
     def unverified(self, rejected: Observation) -> list[Observation]:

@@ -1,0 +1,160 @@
+"""One source's latest observations and the odometry between them, as a series whose likelihood is quick to compute.
+
+It is linearised at the estimate, but unlike the residuals it does not depend on the noise that gave the estimate. So
+models that are far from the present one can be compared on it. The pose's error is a left perturbation, which odometry
+only adds to. Each source of fixes, and each landmark, is a run of its own.
+"""
+
+import bisect
+from collections import Counter
+from typing import NamedTuple
+
+import numpy as np
+
+from se3_manifold.fusion.back.factor_graph import FactorGraph
+from se3_manifold.fusion.back.persistence import claimed_variances, next_size
+from se3_manifold.fusion.biases import ODOMETRY_BIASES
+from se3_manifold.fusion.kernel import bias_slopes, score_series
+from se3_manifold.fusion.keys import Key
+from se3_manifold.fusion.readings import SECOND
+from se3_manifold.fusion.records import Edge, Observation
+from se3_manifold.geometry.arrays import Array, apply, sandwich, transpose
+from se3_manifold.geometry.poses import SE3
+
+_MOST_KNOTS = 4000  # The observations of the latest so many are taken, to bound the time.
+_LONGEST_UNMEASURED = SECOND  # A run ends where the odometry has no edges for longer, as where it was thinned.
+_START_FACTOR, _START_TURN = 1e4, 0.1  # A run's first pose is open: so many times the claimed variance, and rad².
+_SIZE_TIME = 20.0  # Seconds. It stands for the correlation time with which the error's size follows the claims.
+
+
+class ErrorSeries(NamedTuple):
+    """The arguments of the compiled filter. native/likelihood.hpp gives their layout."""
+
+    steps: Array
+    start: Array
+
+    def scores(self, odometry_factors: Array, seconds: float, white_share: float, scales: Array) -> Array:
+        """Each step's log likelihood. The two factors are on the variances of the odometry's shifts and turns."""
+        return score_series(self.steps, self.start, np.concatenate([odometry_factors, [seconds, white_share], scales]))
+
+
+class Evidence(NamedTuple):
+    """A row for each observation, by run and then by time. Errors and slopes are about the run's first place."""
+
+    odometry: str
+    start: Array  # The variances of a run's first state.
+    runs: Array  # Their numbers.
+    seconds: Array
+    sums: list[Array]  # Of the odometry since the run began: its drift, its slopes by the biases, and its noise.
+    errors: Array  # Along the axes of the observation's first frame, without any state.
+    by_pose: Array
+    claims: Array  # Variances along those axes.
+    messages: Array
+
+    def series(self, interval: float, most_steps: int) -> ErrorSeries:
+        """The latest so many means, each over at most `interval` seconds of one run."""
+        slots = (self.seconds - self.seconds.max()) // interval
+        starts = np.flatnonzero(np.diff(self.runs, prepend=-1).astype(bool) | np.diff(slots, prepend=0).astype(bool))
+        counts = np.diff(starts, append=len(slots))
+        latest = np.sort(np.argsort(slots[starts], kind='stable')[-most_steps:])
+
+        def means(values: Array) -> Array:
+            return (np.add.reduceat(values.reshape(len(slots), -1), starts) / counts[:, None])[latest]
+
+        is_first, claims = np.diff(self.runs[starts[latest]], prepend=-1) != 0, means(self.claims)
+        intervals, *steps = (np.diff(means(each), axis=0, prepend=0) for each in (self.seconds, *self.sums))
+        white = means(self.claims / self.messages[:, None]) / counts[latest, None]
+        columns = [is_first[:, None], intervals, *steps, means(self.errors), means(self.by_pose), white]
+        return ErrorSeries(np.hstack([*columns, *_sizes(claims, intervals[:, 0], is_first)]), self.start)
+
+
+def evidence_of(graph: FactorGraph, observations: list[Observation]) -> Evidence | None:
+    """None if there is no odometry between them."""
+    newest = max(one.stamp for one in observations)
+    oldest = graph.stamps[max(bisect.bisect(graph.stamps, newest) - _MOST_KNOTS, 0)]
+    streams = dict.fromkeys((one.source, one.witness) for one in observations)
+    numbers = {stream: number for number, stream in enumerate(streams)}
+    chosen = [one for one in observations if one.stamp >= oldest - SECOND]
+    chosen.sort(key=lambda one: (numbers[one.source, one.witness], one.stamp))
+    stamps = np.array([max(one.knots).stamp for one in chosen])
+    if not (edges := _edges_between(graph, int(stamps.min()), int(stamps.max()))):
+        return None
+    firsts = _sensors(graph, [(one.first, one.first_mount) for one in chosen])
+    seconds = _sensors(graph, [(one.second, one.second_mount) for one in chosen])
+    places = seconds.translation - seconds.translation[0]
+
+    counts = np.searchsorted([edge.second.stamp for edge in edges], stamps, 'right')
+    *sums, measured_for = (
+        np.cumsum(np.concatenate([0 * each[:1], each]), axis=0)[counts]
+        for each in _of_edges(graph, edges, seconds.translation[0])
+    )
+    is_first = np.diff([numbers[one.source, one.witness] for one in chosen], prepend=-1) != 0
+    is_first |= np.diff(stamps - measured_for, prepend=stamps[0]) > _LONGEST_UNMEASURED
+    runs = np.cumsum(is_first) - 1
+    run_starts = np.flatnonzero(is_first)[runs]
+    to_start = _shift_adjoint(graph, -places[run_starts])
+    drift, by_biases, noise = (each - each[run_starts] for each in sums)
+
+    axes, estimated = graph.ros_axes, firsts.inverse() @ seconds
+    measured = SE3._of(np.array([one.measured for one in chosen]))
+    turns = (measured.rotation @ estimated.rotation.inverse()).log()
+    to_first = transpose(SE3.from_parts(firsts.rotation, np.zeros(3)).adjoint()[:, axes][:, :, axes])
+    claims = np.array([claimed_variances(one) for one in chosen])
+    of_pose = graph.by_axis(_START_FACTOR * claims.max(), _START_TURN)
+    of_biases = graph.noise[edges[0].source].bias_stddevs[ODOMETRY_BIASES] ** 2
+    return Evidence(
+        edges[0].source,
+        np.concatenate([of_pose, np.ones(graph.dof), of_biases]),
+        runs,
+        (stamps - stamps[0]) / SECOND,
+        [apply(to_start, drift), to_start @ by_biases, sandwich(to_start[:, None], noise)],
+        np.hstack([measured.translation - estimated.translation, turns])[:, axes],
+        to_first @ _shift_adjoint(graph, places[run_starts] - places) * (-1 if chosen[0].is_sighting else 1),
+        claims,
+        np.array([one.messages for one in chosen]),
+    )
+
+
+def _edges_between(graph: FactorGraph, start: int, end: int) -> list[Edge]:
+    """Those of the odometry that covers most of this time, oldest first."""
+    knots = graph.knots[bisect.bisect(graph.stamps, start) : bisect.bisect(graph.stamps, end)]
+    sources = graph.config.odometries
+    factors = (one for knot in knots for one in graph.factors_at(knot) if one.second == knot)
+    edges, durations = [one for one in factors if isinstance(one, Edge) and one.source in sources], Counter[str]()
+    for edge in edges:
+        durations[edge.source] += edge.duration
+    best = max(sorted(durations), key=durations.__getitem__, default='')
+    return [edge for edge in edges if edge.source == best]
+
+
+def _of_edges(graph: FactorGraph, edges: list[Edge], origin: Array) -> list[Array]:
+    """What each adds to the pose's error: a drift, the biases' slopes and the three parts of its noise. And its time."""
+    axes, space, durations = graph.ros_axes, graph.space, np.array([edge.duration for edge in edges])
+    ends = _sensors(graph, [(edge.second, edge.second_mount) for edge in edges])
+    motions = _sensors(graph, [(edge.first, edge.first_mount) for edge in edges]).inverse() @ ends
+    carry = SE3.from_parts(ends.rotation, ends.translation - origin).adjoint()[:, axes][:, :, axes]
+    drift = SE3._of(np.array([edge.measured for edge in edges])).minus(motions)[:, axes]
+    slopes = bias_slopes(np.ascontiguousarray(motions._values), durations / SECOND, graph.planar)[:, :, ODOMETRY_BIASES]
+    parts = np.add.reduceat(np.array([edge.covariance_parts for edge in edges]), [0, 3, 6], axis=1)
+    slack = np.repeat([(edge.slack, edge.turn_slack) for edge in edges], [space, graph.dof - space], axis=1)
+    parts[:, 2] += slack[:, None] * graph.eye
+    return [apply(carry, drift), carry @ slopes, sandwich(carry[:, None], parts), durations]
+
+
+def _sensors(graph: FactorGraph, ends: list[tuple[Key, Key | None]]) -> SE3:
+    """The poses in the map of these vertices, each with its mount."""
+    mounts = {mount: graph.pose(mount) for mount in {mount for _, mount in ends}}
+    return SE3._of(graph.poses([key for key, _ in ends])) @ SE3._of(np.array([mounts[mount] for _, mount in ends]))
+
+
+def _shift_adjoint(graph: FactorGraph, shifts: Array) -> Array:
+    return SE3.exp(np.pad(shifts, ((0, 0), (0, 3)))).adjoint()[:, graph.ros_axes][:, :, graph.ros_axes]
+
+
+def _sizes(claims: Array, intervals: Array, is_first: Array) -> list[Array]:
+    """As `next_size` gives them, for each step."""
+    sizes, carried = claims.copy(), np.ones_like(claims)
+    if not np.allclose(claims, claims[0], atol=0):
+        for at in np.flatnonzero(~is_first):
+            sizes[at], carried[at] = next_size(sizes[at - 1], claims[at], np.exp(-intervals[at] / _SIZE_TIME))
+    return [sizes, carried]

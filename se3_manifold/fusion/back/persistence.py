@@ -1,0 +1,148 @@
+"""Errors that persist, as states of the graph: each fix or sighting in use has one, tied to that of the one before.
+
+The error is first-order Gauss-Markov, along the axes in which the messages give their covariance. The states are in
+its own standard deviations. Their size follows the claims: it rises with a claim at once, and falls with the
+correlation time, so that a claim which merely flickers does not give the error away.
+"""
+
+import bisect
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from se3_manifold.fusion.back.linear_states import LinearStates, Vector
+from se3_manifold.fusion.back.noise import NoiseModels
+from se3_manifold.fusion.readings import SECOND
+from se3_manifold.fusion.records import Noise, Observation, Witness
+from se3_manifold.geometry import pose_ops
+from se3_manifold.geometry.arrays import Array
+
+# A claim that falls below this share of the variance is another kind of solution, as when RTK is fixed again. The
+# error then starts afresh.
+NEW_SOLUTION = 1 / 9
+_SHORTEST_INTERVAL = 1e-3  # Seconds. Two states that are closer in time could not be told apart.
+_ROUNDED_SHARE = 1e-9  # A direction with a smaller share of a whitener is not measured by it.
+
+
+def claimed_variances(observation: Observation) -> Array:
+    """Along the axes of its first frame, and zero for one that it leaves open."""
+    if observation.variances is None:
+        rows = observation.whitener @ pose_ops.to_fixed_axes(observation.measured, len(observation.whitener)).T
+        information = np.square(rows).sum(axis=0)
+        is_measured = information > _ROUNDED_SHARE**2 * information.max()
+        unit = np.where(is_measured, information, np.inf) ** -0.5
+        covariance = np.linalg.pinv((rows * unit).T @ (rows * unit), _ROUNDED_SHARE, hermitian=True)
+        observation.variances = covariance.diagonal() * unit**2
+    return observation.variances
+
+
+def next_size(size: Array, claim: Array, decay: float) -> tuple[Array, Array]:
+    """The error's variance after a claim, and the share of its state that is carried over, apart from the decay."""
+    goes_on = claim > NEW_SOLUTION * size
+    grown = claim + decay**2 * (size - claim).clip(0) * goes_on
+    return grown, np.sqrt(np.divide(size, grown, out=np.zeros_like(size), where=goes_on))
+
+
+@dataclass(eq=False, slots=True)
+class _Member:
+    """An observation's state."""
+
+    observation: Observation
+    vector: Vector
+    size: Array  # The variances that it stands for, in units of the claims.
+    ties: list[int] = field(default_factory=list)
+
+
+def _place(observation: Observation) -> tuple[int, int]:
+    return observation.stamp, observation.serial
+
+
+class PersistentErrors:
+    """Keeps a state for each observation that needs one. Each source, and each landmark in it, has its own chain."""
+
+    def __init__(self, states: LinearStates, noise: NoiseModels, dof: int) -> None:
+        self._states, self._noise, self._dof = states, noise, dof
+        self._chains: dict[tuple[str, Witness], list[_Member]] = {}
+        self._members: dict[Observation, _Member] = {}
+
+    def update(self, observation: Observation) -> None:
+        """Call it when it enters or leaves the graph, or its verdict changes."""
+        is_needed = observation.in_graph and observation.used and self._noise.has_state(observation)
+        if is_needed and observation not in self._members:
+            self._insert(observation)
+        elif not is_needed and observation in self._members:
+            self._remove(observation)
+
+    def renew(self, observations: Iterable[Observation]) -> None:
+        """Takes all of some sources' observations, after their noise has changed."""
+        ordered = sorted(observations, key=_place)
+        for observation in reversed(ordered):
+            if observation in self._members:
+                self._remove(observation)
+        for observation in ordered:
+            self.update(observation)
+
+    def weight_alone(self, observation: Observation) -> float:
+        """The weight that stands for it without its state: what its chain loses, of a constant's information, with it."""
+        if observation not in self._members:
+            return self._noise.weight(observation)
+        chain, at = self._find(observation)
+        noise, stamp = self._noise.of(observation), observation.stamp
+        before = stamp - chain[at - 1].observation.stamp if at else math.inf
+        after = chain[at + 1].observation.stamp - stamp if at + 1 < len(chain) else math.inf
+        shares = [math.tanh(gap / SECOND / (2 * noise.correlation_time)) for gap in (before, after, before + after)]
+        return self._noise.weight_at_share(observation, shares[0] + shares[1] - shares[2])
+
+    def estimated_error(self, observation: Observation) -> Array:
+        """What its state adds to its error in the solver."""
+        if (member := self._members.get(observation)) is None:
+            return np.zeros(self._dof)
+        return self._slope(member) @ self._states.means([member.vector])[0]
+
+    def _find(self, observation: Observation) -> tuple[list[_Member], int]:
+        chain = self._chains.setdefault((observation.source, observation.witness), [])
+        return chain, bisect.bisect_left(chain, _place(observation), key=lambda member: _place(member.observation))
+
+    def _slope(self, member: _Member) -> Array:
+        observation, noise = member.observation, self._noise.of(member.observation)
+        stddevs = np.sqrt(noise.persistent_share * noise.scales * member.size)
+        return pose_ops.to_fixed_axes(observation.measured, self._dof).T * stddevs
+
+    def _insert(self, observation: Observation) -> None:
+        (chain, at), size = self._find(observation), claimed_variances(observation)
+        if at:
+            size = next_size(chain[at - 1].size, size, _decay(self._noise.of(observation), chain[at - 1], observation))[
+                0
+            ]
+        member = self._members[observation] = _Member(observation, self._states.add(self._dof), size)
+        chain.insert(at, member)
+        self._tie(chain, at)
+        self._tie(chain, at + 1)
+        self._states.couple([observation.handle], [member.vector], self._slope(member)[None])
+
+    def _remove(self, observation: Observation) -> None:
+        chain, at = self._find(observation)
+        member = self._members.pop(observation)
+        del chain[at]
+        self._tie(chain, at)
+        if observation.in_graph:
+            self._states.uncouple([observation.handle])
+        self._states.remove_factors(member.ties)
+        self._states.remove(member.vector)
+
+    def _tie(self, chain: list[_Member], at: int) -> None:
+        if at == len(chain):
+            return
+        member, earlier, kept = chain[at], chain[at - 1] if at else None, np.zeros(self._dof)
+        if earlier:
+            decay = _decay(self._noise.of(member.observation), earlier, member.observation)
+            kept = decay * next_size(earlier.size, claimed_variances(member.observation), decay)[1]
+        self._states.remove_factors(member.ties)
+        member.ties = self._states.tie(earlier and earlier.vector, member.vector, kept, 1 - kept**2)
+
+
+def _decay(noise: Noise, earlier: _Member, observation: Observation) -> float:
+    seconds = max((observation.stamp - earlier.observation.stamp) / SECOND, _SHORTEST_INTERVAL)
+    return math.exp(-seconds / noise.correlation_time)

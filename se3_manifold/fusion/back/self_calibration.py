@@ -1,0 +1,130 @@
+"""Decides which biases the graph estimates.
+
+A bias that nothing can measure would only widen the covariance, and one that is hardly measured costs accuracy if the
+odometry is sound. So a bias is estimated once a fix or a sighting that can show it is in use. Closures and other
+odometries show less, and there it must first be significant.
+"""
+
+import bisect
+
+import numpy as np
+
+from se3_manifold.fusion.back.factor_graph import FactorGraph
+from se3_manifold.fusion.biases import ODOMETRY_BIASES, ODOMETRY_STDDEVS, Bias
+from se3_manifold.fusion.exchange import Calibration
+from se3_manifold.fusion.keys import Mount
+from se3_manifold.fusion.readings import SECOND
+from se3_manifold.fusion.records import Edge, Observation
+from se3_manifold.geometry.arrays import Array
+
+# Loops cannot tell a turn scale from a yaw per metre, and a mount's yaw only turns the whole map.
+_SHOWN_BY_CLOSURES = [Bias.SCALE, Bias.YAW_PER_METRE]
+_TELLING_VARIANCE = 0.1  # rad². A fix whose heading has a larger one says nothing about a few degrees.
+_DENOISE_EVERY = 4 * SECOND  # The noise of so few edges weighs little against the prior.
+_EDGES_FOR_JITTER = 200  # The latest so many. It bounds the time.
+_SIGNIFICANT = 3.5  # Standard deviations. The test is repeated at each review, so it must be strict.
+_WORTH_WIDENING = 1.5  # A bias of so many times its prior's standard deviation gets a prior as wide as itself.
+
+
+class SelfCalibration:
+    """Switches the odometries' biases on, and keeps what they do to the edges up to date."""
+
+    def __init__(self, graph: FactorGraph) -> None:
+        self._graph = graph
+        self._heard: set[tuple[str, int]] = set()  # Sources, each with a number of axes that it has measured.
+
+    def take(self, observation: Observation) -> None:
+        """Call it with each observation, once it has its verdict."""
+        graph, kind = self._graph, (observation.source, observation.rank)
+        if not observation.used or observation.is_closure or not observation.role.is_gated or kind in self._heard:
+            return
+        self._heard.add(kind)
+        shown = _shown_by(observation)
+        for source in graph.noise.learning_odometries:
+            if missing := [bias for bias in shown if not graph.noise[source].bias_stddevs[bias]]:
+                graph.set_bias_stddevs(source, _with(graph.noise[source].bias_stddevs, missing))
+
+    def denoise(self, before: int, now: int) -> None:
+        """Call it as the horizon moves. From time to time it denoises the latest edges, as `BiasChain.attach` says."""
+        graph = self._graph
+        if graph.calibrations and now // _DENOISE_EVERY != before // _DENOISE_EVERY:
+            knots = graph.knots[bisect.bisect(graph.stamps, now - 2 * _DENOISE_EVERY) :]
+            factors = (one for knot in knots for one in graph.factors_at(knot) if one.second == knot)
+            graph.attach_to_biases([one for one in factors if isinstance(one, Edge)], denoised=True)
+
+
+def review_biases(graph: FactorGraph) -> None:
+    """Widens priors that are too tight, and takes in biases that have become significant."""
+    changed = [_widen_prior(graph, source) for source in list(graph.calibrations)]
+    changed += [_take_in_significant(graph, source) for source in graph.noise.learning_odometries]
+    if any(changed):
+        graph.converge()
+    denoise_all(graph)
+
+
+def denoise_all(graph: FactorGraph) -> None:
+    """As `SelfCalibration.denoise`, for a graph that has been solved as a whole."""
+    for source in graph.calibrations:
+        _denoise(graph, source)
+    if graph.calibrations:
+        graph.converge()
+
+
+def _denoise(graph: FactorGraph, source: str) -> None:
+    edges = sorted((edge for edge in graph.edges.values() if edge.source == source), key=lambda edge: edge.first.stamp)
+    graph.calibrations[source].measure_jitter(edges[-_EDGES_FOR_JITTER:])
+    graph.attach_to_biases(edges, denoised=True)
+
+
+def _shown_by(observation: Observation) -> list[Bias]:
+    """A mount's yaw is the angle between the heading and the way. An estimated sensor mount would take it up."""
+    information = np.square(observation.whitener).sum(axis=0)
+    has_place, has_heading = information[:2].any(), information[-1] > 1 / _TELLING_VARIANCE or observation.is_sighting
+    is_rigid = not any(isinstance(key, Mount) for key in observation.keys)
+    shown = [Bias.TURN_SCALE, Bias.YAW_PER_METRE] if has_place or has_heading else []
+    return shown + [Bias.SCALE] * bool(has_place) + [Bias.MOUNT_YAW] * bool(has_place and has_heading and is_rigid)
+
+
+def _widen_prior(graph: FactorGraph, source: str) -> bool:
+    """A skid-steered robot turns by a third less than its wheels say, which the prior must not resist."""
+    stddevs, sizes = graph.noise[source].bias_stddevs, np.abs(graph.calibrations[source].estimate().mean)
+    if (sizes <= _WORTH_WIDENING * stddevs).all():
+        return False
+    graph.set_bias_stddevs(source, np.maximum(stddevs, sizes))
+    return True
+
+
+def _take_in_significant(graph: FactorGraph, source: str) -> bool:
+    """Tries the biases that are left out, with one linear step, and keeps the most significant if any is."""
+    stddevs, closures = graph.noise[source].bias_stddevs, [one for one in graph.observations.values() if one.used]
+    closures = [one for one in closures if one.is_closure]
+    has_company = len(graph.config.odometries + graph.config.imus) > 1
+    shown = ODOMETRY_BIASES if has_company else _SHOWN_BY_CLOSURES if closures else []
+    candidates = [bias for bias in shown if not stddevs[bias]]
+    if not candidates or not any(edge.source == source for edge in graph.edges.values()):
+        return False
+    misfit = float(graph.costs(closures).sum()) if closures else 0.0
+    graph.set_bias_stddevs(source, _with(stddevs, candidates))
+    _denoise(graph, source)
+    graph.update()
+    sigmas = _significance(graph.calibrations[source].estimate(), misfit)
+    best = max(candidates, key=sigmas.__getitem__)
+    is_significant = bool(sigmas[best] > _SIGNIFICANT)
+    graph.set_bias_stddevs(source, _with(stddevs, [best]) if is_significant else stddevs)
+    graph.update()
+    return is_significant
+
+
+def _with(stddevs: Array, biases: list[Bias]) -> Array:
+    return np.where(np.isin(range(len(Bias)), biases), ODOMETRY_STDDEVS, stddevs)
+
+
+def _significance(calibration: Calibration, misfit: float) -> Array:
+    """In standard deviations. `misfit` is the closures' chi-square.
+
+    Closures that say only "the same place" fit better the smaller the map is. That pulls on the scale with a force
+    of up to their chi-square, which is no evidence.
+    """
+    variances, sizes = calibration.covariance.diagonal(), np.abs(calibration.mean)
+    sizes[Bias.SCALE] -= misfit * variances[Bias.SCALE] * (calibration.mean[Bias.SCALE] < 0)
+    return np.divide(sizes, np.sqrt(variances), out=np.zeros(len(Bias)), where=variances > 0)
