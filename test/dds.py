@@ -23,13 +23,14 @@ from rclpy.serialization import serialize_message
 from rclpy.signals import SignalHandlerOptions
 from std_srvs.srv import Trigger
 
-from se3_manifold.fusion.roles import ODOMETRY_MSG, POSE_WITH_COVARIANCE_MSG, TF_MSG
+from se3_manifold.fusion.roles import IMU_MSG, ODOMETRY_MSG, POSE_WITH_COVARIANCE_MSG, TF_MSG
 from se3_manifold.io.bag_writer import message_of
 from se3_manifold.ros.inputs import message_class
 from support import parameter_file
 
 BEST_EFFORT = QoSProfile(depth=1000, reliability=ReliabilityPolicy.BEST_EFFORT)
 KINDS = {'odom': ODOMETRY_MSG, 'loop_closure': POSE_WITH_COVARIANCE_MSG, 'pose': POSE_WITH_COVARIANCE_MSG, 'tf': TF_MSG}
+KINDS['imu'] = IMU_MSG
 _CASTS = {'double': float, 'double[9]': np.float64, 'double[36]': np.float64, 'int32': int, 'uint32': int}
 _DOMAINS = itertools.cycle(range(20, 100))
 

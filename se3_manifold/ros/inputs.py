@@ -5,9 +5,11 @@ from functools import partial
 from importlib import import_module
 from typing import Any, NamedTuple
 
+from rclpy.callback_groups import ReentrantCallbackGroup
 from rclpy.node import Node
 from rclpy.qos import DurabilityPolicy, HistoryPolicy, QoSProfile, ReliabilityPolicy
 from rclpy.serialization import deserialize_message
+from rclpy.subscription import Subscription
 
 from se3_manifold.errors import InputError
 from se3_manifold.fusion.config import is_topic_name
@@ -49,6 +51,13 @@ def take_queued(subscription: Any, most: int) -> Iterator[bytes]:
         yield taken[0]
 
 
+class Polled(ReentrantCallbackGroup):
+    """Waking the executor costs far more than reading a message, so this group's subscriptions are polled."""
+
+    def can_execute(self, entity: Any) -> bool:
+        return not isinstance(entity, Subscription)  # Their events still are executed.
+
+
 class _Policy(NamedTuple):
     """The two QoS settings that must suit a publisher for its messages to arrive."""
 
@@ -71,7 +80,9 @@ class Input:
         on_lost: Callable[[Dropped, int], object],
         wants_history: bool,
         start_latched: bool = False,
+        is_polled: bool = False,
     ) -> None:
+        """With `is_polled`, its messages are passed on only by `catch_up`."""
         if not is_topic_name(topic):
             raise InputError(
                 f'topic: {topic!r} is not a ROS 2 topic name. Use letters, digits, underscores and slashes.'
@@ -79,6 +90,7 @@ class Input:
         self._node, self._given_topic, self._message_type, self._callback = node, topic, message_type, callback
         self._class = message_class(message_type)
         self._wants_history, self._on_lost = wants_history, on_lost
+        self._group = Polled() if is_polled else None
         self.publishers = 0  # Of the right type.
         self.other_type = ''  # What the topic carries instead, if there are none of those.
         self._subscribe(_Policy(reliable=True, latched=start_latched))
@@ -119,6 +131,7 @@ class Input:
             durability=DurabilityPolicy.TRANSIENT_LOCAL if policy.latched else DurabilityPolicy.VOLATILE,
         )
         create = partial(self._node.create_subscription, self._class, self._given_topic, self._on_data, qos, raw=True)
+        create = partial(create, callback_group=self._group)
         events = SubscriptionEventCallbacks(message_lost=self._on_gap, use_default_callbacks=False)
         try:
             self._subscription = create(event_callbacks=events)

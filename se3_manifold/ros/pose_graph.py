@@ -14,7 +14,7 @@ from se3_manifold.errors import InputError
 from se3_manifold.fusion.config import FusionConfig
 from se3_manifold.fusion.front.frontend import Frontend
 from se3_manifold.fusion.readings import Dropped, Estimate, Reading
-from se3_manifold.fusion.roles import TF_MSG
+from se3_manifold.fusion.roles import IMU_MSG, TF_MSG
 from se3_manifold.fusion.solver_thread import SolverThread
 from se3_manifold.fusion.status import ERROR
 from se3_manifold.io.messages import readings_for
@@ -59,6 +59,7 @@ class PoseGraphNode:
         self._outputs = Outputs(node, front, self._transforms.publish if self._transforms else None)
         self._drawer = GraphDrawer(node, config.map_frame)
         self._streams: list[Input] = []  # Those whose newest messages matter most.
+        self._imus: list[Input] = []  # They are too fast to wake the executor, so each fused pose is followed by them.
         self._inputs = self._subscribe(node)
         self._diagnostics = Diagnostics(node, front, self._inputs)
         Services(node, self._solver, self._store.path, self._flush)
@@ -90,8 +91,14 @@ class PoseGraphNode:
             sharing.setdefault((source.topic, source.message), []).append(name)
         for (topic, message_type), names in sharing.items():
             wants_history = not any(sources[name].role.is_motion for name in names)
-            on_message, on_lost = partial(self._on_message, names), partial(self._count_lost, names)
-            shared = Input(node, topic, message_type, on_message, on_lost, wants_history)
+            is_imu = message_type == IMU_MSG
+            on_message, on_lost = (
+                partial(self._add if is_imu else self._on_message, names),
+                partial(self._count_lost, names),
+            )
+            shared = Input(node, topic, message_type, on_message, on_lost, wants_history, is_polled=is_imu)
+            if is_imu:
+                self._imus.append(shared)
             if not wants_history or message_type == TF_MSG:
                 self._streams.append(shared)
             inputs.update(dict.fromkeys(names, shared))
@@ -100,8 +107,16 @@ class PoseGraphNode:
     # Messages. A node never dies of one.
 
     def _on_message(self, names: list[str], message: Any) -> None:
-        front, now = self._front, self._now()
         self._take_corrections()
+        horizon = self._front.horizon
+        self._add(names, message)
+        if self._imus and self._front.horizon != horizon:
+            for imu in self._imus:
+                imu.catch_up()
+        self._send_batches()
+
+    def _add(self, names: list[str], message: Any) -> None:
+        front, now = self._front, self._now()
         for name in names:
             try:
                 readings = readings_for(front.sources[name], front.config.base_frame, message)
@@ -115,7 +130,6 @@ class PoseGraphNode:
                     front.drop(name, _internal_error(error))
                 else:
                     self._publish(estimates)
-        self._send_batches()
 
     def _count_lost(self, names: list[str], why: Dropped, count: int) -> None:
         for name in names:

@@ -5,7 +5,6 @@ from collections import OrderedDict
 from collections.abc import Callable
 from typing import Any
 
-from rclpy.callback_groups import ReentrantCallbackGroup
 from rclpy.node import Node
 from rclpy.qos import QoSProfile, ReliabilityPolicy
 from tf2_msgs.msg import TFMessage
@@ -17,7 +16,7 @@ from se3_manifold.fusion.status import WARNING
 from se3_manifold.fusion.tf_chain import Link, TfChain
 from se3_manifold.io.messages import set_pose, set_stamp
 from se3_manifold.io.tf_bytes import transforms_in
-from se3_manifold.ros.inputs import no_events, take_queued
+from se3_manifold.ros.inputs import Polled, no_events, take_queued
 from se3_manifold.ros.static_frames import transform_message
 
 _DEPTH = 100  # Messages, as for tf2's own broadcaster.
@@ -25,13 +24,6 @@ _HEARD_DEPTH = 500  # Messages: those of a busy /tf between two ticks.
 _SENT_KEPT = 2 * _HEARD_DEPTH  # Transforms. None that is older can still be in the queue.
 # Seconds for which map → odom waits for a first message on /tf. Without odom → base it might be far off.
 _FIRST_WAIT = 0.3
-
-
-class _NeverExecuted(ReentrantCallbackGroup):
-    """Waking the executor costs far more than reading a message, so this group's subscriptions are polled."""
-
-    def can_execute(self, entity: Any) -> bool:
-        return False
 
 
 class Transforms:
@@ -77,7 +69,7 @@ class Transforms:
 
     def _listen(self) -> None:
         if self._subscription is None:
-            qos, group = QoSProfile(depth=_HEARD_DEPTH, reliability=ReliabilityPolicy.BEST_EFFORT), _NeverExecuted()
+            qos, group = QoSProfile(depth=_HEARD_DEPTH, reliability=ReliabilityPolicy.BEST_EFFORT), Polled()
             self._subscription = self._node.create_subscription(
                 TFMessage, '/tf', lambda _: None, qos, callback_group=group, event_callbacks=no_events(), raw=True
             )

@@ -12,7 +12,7 @@ from se3_manifold.geometry import pose_ops
 _COMPARED_OVER = SECOND // 2  # As long as the front end may follow the leader alone.
 _NOTICEABLE_TURN = 0.05  # Radians: three degrees by which the fused pose would step at each knot.
 _SKID_SHARE = 0.6  # Of the larger turn. Skid-steered wheels are off by less, which calibration takes out.
-_NOISE_SIGMAS = 4.0  # An odometry's own noise does not reach further.
+_NOISE_SIGMAS = 4.0  # The noise of the two does not reach further.
 
 
 def turns_differ(gyro: TrackHistory, odometry: TrackHistory) -> bool:
@@ -40,10 +40,10 @@ def settle_turn(graph: FactorGraph, edge: Edge, is_confirmed: bool) -> None:
         if other.covariance_parts[-1, -1, -1] > 0 and not other.covariance_parts[:-1, -1, -1].any():
             continue  # It has not measured the turn.
         its_turn = pose_ops.log(other.measured, graph.dof)[-1]
-        stddev = np.sqrt(graph.noise.of(other).scales @ other.covariance_parts[:, -1, -1])
+        stddev = np.sqrt(sum(graph.noise.of(one).scales @ one.covariance_parts[:, -1, -1] for one in (edge, other)))
         difference = float(abs(turn - its_turn))
         excess = difference - LARGEST_GYRO_OFFSET * seconds - _SKID_SHARE * max(abs(turn), abs(its_turn))
-        if not is_confirmed and excess > 0 and difference > stddev:
+        if not is_confirmed and excess > 0 and difference > _NOISE_SIGMAS * stddev:
             edge.turn_slack = _NOISE_SIGMAS**2 * difference**2
         elif is_confirmed and excess > _NOISE_SIGMAS * stddev:
             other.turn_slack = max(other.turn_slack, _NOISE_SIGMAS**2 * difference**2)

@@ -50,8 +50,9 @@ class Trajectory:
         self.leader, self.horizon = self.histories[lead.source], lead.stamp
         horizon, stamps = self.horizon, self._graph.stamps
         newest, self.spacing = stamps[-1], self._choose_spacing()
-        for history in self.odometries:
-            # The front end cannot predict from a knot before a step that was not measured.
+        for history in (*self.odometries, *(one for one in self.gyros if one.last - one.measured_since > self.spacing)):
+            # The front end cannot predict from a knot before a step that was not measured, and a gyro's edge that
+            # holds such a step says nothing.
             if self._bridge_ends.get(history.source, stamps[0]) < history.measured_since <= horizon:
                 self._bridge_ends[history.source] = history.measured_since
                 self.knot_at(history.measured_since)

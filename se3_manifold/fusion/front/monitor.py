@@ -164,6 +164,10 @@ class HealthMonitor:
         elif time - self._behind_since >= _LAG_LASTS:
             cause = f'The solver is more than {_LARGEST_LAG:g} s behind, so nothing corrects the odometry.'
             self.level.see(Fault.SOLVER_BEHIND, cause, time)
+        for name, imu in self._map.imus.items():
+            if imu.is_quarrelling(time):
+                cause = f'{name}: it turns while the odometry does not, and it is not yet known which is right.'
+                self.level.see(Fault.DOUBT, cause, time)
         for name, skew in reversed(self._skews.items()):  # Health names the first.
             if cause := skew.fault(time):
                 self.level.see(Fault.CLOCK, cause, time)

@@ -9,7 +9,7 @@ from se3_manifold.geometry.poses import SE3
 from se3_manifold.geometry.rotations import SO3
 from se3_manifold.workbench.trace import Trace
 
-_WINDOW = 0.5  # Seconds over which the accelerations are compared.
+_WINDOW = 1.0  # Seconds over which the accelerations are compared.
 _MOST_WINDOWS = 20_000  # It bounds the memory against a stray stamp.
 _LEAST_GRAVITY = 0.5  # In g or in m/s². A smaller mean force is no gravity.
 _CLEAR_CORRELATION = 0.5  # Between the two accelerations. Vibration and slopes alone give less,

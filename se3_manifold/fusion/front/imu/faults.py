@@ -50,7 +50,7 @@ class Fault(Enum):
         'its orientation disagrees with its accelerometer about gravity, so it is not used. It may be given in'
         ' north-east-down: have the driver send east-north-up.',
     )
-    NO_HEADING = WARNING, '`heading` is set, but its orientation is absent or means nothing, so there is no heading.'
+    NO_HEADING = WARNING, '`heading` is set, but it has no orientation that can be believed, so it gives no heading.'
     MIRRORED = (
         WARNING,
         'its yaw turns against the odometry, so its heading is not used. It is probably mirrored, as in'
@@ -61,3 +61,7 @@ class Fault(Enum):
         """Call it again and again while the fault holds. One that is mended is told once."""
         level, text = self.value
         (notices.note_once if level == INFO else notices.note)(source, self.name.lower(), level, text)
+
+    def take_back(self, source: str, notices: Notices) -> None:
+        """It has turned out to be something that is mended."""
+        notices.by_key.pop((source, self.name.lower()), None)

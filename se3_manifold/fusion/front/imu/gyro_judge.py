@@ -1,6 +1,9 @@
 """Decides whether a gyro is believed, and in which units, from how it turns beside the odometry."""
 
 import math
+import statistics
+from collections import deque
+from typing import NamedTuple
 
 from se3_manifold.fusion.exchange import LARGEST_GYRO_OFFSET
 from se3_manifold.fusion.front.imu.faults import Fault
@@ -8,12 +11,25 @@ from se3_manifold.fusion.front.imu.turn_fit import Fit, TurnFit
 from se3_manifold.fusion.front.imu.windows import Driven, Window
 
 DEGREE = math.pi / 180
+_USUAL_OFFSET = LARGEST_GYRO_OFFSET / 2  # rad/s: one standard deviation.
 _CLEAR_TURN, _NOISE_SIGMAS = 0.06, 2.0  # A window's turn is clear beyond so many radians, and so much of its noise.
 _MISSED_SHARE = 0.2  # A gyro that reads less than this share of a clear turn has missed it.
 _MISSES_TO_NAME = 3  # Windows in a row.
-_SKID_SHARE = 0.6  # Of the larger turn. Skid-steered wheels are off by less.
-_QUARRELS_TO_NAME = 12  # Windows in a row. A robot is not lifted and turned, and its wheels do not spin, for longer.
+_SKID_SHARE = (
+    0.4  # Of the odometry's turn. A gyro that reads so much more is no longer explained by a wrong track width.
+)
+_WINDOWS_WATCHED = (
+    20  # A gyro is wrong if it quarrels in most of so many. A robot is not lifted and turned for so long.
+)
+_WINDOWS_TO_DOUBT = 3  # A clear quarrel in so many in a row is more than a bump.
 _FASTEST_TURN = 12.0  # rad/s. No robot keeps up two turns a second, so these are degrees whatever the odometry says.
+
+
+class _Quarrel(NamedTuple):
+    """By how many radians the gyro has turned further left in one window than slipping wheels and an offset explain."""
+
+    start: int
+    excess: float
 
 
 class GyroJudge:
@@ -26,14 +42,21 @@ class GyroJudge:
         self.is_in_degrees = is_in_degrees
         self.is_confirmed = False  # It has been seen to turn with the odometry.
         self.fault: Fault | None = None
-        self.sound_until: int | None = None  # The end of the latest window in which a confirmed gyro agreed.
-        self._fit = TurnFit(LARGEST_GYRO_OFFSET / 2)
-        self._misses = self._quarrels = 0
+        self.sound_until: int | None = None  # Up to here, a gyro that was confirmed has agreed.
+        self._fit = TurnFit(_USUAL_OFFSET)
+        self._misses, self._standing_rate = 0, 0.0  # The rate is the latest while the odometry stood, in its own units.
+        self._quarrels: deque[_Quarrel] = deque(maxlen=_WINDOWS_WATCHED)
 
     @property
     def unit(self) -> float:
         """Radians."""
         return DEGREE if self.is_in_degrees else 1.0
+
+    @property
+    def is_quarrelling(self) -> bool:
+        """Whether it turns while the odometry does not. Either the robot is being turned, or the gyro has failed."""
+        latest = list(self._quarrels)[-_WINDOWS_TO_DOUBT:]
+        return len(latest) == _WINDOWS_TO_DOUBT and all(abs(one.excess) > _CLEAR_TURN / 2 for one in latest)
 
     def doubt(self, fault: Fault) -> None:
         """Something else has shown that it may be wrong."""
@@ -54,21 +77,29 @@ class GyroJudge:
             self.fault = Fault.FROZEN if self._misses >= _MISSES_TO_NAME else self.fault
         elif self.is_confirmed:
             self.fault = None
-            self._watch(window, difference > noise + _SKID_SHARE * max(abs(turn), abs(driven.turn)))
+            self._watch(window, turn, driven.turn)
         else:
+            if driven.stands:
+                self._standing_rate = window.turn / window.seconds
             self._weigh(self._fit.add(window.turn, window.seconds, driven.turn), window)
+            if driven.stands and abs(turn) > LARGEST_GYRO_OFFSET * window.seconds:
+                self.doubt(Fault.UNLIKE_ODOMETRY)
 
-    def _watch(self, window: Window, quarrels: bool) -> None:
-        self._quarrels = self._quarrels + 1 if quarrels else 0
-        if not quarrels:
-            self.sound_until = window.end
-        elif self._quarrels >= _QUARRELS_TO_NAME:
-            self.is_confirmed, self.fault, self._quarrels = False, Fault.UNLIKE_ODOMETRY, 0
-            self._fit = TurnFit(LARGEST_GYRO_OFFSET / 2)
+    def _watch(self, window: Window, turn: float, driven: float) -> None:
+        """Wheels that slip turn the robot by less than they say, down to not at all."""
+        low, high = sorted((0.0, (1 + _SKID_SHARE) * driven))
+        margin = LARGEST_GYRO_OFFSET * window.seconds
+        self._quarrels.append(_Quarrel(window.start, turn - min(max(turn, low - margin), high + margin)))
+        self.sound_until = self._quarrels[0].start
+        if len(self._quarrels) == _WINDOWS_WATCHED and statistics.median(one.excess for one in self._quarrels):
+            self.is_confirmed, self.fault = False, Fault.UNLIKE_ODOMETRY
+            self._quarrels.clear()
+            self._fit = TurnFit(_USUAL_OFFSET)
 
     def _weigh(self, fit: Fit, window: Window) -> None:
         if fit.shows(1.0) or fit.shows(DEGREE):
-            if abs(fit.drift) > LARGEST_GYRO_OFFSET * fit.ratio / (1.0 if fit.shows(1.0) else DEGREE):
+            offset = max(abs(fit.drift / fit.ratio), abs(self._standing_rate))
+            if offset * (DEGREE if fit.shows(DEGREE) else 1.0) > LARGEST_GYRO_OFFSET:
                 self.fault = Fault.LARGE_OFFSET
             else:
                 self.is_in_degrees, self.is_confirmed, self.fault = fit.shows(DEGREE), True, None

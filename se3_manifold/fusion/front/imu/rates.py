@@ -13,6 +13,9 @@ Vector = tuple[float, float, float]
 _MISSED_SAMPLE = 1.5  # Periods. Over a longer interval the rates in between are a guess,
 _ANGULAR_ACCELERATION = 0.5  # which errs by about this many rad/s² times the interval's square.
 _SCATTER_TIME = 2.0  # Seconds over which the scatter is averaged.
+# A step that scatters by so many times the usual variance, plus so many rad² in a second, holds a spike or a jolt.
+# It alone gets that variance.
+_SPIKE_FACTOR, _LEAST_SPIKE = 10.0, 1e-8
 _JITTER_SAMPLES, _NOISY_SHARE = 50, 0.3  # White noise reverses its change at two samples in three, and motion at few.
 UNMEASURED = 1.0  # rad² in a second, about an axis that is not measured: more than a robot turns.
 
@@ -81,7 +84,8 @@ class RateSum:
         # A second difference of white noise has six times its variance.
         scatter = np.array(self._squares) * (self._squared_seconds / (6 * self._count * seconds))
         self._scatter_seconds = min(self._scatter_seconds + seconds, _SCATTER_TIME)
-        self._scatter += (scatter - self._scatter) * min(seconds / self._scatter_seconds, 1.0)
+        usual = np.minimum(scatter, _SPIKE_FACTOR * self._scatter + _LEAST_SPIKE) if self._scatter.any() else scatter
+        self._scatter += (usual - self._scatter) * min(seconds / self._scatter_seconds, 1.0)
         claimed = [
             math.inf if not has_spoken or one >= UNUSED_VARIANCE else one * self._squared_seconds if one > 0 else 0.0
             for one, has_spoken in zip(variances, self._has_spoken, strict=True)
@@ -91,7 +95,7 @@ class RateSum:
             np.array(angles),
             np.array(self._coning) / 2,
             np.array(claimed),
-            self._scatter * seconds,
+            (self._scatter + scatter - usual) * seconds,
             self._guessed,
             is_frozen,
         )

@@ -23,7 +23,7 @@ from se3_manifold.fusion.front.imu.gyro_judge import GyroJudge
 from se3_manifold.fusion.front.imu.gyro_track import GyroTrack
 from se3_manifold.fusion.front.imu.inbox import Inbox
 from se3_manifold.fusion.front.imu.orientation_judge import OrientationJudge, heading_variance
-from se3_manifold.fusion.front.imu.rates import RateSum
+from se3_manifold.fusion.front.imu.rates import RateSum, Turn
 from se3_manifold.fusion.front.imu.windows import WINDOW, Driven, Window, WindowSum
 from se3_manifold.fusion.front.odometry import OdometrySource
 from se3_manifold.fusion.readings import (
@@ -46,6 +46,8 @@ _PERIOD_SAMPLES = 20  # The period is a running mean over so many intervals.
 _LARGEST_RATE = 6000.0  # Summed over the axes. The widest gyros read 2,000 degrees a second on each.
 _ZERO_RATES_TURN = 0.3  # Radians by the odometry, after which rates that have always been zero are a fault.
 _WINDOWS_TO_NAME = 6  # A fault of the gyro that a turn clears sooner, as degrees may be, is not told.
+_STEPS_HELD = 600  # Of a gyro that is in doubt from the start: about a minute.
+_MAY_BE_CLEARED = (Fault.UNLIKE_ODOMETRY, Fault.UPSIDE_DOWN, Fault.SIDEWAYS)  # By a turn, with hindsight.
 _TOLD_EVERY = 5 * SECOND  # A fault that lasts is told again, so that diagnostics go on showing it.
 
 
@@ -82,6 +84,9 @@ class ImuSource:
     @property
     def has_track(self) -> bool:
         return len(self._gyro.track) > 0
+
+    def is_quarrelling(self, horizon: int) -> bool:
+        return horizon - self._time < SECOND and self._gyro_judge.is_quarrelling
 
     def needs_from(self, horizon: int) -> int:
         """The earliest time at which it may yet be compared with the odometry."""
@@ -141,6 +146,7 @@ class ImuSource:
     def _start_judging(self, is_in_degrees: bool) -> None:
         self._gyro_judge = GyroJudge(is_in_degrees)
         self._gravity_judge, self._orientation_judge = GravityJudge(), OrientationJudge()
+        self._held: deque[tuple[int, int, Turn]] = deque(maxlen=_STEPS_HELD)  # Each with its start and its end.
         self._judged_since = self._inbox.last  # What it said before is never retracted.
         self._faulty_windows, self._windows_without_heading, self._unseen_turn = 0, 0, 0.0
 
@@ -181,8 +187,14 @@ class ImuSource:
         if self._window.turn is not None:
             self._window.turn += float(self._rotation[2] @ turn.angles)
         self._window.is_frozen |= turn.is_frozen
-        if not (judge.fault or turn.is_frozen or self._rates.is_dead):
-            self._gyro.extend(start, end, turn, judge.unit, self._rotation)
+        if turn.is_frozen or self._rates.is_dead:
+            return
+        if judge.fault and (judge.sound_until is not None or judge.fault not in _MAY_BE_CLEARED):
+            self._held.clear()
+            return
+        self._held.append((start, end, turn))
+        while self._held and not judge.fault:
+            self._gyro.extend(*self._held.popleft(), judge.unit, self._rotation)
 
     def _end_window(self, window: WindowSum) -> None:
         assert self._mount is not None
@@ -228,6 +240,8 @@ class ImuSource:
             judge.doubt(self._gravity_judge.mount_fault)
         if was_believed and (judge.unit != unit or judge.fault not in (None, Fault.FROZEN)):
             self._retract(ImuPart.RATES, sound_until or self._judged_since)
+        if judge.is_in_degrees and judge.unit != unit:
+            Fault.UNLIKE_ODOMETRY.take_back(self.name, self._notices)
         self._faulty_windows = self._faulty_windows + 1 if judge.fault else 0
         is_unclear = judge.fault is Fault.UNLIKE_ODOMETRY and self._faulty_windows < _WINDOWS_TO_NAME
         is_gravitys = judge.fault in (Fault.UPSIDE_DOWN, Fault.SIDEWAYS)
@@ -235,7 +249,7 @@ class ImuSource:
 
     def _take_heading(self, window: Window, orientation: Array | None) -> Fault | None:
         if self._orientation_judge.is_mirrored:
-            return Fault.MIRRORED
+            return Fault.NO_HEADING if self._gravity_judge.mount_fault else Fault.MIRRORED
         variance = heading_variance(0.0 if self._source.covariance == 'model' else window.last.yaw_variance)
         if orientation is None or math.isinf(variance):
             self._windows_without_heading += 1

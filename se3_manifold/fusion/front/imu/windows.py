@@ -12,6 +12,7 @@ from se3_manifold.geometry.arrays import Array
 
 WINDOW = SECOND // 2  # Long enough to average vibration out, and short enough for the motion to be steady.
 _LARGEST_FORCE = 2000.0  # m/s², summed over the axes. No accelerometer on a robot reads 200 g.
+_UNCHANGED = 1e-9  # Metres, or parts of a quaternion: what rounding leaves of no motion at all.
 _UNIT_LENGTH = (0.5, 2.0)  # A quaternion whose squared length is outside this is no orientation.
 
 
@@ -44,6 +45,10 @@ class Driven(NamedTuple):
     turn_variance: float
     motion: Array  # Of the base.
     shift_variance: float  # m².
+
+    @property
+    def stands(self) -> bool:
+        return bool(np.abs(self.motion[:6]).max() < _UNCHANGED)
 
     @classmethod
     def over(cls, window: Window, track: Track, measured_since: int) -> 'Driven | None':
