@@ -118,7 +118,7 @@ class ImuUpdate(NamedTuple):
     tilts: tuple[Attitude, ...]
     headings: tuple[Attitude, ...]
     retractions: tuple[Retraction, ...]  # They are about earlier updates.
-    is_confirmed: bool  # The gyro has been seen to turn with the odometry.
+    wheel_ratio: float  # The leader's turn over the gyro's, or 0 until the gyro has been seen to turn with it.
 
 
 class TwistState(NamedTuple):

@@ -108,7 +108,7 @@ def test_a_fault_is_named_and_does_no_harm(words, options):
     drive, run, told = run_with(**options)
     assert words in told
     assert drive.worst_error(run.live) < 1.05 * error_without_imu()
-    assert np.abs(drive.errors(run.live)[:, 3:5]).max() < 0.1
+    assert np.abs(drive.errors(run.live.after(12))[:, 3:5]).max() < 0.05
     assert nees(run.live.after(2), drive).mean() < 2
 
 

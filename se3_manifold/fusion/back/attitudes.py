@@ -11,7 +11,9 @@ from se3_manifold.fusion.back.compass import Compass
 from se3_manifold.fusion.back.factor_graph import FactorGraph
 from se3_manifold.fusion.back.gauge import Gauge
 from se3_manifold.fusion.back.gravity import Gravity
+from se3_manifold.fusion.back.gyro_check import calibrate_turns
 from se3_manifold.fusion.back.history import TrackHistory
+from se3_manifold.fusion.back.standing import is_near
 from se3_manifold.fusion.back.trajectory import Trajectory
 from se3_manifold.fusion.exchange import Attitude, ImuPart, Retraction
 from se3_manifold.fusion.readings import SECOND, rotation_of
@@ -19,6 +21,7 @@ from se3_manifold.fusion.status import Notices
 from se3_manifold.geometry import pose_ops
 
 _USUAL_OFFSET = 0.01  # rad/s. A gyro's track still holds its offset, so carrying an attitude along it errs by this.
+_KNOTS_SEARCHED = 100  # For the one at which the robot came to rest. A standing robot has far fewer.
 _HEADING_AXES, _TILT_AXES = slice(-1, None), slice(3, 5)  # Among a pose's.
 
 
@@ -42,9 +45,10 @@ class Attitudes:
                 self._retract(retraction)
             self._tilts += update.tilts
             self._headings += update.headings
-        for tilt in self._at_knots(self._tilts, _TILT_AXES):
+        calibrate_turns(self._graph, self._gyro, self._trajectory.leader)
+        for tilt in self._at_knots(self._tilts, _TILT_AXES, self._gravity):
             self._gravity.take(tilt)
-        for heading in self._at_knots(self._headings, _HEADING_AXES):
+        for heading in self._at_knots(self._headings, _HEADING_AXES, self._compass):
             self._compass.take(heading)
 
     def resume(self) -> None:
@@ -61,20 +65,33 @@ class Attitudes:
             self._tilts.clear()
             self._gravity.retract(since)
         else:
-            self._gyro.retracted_until = until
+            self._gyro.retracted_until, self._gyro.knows_offset = until, False
+            if chain := graph.calibrations.get(self._gyro.source):  # Thinning may have kept a wrong offset.
+                chain.switched_off_at = until
             for edge in [one for one in graph.edges.values() if one.source == self._gyro.source]:
                 if edge.second.stamp > since:
                     graph.remove(edge)
 
-    def _at_knots(self, waiting: deque[Attitude], axes: slice) -> Iterator[Attitude]:
+    def _at_knots(self, waiting: deque[Attitude], axes: slice, taker: Gravity | Compass) -> Iterator[Attitude]:
         """Those that the horizon has passed, each carried back to the knot before it."""
         stamps = self._graph.stamps
         while waiting and waiting[0].stamp <= self._trajectory.horizon:
             attitude = waiting.popleft()
             if at := bisect.bisect(stamps, attitude.stamp):
                 with suppress(IndexError):  # The archive has lost the track.
-                    if options := list(self._carried(attitude, stamps[at - 1], axes)):
+                    stamp = self._came_to_rest(at - 1) if taker.awaits_first_prior else stamps[at - 1]
+                    if options := list(self._carried(attitude, stamp, axes)):
                         yield min(options, key=lambda one: one.variance)
+
+    def _came_to_rest(self, at: int) -> int:
+        """The stamp of the first knot at the place of this one. Thinning keeps it, and drops the others' priors."""
+        track, stamps = self._trajectory.leader.recent, self._graph.stamps
+        here, rest = track.pose_at(stamps[at]), stamps[at]
+        for stamp in reversed(stamps[max(at - _KNOTS_SEARCHED, 0) : at]):
+            if stamp < max(track.first, self._trajectory.leader.measured_since) or not is_near(track.pose_at(stamp), here):
+                break
+            rest = stamp
+        return rest
 
     def _carried(self, attitude: Attitude, stamp: int, axes: slice) -> Iterator[Attitude]:
         """By the gyro, and by the leader."""

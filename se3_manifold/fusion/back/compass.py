@@ -60,6 +60,10 @@ class Compass:
         self._steered, self._to_steer = 0, 0.0  # Readings, and their mean angle from the heading that is held.
         self._steered_disturbances = 0  # Readings in a row.
 
+    @property
+    def awaits_first_prior(self) -> bool:
+        return self._latest == NO_STAMP and not self._gauge.holds_heading
+
     def take(self, heading: Attitude) -> None:
         """It is at the stamp of a knot."""
         graph, gauge = self._graph, self._gauge

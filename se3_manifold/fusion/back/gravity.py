@@ -29,6 +29,10 @@ class Gravity:
         self._graph, self._gauge, self._source = graph, gauge, source
         self._latest = NO_STAMP  # The knot that got the latest prior.
 
+    @property
+    def awaits_first_prior(self) -> bool:
+        return self._latest == NO_STAMP
+
     def take(self, tilt: Attitude) -> None:
         """It is at the stamp of a knot."""
         graph, interval = self._graph, tilt.stamp - self._latest

@@ -4,6 +4,7 @@ import numpy as np
 
 from se3_manifold.fusion.back.factor_graph import FactorGraph
 from se3_manifold.fusion.back.history import TrackHistory
+from se3_manifold.fusion.biases import ODOMETRY_STDDEVS, Bias
 from se3_manifold.fusion.exchange import LARGEST_GYRO_OFFSET
 from se3_manifold.fusion.readings import SECOND, extent_of, rotation_of
 from se3_manifold.fusion.records import Edge
@@ -11,8 +12,10 @@ from se3_manifold.geometry import pose_ops
 
 _COMPARED_OVER = SECOND // 2  # As long as the front end may follow the leader alone.
 _NOTICEABLE_TURN = 0.05  # Radians: three degrees by which the fused pose would step at each knot.
-_SKID_SHARE = 0.6  # Of the larger turn. Skid-steered wheels are off by less, which calibration takes out.
+_SKID_SHARE = 0.6  # Of the odometry's turn. Skid-steered wheels are off by less, which calibration takes out.
 _NOISE_SIGMAS = 4.0  # The noise of the two does not reach further.
+_OFFSET_CHANGE = 0.015  # rad/s. However well an offset is known, a change this small is still learnt.
+_GIVES_WAY = 100.0  # Times the square of the difference. With so much slack, it says next to nothing.
 
 
 def turns_differ(gyro: TrackHistory, odometry: TrackHistory) -> bool:
@@ -27,7 +30,7 @@ def turns_differ(gyro: TrackHistory, odometry: TrackHistory) -> bool:
     return extent_of(pose_ops.between(*turns))[1] > _NOTICEABLE_TURN
 
 
-def settle_turn(graph: FactorGraph, edge: Edge, is_confirmed: bool) -> None:
+def settle_turn(graph: FactorGraph, edge: Edge, gyro: TrackHistory) -> None:
     """Call it before a gyro's edge is added. Where an odometry turns quite otherwise, one of the two gives way.
 
     A gyro that has been seen to work is believed, as when the robot is lifted or its wheels spin. Otherwise the
@@ -41,10 +44,33 @@ def settle_turn(graph: FactorGraph, edge: Edge, is_confirmed: bool) -> None:
             continue  # It has not measured the turn.
         its_turn = pose_ops.log(other.measured, graph.dof)[-1]
         stddev = np.sqrt(sum(graph.noise.of(one).scales @ one.covariance_parts[:, -1, -1] for one in (edge, other)))
-        difference = float(abs(turn - its_turn))
-        excess = difference - LARGEST_GYRO_OFFSET * seconds - _SKID_SHARE * max(abs(turn), abs(its_turn))
-        if not is_confirmed and excess > 0 and difference > _NOISE_SIGMAS * stddev:
-            edge.turn_slack = _NOISE_SIGMAS**2 * difference**2
-        elif is_confirmed and excess > _NOISE_SIGMAS * stddev:
-            other.turn_slack = max(other.turn_slack, _NOISE_SIGMAS**2 * difference**2)
+        difference, free = float(turn - its_turn), _NOISE_SIGMAS * stddev + _SKID_SHARE * abs(its_turn)
+        if abs(difference) <= free:
+            continue
+        offset, doubt = _offset_of(graph, gyro)
+        if abs(difference - offset * seconds) <= free + doubt * seconds:
+            continue
+        if gyro.wheel_ratio:
+            other.turn_slack = max(other.turn_slack, _GIVES_WAY * difference**2)
             graph.refresh(other)
+        else:
+            edge.turn_slack = _GIVES_WAY * difference**2
+    gyro.knows_offset = True
+
+
+def calibrate_turns(graph: FactorGraph, gyro: TrackHistory, leader: TrackHistory) -> None:
+    """Once a gyro works, it shows each odometry's turn scale. Without that, the gyro's own scale would give way."""
+    for source in graph.config.odometries if gyro.wheel_ratio else ():
+        if not (stddevs := graph.noise[source].bias_stddevs.copy())[Bias.TURN_SCALE]:
+            seen = abs(1 / gyro.wheel_ratio - 1) if source == leader.source else 0.0
+            stddevs[Bias.TURN_SCALE] = max(ODOMETRY_STDDEVS[Bias.TURN_SCALE], seen)
+            graph.set_bias_stddevs(source, stddevs)
+
+
+def _offset_of(graph: FactorGraph, gyro: TrackHistory) -> tuple[float, float]:
+    """About the base's z as now estimated, and by how much it may differ from that, in rad/s."""
+    if not gyro.knows_offset:
+        return 0.0, LARGEST_GYRO_OFFSET
+    mean, covariance, _ = graph.calibrations[gyro.source].estimate()
+    stddev = float(np.sqrt(covariance[Bias.OFFSET_Z, Bias.OFFSET_Z]))
+    return float(mean[Bias.OFFSET_Z]), max(_NOISE_SIGMAS * stddev, _OFFSET_CHANGE)

@@ -31,7 +31,8 @@ class TrackHistory:
         self.placement: Placement | None = None  # These two are as in TrackUpdate.
         self.tilt: Tilt | None = None
         self.imu_updates: list[ImuUpdate] = []  # Those that `Attitudes` has not taken yet.
-        self.is_confirmed = False  # As in ImuUpdate.
+        self.wheel_ratio = 0.0  # As in ImuUpdate.
+        self.knows_offset = False  # The graph has had an edge of this gyro since it was last started or retracted.
         self.retracted_until = NO_STAMP  # No new edge starts before this stamp.
         self.holds_heading = False  # `Gauge` sets it while the fixes have no heading, and could only swing it about.
         self.roughness: Array | None = None  # `Upright` sets it where another source can see the ground's slope.
@@ -75,7 +76,7 @@ class TrackHistory:
         self.state, self.placement, self.tilt = update.state, update.placement, update.tilt
         if update.imu:
             self.imu_updates.append(update.imu)
-            self.is_confirmed = update.imu.is_confirmed
+            self.wheel_ratio = update.imu.wheel_ratio
 
     def track_over(self, start: int, end: int) -> Track:
         """A track that spans these stamps. It raises IndexError on use if the archive has lost them."""

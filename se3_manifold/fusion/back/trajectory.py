@@ -19,6 +19,7 @@ SAME_TIME = 1_000_000  # Nanoseconds. Stamps this close share a knot, since a ro
 # The time between knots. With several odometries it is shorter, since they are only fused at knots.
 _SPACING_FOR_ONE, _SPACING_FOR_SEVERAL = SECOND // 2, SECOND // 5
 _GYRO_WAIT = SECOND // 20  # A knot goes back by up to this much to meet a gyro, so that one solve does for both.
+_START_OF_MOTION = 3 * SECOND // 2  # A robot that has just started stood this long ago. Standing shows a gyro's offset.
 STANDING_SPACING = 10 * SECOND  # A standing robot needs knots only so that no edge grows long.
 _MOVED, _TURNED = 0.02, 0.01  # Metres and radians. Less than this since the newest knot is standing.
 # With several odometries, a slow one's edge passes over others' knots. So many are searched for its end.
@@ -57,6 +58,8 @@ class Trajectory:
                 self._bridge_ends[history.source] = history.measured_since
                 self.knot_at(history.measured_since)
         if horizon - newest >= self.spacing and (horizon - newest >= STANDING_SPACING or self._moved_since(newest)):
+            if self.gyros and _START_OF_MOTION + self.spacing < horizon - newest and self._moved_since(newest):
+                self.knot_at(horizon - _START_OF_MOTION)
             self.knot_at(self._latest_with_gyros())
         for name, history in self.histories.items():
             self._catch_up(history)
@@ -210,5 +213,5 @@ class Trajectory:
         if not bridged or step_end < end:
             edge = self._edge(history, start, knot)
             if history.is_gyro:
-                settle_turn(self._graph, edge, history.is_confirmed)
+                settle_turn(self._graph, edge, history)
             self._graph.add(edge)

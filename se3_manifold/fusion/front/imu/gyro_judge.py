@@ -40,12 +40,17 @@ class GyroJudge:
 
     def __init__(self, is_in_degrees: bool = False) -> None:
         self.is_in_degrees = is_in_degrees
-        self.is_confirmed = False  # It has been seen to turn with the odometry.
+        self.wheel_ratio = 0.0  # As in ImuUpdate.
         self.fault: Fault | None = None
         self.sound_until: int | None = None  # Up to here, a gyro that was confirmed has agreed.
         self._fit = TurnFit(_USUAL_OFFSET)
         self._misses, self._standing_rate = 0, 0.0  # The rate is the latest while the odometry stood, in its own units.
         self._quarrels: deque[_Quarrel] = deque(maxlen=_WINDOWS_WATCHED)
+
+    @property
+    def is_confirmed(self) -> bool:
+        """Whether it has been seen to turn with the odometry."""
+        return self.wheel_ratio > 0
 
     @property
     def unit(self) -> float:
@@ -92,7 +97,7 @@ class GyroJudge:
         self._quarrels.append(_Quarrel(window.start, turn - min(max(turn, low - margin), high + margin)))
         self.sound_until = self._quarrels[0].start
         if len(self._quarrels) == _WINDOWS_WATCHED and statistics.median(one.excess for one in self._quarrels):
-            self.is_confirmed, self.fault = False, Fault.UNLIKE_ODOMETRY
+            self.wheel_ratio, self.fault = 0.0, Fault.UNLIKE_ODOMETRY
             self._quarrels.clear()
             self._fit = TurnFit(_USUAL_OFFSET)
 
@@ -102,8 +107,8 @@ class GyroJudge:
             if offset * (DEGREE if fit.shows(DEGREE) else 1.0) > LARGEST_GYRO_OFFSET:
                 self.fault = Fault.LARGE_OFFSET
             else:
-                self.is_in_degrees, self.is_confirmed, self.fault = fit.shows(DEGREE), True, None
-                self.sound_until = window.end
+                self.is_in_degrees, self.fault = fit.shows(DEGREE), None
+                self.wheel_ratio, self.sound_until = fit.ratio / self.unit, window.end
         elif fit.shows(-1.0) or fit.shows(-DEGREE):
             self.fault = Fault.REVERSED
         elif self._misses >= _MISSES_TO_NAME:

@@ -124,7 +124,7 @@ class ImuSource:
         state = OdometryState(
             track.last, IDENTITY, NO_COVARIANCE, '', self._frame, self._period, 0.0, 0.0, gyro.measured_since, ''
         )._replace(is_in_degrees=judge.is_in_degrees)
-        news = ImuUpdate(tuple(self._tilts), tuple(self._headings), tuple(self._retractions), judge.is_confirmed)
+        news = ImuUpdate(tuple(self._tilts), tuple(self._headings), tuple(self._retractions), judge.wheel_ratio)
         self._tilts, self._headings, self._retractions = [], [], []
         return TrackUpdate(self.name, samples, state, None, None, news)
 
@@ -262,7 +262,9 @@ class ImuSource:
 
     def _retract(self, part: ImuPart, since: int) -> None:
         self._retractions.append(Retraction(part, since, self._gyro.track.last))
-        if part is not ImuPart.RATES:
+        if part is ImuPart.RATES:
+            self._gyro.measured_since = self._gyro.track.last
+        else:
             (self._headings if part is ImuPart.HEADING else self._tilts).clear()
 
     def _tell(self, faults: list[Fault], time: int) -> None:
