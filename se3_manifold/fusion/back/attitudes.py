@@ -88,7 +88,9 @@ class Attitudes:
         track, stamps = self._trajectory.leader.recent, self._graph.stamps
         here, rest = track.pose_at(stamps[at]), stamps[at]
         for stamp in reversed(stamps[max(at - _KNOTS_SEARCHED, 0) : at]):
-            if stamp < max(track.first, self._trajectory.leader.measured_since) or not is_near(track.pose_at(stamp), here):
+            if stamp < max(track.first, self._trajectory.leader.measured_since) or not is_near(
+                track.pose_at(stamp), here
+            ):
                 break
             rest = stamp
         return rest

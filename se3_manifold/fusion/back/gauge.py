@@ -27,6 +27,7 @@ _OPEN_DECIMALS = 9  # Rounding keeps a projection's error from being blown up by
 _UNOBSERVED_VARIANCE = UNKNOWN_POSITION / 100  # m². An axis with a hundredth of an open direction in it is useless.
 # rad². Until motion reveals a compass's offset, it may be the declination, a mount that is turned, or a yaw from north.
 COMPASS_OFFSET_VARIANCE = 1.0
+_GRAVITY_VARIANCE = 0.012**2  # rad². An accelerometer's bias of 0.12 m/s², or a mount that is 0.7 degrees off.
 _PINNED_VARIANCE = 1e-8  # m² and rad². It stands for a fixed first knot on the axes that an IMU does not measure.
 
 
@@ -106,6 +107,8 @@ class Gauge:
             extra[3:5] += self._tilt_variance * bool(is_held or self._tilt_is_held or self._upright.odometry)
         elif not (graph.planar or self.is_free or self._is_levelled) and self._trajectory.gyros:
             extra[3:5] += GROUND_TILT_VARIANCE  # The map's z is to be up, and gravity has not been measured yet.
+        if self._upright.has_gravity and not self._tilt_measured:
+            extra[3:5] += _GRAVITY_VARIANCE
         if is_held and self._baseline:
             extra[:2] += self._baseline.reach(graph.stamps[-1]) ** 2
             extra[5] += COMPASS_OFFSET_VARIANCE if self.is_steered else UNKNOWN_HEADING

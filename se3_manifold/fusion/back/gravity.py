@@ -16,8 +16,9 @@ from se3_manifold.fusion.readings import IDENTITY, NO_STAMP, SECOND
 from se3_manifold.fusion.records import Prior, PriorKind
 from se3_manifold.geometry import pose_ops
 
-# The variances of that vertex: only roll and pitch, by 0.7 degrees each, which is a bias of 0.12 m/s².
-_STEADY_ERROR = np.diag([1e-8, 1e-8, 1e-8, 0.012**2, 0.012**2, 1e-8])
+# The variances of that vertex: only roll and pitch, by a third of a degree each. A wider one would take a receiver's
+# wandering altitude for a slope, so the gauge adds the rest of such an error to the output.
+_STEADY_ERROR = np.diag([1e-8, 1e-8, 1e-8, 0.006**2, 0.006**2, 1e-8])
 _CORRELATION_TIME = 2 * SECOND  # The rest of the error comes from acceleration, which lasts about this long.
 _SPACING = 9 * SECOND // 10  # Closer priors would add little, and each one costs time.
 
