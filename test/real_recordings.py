@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from drives import chained
 from faulty_drives import read_replay
 from real_data import HUSKY_SOURCES, INSIDE_99, against_fixes, husky_events
 from se3_manifold import SE3, PoseGraph, UncertainPose
@@ -134,13 +135,12 @@ class Robot(NamedTuple):
 
     def events(self):
         """The odometry gives each step's covariance in `pose.covariance`."""
-        pose, stamps = SE3.identity(), self.stamps.tolist()
-        start = Reading(stamps[0], 'odom', 'base_link', tuple(pose.as_quat_xyzw()), NO_COVARIANCE, NO_COVARIANCE)
-        events = [Event(stamps[0], 'odom', start)]
-        for step in self.steps:
-            pose, stamp = pose @ step.motion.mean, stamps[step.second]
-            values, covariance = tuple(pose.as_quat_xyzw()), step.motion.covariance.ravel()
-            events.append(Event(stamp, 'odom', Reading(stamp, 'odom', 'base_link', values, covariance, NO_COVARIANCE)))
+        stamps, poses = self.stamps.tolist(), self._by_odometry().as_quat_xyzw().tolist()
+        claims = [step.motion.covariance.ravel() for step in (self.steps[0], *self.steps)]
+        events = [
+            Event(stamp, 'odom', Reading(stamp, 'odom', 'base_link', tuple(pose), claim, NO_COVARIANCE))
+            for stamp, pose, claim in zip(stamps, poses, claims, strict=True)
+        ]
         for closure in self.closures:
             then, now = sorted([stamps[closure.first], stamps[closure.second]])
             motion = closure.motion if closure.first < closure.second else closure.motion.inverse()
@@ -151,10 +151,8 @@ class Robot(NamedTuple):
 
     def best(self):
         """The positions from a batch solve of the odometry and the true closures."""
-        graph, pose = PoseGraph(), SE3.identity()
-        graph.add_pose(pose)
-        for step in self.steps:
-            graph.add_pose(pose := pose @ step.motion.mean)
+        graph = PoseGraph()
+        graph.add_pose(self._by_odometry())
         for link in self.steps + [one for one in self.closures if not one.is_false]:
             graph.add_edge(link.first, link.second, link.motion.mean, link.motion.covariance)
         graph.optimize()
@@ -168,6 +166,9 @@ class Robot(NamedTuple):
         return RobotResult(
             *(_aligned_error(one, truth) for one in (smoothed.poses[:, :3], self.best()[rows])), nees, verdict
         )
+
+    def _by_odometry(self):
+        return chained(SE3.identity(), SE3.from_quat_xyzw([step.motion.mean.as_quat_xyzw() for step in self.steps]))
 
 
 def _aligned_error(positions, truth):

@@ -26,6 +26,7 @@ _NEW_OBSERVATIONS, _NEW_KNOTS = 0.2, 0.25
 _FEWEST_NEW_KNOTS = 20  # Fewer say too little about an odometry's noise.
 _REVIEW_ROUNDS = 2  # New verdicts change the noise that is learnt, and that changes the verdicts.
 _RELOCATION_MARGIN = 3  # Metres that are added to the jump of an `initialpose`, which may mostly be a turn.
+_SAME_PLACE_FACTOR = 10  # It makes the default 0.5 m and 0.2 rad: a camera knows a place again from about so far.
 
 
 class Admission:
@@ -88,6 +89,8 @@ class Admission:
 
     def admit(self, observation: Observation) -> bool:
         """Adds it to the graph and gives a verdict. False if it had to be dropped. Either way it is counted."""
+        if observation.is_closure:
+            self._allow_for_same_place(observation)
         try:
             if observation.role.ties_to_map and not self._gauge.is_free:
                 self._attacher.carry_to_start(observation)
@@ -119,12 +122,27 @@ class Admission:
             self._learner.learn()
             if not self._rejects_outliers or not self._judge.review():
                 break
+        self._arbiter.leaps.look_again()
         for source, consistency in self._learner.odometry_consistency().items():
             self._tallies.set_consistency(source, consistency)
 
     def _loosen_new_edges(self) -> None:
         self._arbiter.rulings.loosen_new_edges()
         self._cross_check.loosen_new_edges()
+
+    def _allow_for_same_place(self, closure: Observation) -> None:
+        """A closure that is exactly the identity and claims no covariance has recognised a place, and measured nothing.
+
+        Such closures agree with each other exactly, so `auto` must take their noise as a claim and never tighten it.
+        """
+        if closure.has_own_covariance or closure.source not in self._graph.noise.learning:
+            return
+        if not closure.measured[:6].any():
+            closure.has_own_covariance = True
+            if self._graph.config.sources[closure.source].stddev == closure.role.stddev:
+                closure.whitener = closure.whitener / _SAME_PLACE_FACTOR
+                text = f'its closures only say "the same place", so `stddev` is taken {_SAME_PLACE_FACTOR} times.'
+                self._tallies.notices.note(closure.source, 'same_place', INFO, text)
 
     def _decide(self, observation: Observation) -> None:
         graph, gauge = self._graph, self._gauge

@@ -6,11 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from se3_manifold.fusion.back.factor_graph import FactorGraph, Marginals, in_blocks
-from se3_manifold.fusion.back.trial import GATE, Hypothesis, Trial
+from se3_manifold.fusion.back.trial import GATE, LEAP_GATE, Hypothesis, Trial, leap_length
 from se3_manifold.fusion.records import Observation
 from se3_manifold.geometry.arrays import Array, apply, transpose
 
-_GROSS_TURN = 0.5  # Radians. Doubt about the noise excuses no closure that is off by more.
+GROSS_TURN = 0.5  # Radians. Doubt about the noise excuses no closure that is off by more.
 _MOST_TURN_VARIANCE = 2.0  # rad². Beyond it the heading is simply unknown, and shortens the way no further.
 
 # The sizes below bound the time of one test, which must not grow with the map.
@@ -31,6 +31,13 @@ def along_rows(whiteners: Array, errors: Array) -> Array:
     return np.divide(apply(whiteners, errors), lengths, out=np.zeros_like(lengths), where=lengths > 0)
 
 
+def _shortened(covariance: Array, space: int, squared_sigmas: float = 1.0) -> Array:
+    """A heading that is off by so many standard deviations also shortens the way, which first order does not see."""
+    variances = covariance.diagonal()
+    shortening = variances[:space].sum() * min(squared_sigmas * variances[space:].sum(), _MOST_TURN_VARIANCE) / 2
+    return covariance + shortening * np.diag(np.arange(len(variances)) < space)
+
+
 class _Misfit(NamedTuple):
     """An observation in use, as tested against the graph without it."""
 
@@ -48,29 +55,23 @@ class Judge:
     def test(self, observation: Observation) -> bool:
         """Whether an observation that is not in use fits what the graph predicts.
 
-        It sets `squared_distance`, and the first time also `innovation`.
+        It sets `squared_distance`, and the first time also `innovation`. A closure's is set again when it passes, so
+        that it says how far that moves the robot.
         """
-        graph, space = self._graph, self._graph.space
+        graph = self._graph
         whitener, predicted = graph.noise.whitener(observation), graph.error_covariance([observation])
         error = graph.errors([observation])[0]
-        whitened = whitener @ error
-        if observation.innovation is None:
+        passes = self._passes(observation, whitener, error, predicted)
+        if observation.innovation is None or (passes and observation.is_closure):
             variances = 1 + graph.noise.caution() * np.sum(whitener @ predicted * whitener, axis=1)
             observation.innovation = np.array([along_rows(whitener, error), np.sum(whitener**2, axis=1) / variances])
+        return passes
 
-        def squared_distance(caution: float) -> float:
-            covariance = caution * predicted
-            # An uncertain heading also shortens the way, which first order does not see.
-            variances = covariance.diagonal()
-            shortening = variances[:space].sum() * min(variances[space:].sum(), _MOST_TURN_VARIANCE) / 2
-            covariance[range(space), range(space)] += shortening
-            return float(whitened @ np.linalg.solve(whitener @ covariance @ whitener.T + graph.eye, whitened))
-
-        observation.squared_distance, limit = squared_distance(1.0), GATE[observation.rank]
-        if observation.squared_distance < limit:
-            return True
-        is_gross = observation.is_closure and np.linalg.norm(error[space:]) > _GROSS_TURN
-        return bool(not is_gross and squared_distance(graph.noise.caution()) < limit)
+    def may_be_drift(self, closure: Observation, cost: float) -> bool:
+        """False if solving with it would surely add more than this chi-square, however the path may bend."""
+        graph = self._graph
+        covariance = _shortened(graph.error_covariance([closure]), graph.space, cost)
+        return self._squared_distance(graph.noise.whitener(closure), graph.errors([closure])[0], covariance) < cost
 
     def latest(self, used: bool, count: int) -> list[Observation]:
         """Of the gated observations with this verdict, oldest first. Those that a dispute set aside are left out."""
@@ -117,6 +118,24 @@ class Judge:
                 graph.converge()
                 changed = True
         return changed
+
+    def _passes(self, observation: Observation, whitener: Array, error: Array, predicted: Array) -> bool:
+        space, limit = self._graph.space, GATE[observation.rank]
+        # A leap that fails may yet pass when it is solved with, so it gets no allowance for what first order misses.
+        if observation.is_closure and leap_length(observation, along_rows(whitener, error)):
+            observation.squared_distance = self._squared_distance(whitener, error, predicted)
+            return bool(observation.squared_distance < LEAP_GATE[observation.rank])
+        observation.squared_distance = self._squared_distance(whitener, error, _shortened(predicted, space))
+        if observation.squared_distance < limit:
+            return True
+        if observation.is_closure and np.linalg.norm(error[space:]) > GROSS_TURN:
+            return False
+        cautious = _shortened(self._graph.noise.caution() * predicted, space)
+        return bool(self._squared_distance(whitener, error, cautious) < limit)
+
+    def _squared_distance(self, whitener: Array, error: Array, predicted: Array) -> float:
+        whitened = whitener @ error
+        return float(whitened @ np.linalg.solve(whitener @ predicted @ whitener.T + self._graph.eye, whitened))
 
     def _worst_misfit(self) -> _Misfit | None:
         """The observation in use that fails its gate by most, if any fails."""

@@ -38,7 +38,7 @@ class Scales(NamedTuple):
 
 
 def search_scales(
-    graph: FactorGraph, judge: Judge, scale_odometry: bool, scalable: list[str], vouched: Sequence[Observation]
+    graph: FactorGraph, judge: Judge, scale_odometry: bool, scalable: list[str], vouched: Sequence[Observation] = ()
 ) -> Scales | None:
     """If other verdicts are more likely under other noise, adopts them and returns that noise.
 
@@ -46,7 +46,7 @@ def search_scales(
     agreed with each other for longer than false ones do, so each of them votes.
     """
     used, rejected = judge.latest(True, _YOUNG), judge.latest(False, _REJECTED_CONSIDERED)
-    candidates = _candidates(used + rejected, vouched)
+    candidates = _candidates(used + rejected)
     if len(used) >= _YOUNG or len(candidates) < 2 or (graph.thinned and not rejected):
         return None
     # A false closure bends the map too far to be taken out again to first order, so all are really taken out.
@@ -71,13 +71,18 @@ def search_scales(
     return None
 
 
-def _candidates(observations: list[Observation], vouched: Sequence[Observation]) -> list[Observation]:
-    """Those that vote, oldest first. False closures come in short runs that agree, so each run gets one vote."""
-    independent: list[Observation] = []
+def independent(observations: list[Observation]) -> list[Observation]:
+    """One closure of each burst, and all other observations. False closures come in short runs that agree."""
+    kept: list[Observation] = []
     for one in observations:
-        if not any(_in_one_run(one, other) for other in independent):
-            independent.append(one)
-    voters = [*(one for one in independent if one not in vouched), *vouched]
+        if not any(_in_one_run(one, other) for other in kept):
+            kept.append(one)
+    return kept
+
+
+def _candidates(observations: list[Observation]) -> list[Observation]:
+    """Those that vote, oldest first."""
+    voters = independent(observations)
     used, rejected = [one for one in voters if one.used], [one for one in voters if not one.used]
     return sorted(used[-_USED_TRIED:] + rejected[-_REJECTED_TRIED:], key=lambda one: one.serial)
 

@@ -1,5 +1,6 @@
 """Weighs sets of verdicts on some observations against each other, without changing the graph."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +12,9 @@ from se3_manifold.geometry.arrays import Array, apply
 
 # Chi-square at 99.999%, by degrees of freedom. At 99%, the true closures that are lost cost accuracy.
 GATE = np.array([0.0, 19.51, 23.03, 25.90, 28.47, 30.86, 33.11])
+_LEAP, _LEAP_SIGMAS = 3.0, 10.0  # A leap is longer than so many metres, and so many of its own standard deviations.
+# The same at 90%. A false leap does great harm, while a true one that fails only waits for another closure.
+LEAP_GATE = np.array([0.0, 2.71, 4.61, 6.25, 7.78, 9.24, 10.64])
 # An outlier is taken to fall anywhere within this many metres and radians. Were it wider, huge noise
 # would explain false closures better than calling them false does.
 _OUTLIER_SHIFT, _OUTLIER_TURN = 3.0, 0.3
@@ -19,6 +23,16 @@ _LEAST_OUTLIER_REACH = 10.0  # Standard deviations. However loose an observation
 # observed it. It then gets this variance, in units of their own.
 _LEAST_LEFT, _FREE_VARIANCE = 1e-5, 1e8
 _WEAK_PASS = 0.05  # Log likelihood. Passing a test that anything would pass is worth at most this: a tie-break.
+
+
+def leap_length(observation: Observation, error: Array) -> float:
+    """Metres by which a closure moves the robot, if a false one would wreck the map by that, and otherwise 0.
+
+    The error is as `along_rows` gives it. Its few radians are lost among the metres.
+    """
+    if not observation.is_closure or (length := math.hypot(*error.tolist())) < _LEAP:
+        return 0.0
+    return length if np.linalg.norm(np.linalg.norm(observation.whitener, axis=1) * error) > _LEAP_SIGMAS else 0.0
 
 
 class Hypothesis(NamedTuple):
@@ -47,6 +61,8 @@ class Trial:
         self._errors, self._predicted = errors, np.ascontiguousarray(joint)
         tightness = np.linalg.norm(whiteners, axis=2)
         self._ranks = np.count_nonzero(tightness, axis=1)
+        is_leap = [one.innovation is not None and leap_length(one, one.innovation[0]) > 0 for one in observations]
+        self._limits = np.where(is_leap, LEAP_GATE[self._ranks], GATE[self._ranks])
         reach = np.maximum(tightness * graph.by_axis(_OUTLIER_SHIFT, _OUTLIER_TURN), _LEAST_OUTLIER_REACH)
         self._score_as_outlier = -np.sum(np.log(2 * reach) * (tightness > 0), axis=1)
         self.score_if_all_false = float(self._score_as_outlier.sum())
@@ -55,7 +71,7 @@ class Trial:
         """Whether one of them passes the gate when none of the others is used."""
         block = slice(index * self._dof, (index + 1) * self._dof)
         error, covariance = self._errors[block], self._predicted[block, block] + np.eye(self._dof)
-        return bool(error @ np.linalg.solve(covariance, error) < GATE[self._ranks[index]])
+        return bool(error @ np.linalg.solve(covariance, error) < self._limits[index])
 
     def score(self, used: Array) -> float:
         """The log likelihood of these verdicts."""
@@ -74,9 +90,9 @@ class Trial:
         The odometry's variance is scaled, and so is that of the observations that `scalable` marks.
         """
         everyone, noise = np.arange(len(self.used)), np.where(scalable, observation_scale, np.ones(len(self.used)))
-        limits = GATE[self._ranks]
         outcomes = [
-            self._gate(np.roll(everyone, -seed), limits, odometry_scale, observation_scale, noise) for seed in seeds
+            self._gate(np.roll(everyone, -seed), self._limits, odometry_scale, observation_scale, noise)
+            for seed in seeds
         ]
         return max(outcomes, key=lambda outcome: outcome.score)
 

@@ -2,7 +2,7 @@
 
 import bisect
 from collections.abc import Sequence
-from itertools import combinations, islice
+from itertools import combinations, islice, pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +10,7 @@ import numpy as np
 from se3_manifold.fusion.back.disputes.trends import DECISIVE, LEAST_PERSISTENT
 from se3_manifold.fusion.back.disputes.witnesses import Witnesses, innovations_of
 from se3_manifold.fusion.back.factor_graph import FactorGraph
-from se3_manifold.fusion.back.outliers import along_rows
+from se3_manifold.fusion.back.outliers import GROSS_TURN, along_rows
 from se3_manifold.fusion.back.rigid_fit import Turn, rigid_fit
 from se3_manifold.fusion.back.trajectory import Trajectory
 from se3_manifold.fusion.back.trial import GATE
@@ -30,6 +30,7 @@ _LEAST_TURN_DRIFT, _TURN_DRIFT_PER_METRE = 0.005, 0.001
 # An error may be drift if it needs no more than this factor on the odometry's variance, as a steady bias does. While
 # little is known of that variance, so may any error of less than this share of the distance driven.
 _USUAL_DRIFT_FACTOR, _DRIFT_SHARE = 100.0, 0.3
+_LOOP_DRIFT_FACTOR, _LOOP_DRIFT_SHARE = 1e3, 0.1  # Stricter for closures, since whole runs of them may be false.
 _LEAST_VARIANCE = 1e-6  # m² and rad². It stands for the noise of an odometry that claims none.
 _NO_FIT = 1e30  # The misfit of an observation that the motion cannot explain. It is finite, for the quantile.
 
@@ -92,6 +93,23 @@ class Accounts:
         before = np.mean([self._error(one, IDENTITY) for one in observations], axis=0)
         after = np.mean([self._error(*pair) for pair in zip(observations, motions, strict=True)], axis=0)
         return bool(np.linalg.norm(after) < _SAME_ACCOUNT * np.linalg.norm(before))
+
+    def is_one_run(self, account: Account) -> bool:
+        """Over a long time the odometry may drift so far that unrelated closures seem to agree. Those fail this."""
+        closures = account.observations
+        explained = [self.is_explained_by([one], [account.motion]) for one in closures]
+        return bool(np.mean(explained) >= _AGREEING_SHARE) and all(map(self.agreed, pairwise(closures)))
+
+    def alike(self, closure: Observation, others: list[Observation]) -> list[Observation]:
+        """Those of the others that the motion which satisfies this closure would explain too."""
+        claimed, estimated = self._graph.ends(closure)
+        motion = pose_ops.compose(claimed, pose_ops.inverse(estimated))
+
+        def is_alike(one: Observation) -> bool:
+            before, after = (float(np.sum(self._error(one, each) ** 2)) for each in (IDENTITY, motion))
+            return after < max(_SAME_ACCOUNT**2 * before, GATE[one.rank])
+
+        return list(filter(is_alike, others))
 
     def displacement(self, motion: Array, knot: Knot) -> Array:
         """How far the motion takes the robot at this knot, as a pose in the robot's own frame."""
@@ -187,14 +205,25 @@ class Accounts:
         axes = slice(None) if observation.whitener[:, space:].any() else slice(space)
         covariance = covariance + _LEAST_VARIANCE * graph.eye
         factor = max(float(error[axes] @ np.linalg.solve(covariance[axes, axes], error[axes])) / len(error[axes]), 1.0)
-        path = graph.poses(
-            graph.knots[bisect.bisect_left(graph.stamps, start) : bisect.bisect(graph.stamps, knot.stamp)]
-        )
-        is_small = (
-            np.linalg.norm(error[:space]) < _DRIFT_SHARE * np.linalg.norm(np.diff(path[:, :3], axis=0), axis=1).sum()
-        )
+        is_small = np.linalg.norm(error[:space]) < _DRIFT_SHARE * self._distance_driven(start, knot.stamp)
         is_credible = is_small and graph.noise[leader.source].evidence * np.log(factor) < 2 * DECISIVE
         return factor if factor < _USUAL_DRIFT_FACTOR or is_credible else 0.0
+
+    def is_slight(self, closure: Observation) -> bool:
+        """Whether its error is small for the length of its loop, so that doubt about the noise may excuse it."""
+        shift, turn = map(np.linalg.norm, np.split(self._graph.errors([closure])[0], [self._graph.space]))
+        return bool(turn < GROSS_TURN and shift < _LOOP_DRIFT_SHARE * self._distance_driven(*sorted(closure.stamps)))
+
+    def most_drift_factor(self, closure: Observation) -> float:
+        """The largest factor on the leader's variance by which its loop may have drifted."""
+        evidence = self._graph.noise[self._trajectory.leader.source].evidence
+        is_credible = self.is_slight(closure) and evidence * np.log(_LOOP_DRIFT_FACTOR) < 2 * DECISIVE
+        return _LOOP_DRIFT_FACTOR if is_credible else _USUAL_DRIFT_FACTOR
+
+    def _distance_driven(self, start: int, end: int) -> float:
+        graph = self._graph
+        path = graph.poses(graph.knots[bisect.bisect_left(graph.stamps, start) : bisect.bisect(graph.stamps, end)])
+        return float(np.linalg.norm(np.diff(path[:, :3], axis=0), axis=1).sum())
 
     def _misfits(self, spoken: list[Observation], members: list[Observation]) -> tuple[float, float]:
         """The chi-square of another witness's mean error: at the estimate, and where the members put the robot."""

@@ -6,7 +6,9 @@ for a stretch, or the odometry drifted, slipped or jumped. `doubts.py` tells the
 
 from se3_manifold.fusion.back.disputes import trends
 from se3_manifold.fusion.back.disputes.accounts import Account, robot_knot
+from se3_manifold.fusion.back.disputes.leaps import Leaps
 from se3_manifold.fusion.back.disputes.register import FEWEST, LATEST, SHORTEST, Register
+from se3_manifold.fusion.back.disputes.retrial import Retrial, Win
 from se3_manifold.fusion.back.disputes.rulings import Rulings
 from se3_manifold.fusion.back.disputes.witnesses import innovations_of
 from se3_manifold.fusion.back.factor_graph import FactorGraph
@@ -26,6 +28,9 @@ _FEWEST_FOR_JUMP, _FEWEST_CLOSURES = 5, 9  # False closures come in runs that ag
 # that is back within the second is a slip.
 _GAP, _DRIFT_RECURS = 5 * SECOND, 10 * SECOND
 _READMITTED = 'They are readmitted: the robot was moved, or its odometry is worse than it claims.'
+_EXPLAINED = (
+    'later closures fit the odometry after all, so those that had moved the robot were false, and are rejected.'
+)
 _OVERTURNED = 'They contradict the previous readmission, which is undone.'
 
 
@@ -39,6 +44,8 @@ class Arbiter:
         self._judge, self._learner, self._notices = judge, learner, notices
         self.register, self.rulings = Register(graph, trajectory, judge, notices), Rulings(graph, trajectory)
         self._witnesses, self._accounts = self.register.witnesses, self.register.accounts
+        self.leaps = Leaps(graph, self._witnesses, self.rulings)
+        self._retrial = Retrial(graph, judge, self._accounts, self.leaps)
         self.large_moves = 0  # How often the map, or a part of it, has been moved as a whole.
         self.noise_has_changed = False  # So a review should learn it afresh.
         self._drifted_at = NO_STAMP
@@ -46,7 +53,9 @@ class Arbiter:
     def hear(self, observation: Observation, passes: bool) -> None:
         """It is in the graph, switched off, and has passed the gate or not."""
         self.register.take(observation, passes)
-        if not passes and not observation.is_frozen:
+        if not passes and observation.is_closure and (win := self._retrial.hear(observation)):
+            self._follow_up(win, observation)
+        elif not passes and not observation.is_frozen:
             self._blame_an_earlier_one(observation)
         for dispute in list(self.register.open.values()):
             if dispute.witness in self.register.open and not self.register.is_dormant(dispute):
@@ -70,6 +79,16 @@ class Arbiter:
         self.rulings.restore(progress)
 
     # Which explanation wins.
+
+    def _follow_up(self, win: Win, closure: Observation) -> None:
+        if win.factor > 1:
+            self._loosen_odometries(win.factor, closure.stamp)
+        if win.undoes_jump:
+            self.rulings.make_final()
+            self._notices.note(closure.source, 'readmitted', WARNING, _EXPLAINED)
+        self.large_moves, self.noise_has_changed = self.large_moves + 1, True
+        if dispute := self.register.open.get(closure.witness):
+            self.register.concede(dispute)
 
     def _blame_an_earlier_one(self, rejected: Observation) -> None:
         """A false observation that got in makes the true ones after it look false."""
@@ -96,12 +115,14 @@ class Arbiter:
 
     def _weigh_closures(self, dispute: Dispute, members: list[Observation]) -> None:
         account = self._lasting_account(dispute, members, _FEWEST_CLOSURES)
+        if account is None or not self._accounts.is_one_run(account):
+            return
         # Odometry that claims too much is commoner than a robot that was carried off.
-        if account and self._learner.find_scale(vouched=account.observations):
-            self.solve_after_new_verdicts()
-            self.register.close(dispute)
-            self._judge.review()
-        elif account and not self._overturn(dispute, account.observations):
+        most_factor = self._accounts.most_drift_factor(members[-1]) if self._may_drift_at(members[-1].stamp) else 1.0
+        # The oldest decides, since it has had the least time to drift.
+        if win := self._retrial.hear_run(account.observations, most_factor):
+            self._follow_up(win, members[-1])
+        elif not self._overturn(dispute, account.observations):
             self._rule_jump(dispute, account)
 
     def _put_to_the_vote(self, dispute: Dispute, members: list[Observation]) -> None:
@@ -158,20 +179,26 @@ class Arbiter:
 
     def _drift(self, dispute: Dispute, live: list[Observation], ramp: Slip | None) -> float:
         """The factor on the odometry's noise that explains the disagreement, or 0 if it is no matter of noise."""
-        is_learnt = self._trajectory.leader.source in self._graph.noise.learning_odometries
-        if not is_learnt or live[-1].stamp - self._drifted_at < _DRIFT_RECURS:
+        if not self._may_drift_at(live[-1].stamp):
             return 0.0
         if ramp:
             return self._accounts.drift_factor(ramp.start, live[-1], self._accounts.motion_for(live[-2:]))
         account = self._accounts.agreed(live[:LATEST]) if dispute.start - dispute.since >= _GAP else None
         return self._accounts.drift_factor(dispute.since, account.observations[0], account.motion) if account else 0.0
 
+    def _may_drift_at(self, stamp: int) -> bool:
+        is_learnt = self._trajectory.leader.source in self._graph.noise.learning_odometries
+        return is_learnt and stamp - self._drifted_at >= _DRIFT_RECURS
+
     # What follows when the odometry has lost.
+
+    def _loosen_odometries(self, factor: float, stamp: int) -> None:
+        self._learner.loosen_odometries(factor)
+        self.noise_has_changed, self._drifted_at = True, stamp
 
     def _rule_against_odometry(self, dispute: Dispute, live: list[Observation], slip: Slip | None) -> None:
         if factor := self._drift(dispute, live, slip):
-            self._learner.loosen_odometries(factor)
-            self.noise_has_changed, self._drifted_at = True, live[-1].stamp
+            self._loosen_odometries(factor, live[-1].stamp)
         elif not slip and (account := self._accounts.agreed(live[-2 * LATEST :])):
             self._rule_jump(dispute, account)
             return
@@ -184,7 +211,7 @@ class Arbiter:
     def _rule_jump(self, dispute: Dispute, account: Account, outcome: str = _READMITTED) -> None:
         self._tell(dispute, account, outcome)
         first = self._accounts.sharing(account, self.register.all_held_back(dispute))[0]
-        self.rulings.jump(dispute.witness, dispute.since, robot_knot(first), account.motion)
+        self.rulings.jump(dispute.witness, dispute.since, robot_knot(first), account.motion, first.is_closure)
         for one in account.observations:
             self._graph.set_used(one, True)
         self._solve_and_concede(dispute)

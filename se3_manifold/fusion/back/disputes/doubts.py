@@ -7,6 +7,7 @@ import numpy as np
 from se3_manifold.fusion.back.disputes.arbiter import Arbiter
 from se3_manifold.fusion.back.disputes.cross_check import CrossCheck
 from se3_manifold.fusion.back.disputes.diagnosis import diagnose
+from se3_manifold.fusion.back.disputes.leaps import Leap
 from se3_manifold.fusion.back.disputes.register import sentence
 from se3_manifold.fusion.back.disputes.witnesses import name_of
 from se3_manifold.fusion.back.factor_graph import FactorGraph
@@ -26,6 +27,8 @@ _UNCONFIRMED = 3 * SECOND // 2
 # Until then the covariance allows for the chance that a lone rejection is the first of many. It stays within this share
 # of the limits, so that it raises no alarm either.
 _LONE_ODDS, _UNTOLD_SHARE = 1 / 8, 0.5
+_LEAP_TOLD_AFTER = 10 * SECOND  # By then the closures that follow a true leap have usually confirmed it.
+_LEAP_ODDS = 0.25  # The covariance allows for this chance that a leap which nothing has confirmed is false.
 _PREDICTED_FOR = 0.5  # Seconds for which the front end may follow a faulty odometry beyond the newest knot.
 _DIAGNOSE_EVERY = 5 * SECOND  # What is learnt of an odometry changes slowly.
 
@@ -38,6 +41,8 @@ class Doubts:
     ) -> None:
         self._graph, self._trajectory, self._notices = graph, trajectory, notices
         self._register, self._rulings, self._cross_check = arbiter.register, arbiter.rulings, cross_check
+        self._leaps = arbiter.leaps
+        self._leap: Leap | None = None  # The one that is in doubt.
         self._diagnosed: list[Doubt] = []
         self._diagnosed_in = -1  # Counts the periods of map time.
         self.present: tuple[Doubt, ...] = ()
@@ -50,6 +55,7 @@ class Doubts:
 
     def update(self) -> None:
         """Each new doubt is also a notice, so that it is logged and becomes a finding."""
+        self._leap = self._leaps.in_doubt()
         present = dict(self._find())
         for doubt, kind in present.items():
             if doubt not in self.present:
@@ -62,6 +68,8 @@ class Doubts:
         for dispute in self._register.open.values():
             if not dispute.is_outvoted:
                 variance = np.maximum(variance, self._cover(dispute))
+        if self._leap:
+            variance = np.maximum(variance, graph.by_axis(_LEAP_ODDS * self._leap.shift**2, 0.0))
         slip, split = self._rulings.slip, self._cross_check.split
         if slip:
             variance += graph.by_axis(slip.speed, slip.turn_rate) ** 2 * _PREDICTED_FOR**2
@@ -88,10 +96,13 @@ class Doubts:
 
     def _find(self) -> Iterator[tuple[Doubt, str]]:
         """Each doubt, the gravest first, with the kind of its notice."""
-        for doubt in self._diagnose():
+        # The slack of a jump would pass for an odometry that keeps slipping.
+        for doubt in () if self._leap and self._leap.loosened else self._diagnose():
             yield doubt, 'diagnosis'
         for dispute in sorted(self._lasting(), key=lambda one: one.is_outvoted):
             yield self._of_dispute(dispute), f'disputed {name_of(dispute.witness)}'
+        if self._leap and self._is_told(self._leap):
+            yield _of_leap(self._leap), 'leap'
         if split := self._cross_check.split:
             yield _of_split(split), 'split'
         if slip := self._rulings.slip:
@@ -121,6 +132,11 @@ class Doubts:
             return dispute.start + _FROZEN_TOLD_AFTER if is_repeated else NEVER
         return dispute.start + _TOLD_AFTER if is_repeated or dispute.start - dispute.since >= _UNCONFIRMED else NEVER
 
+    def _is_told(self, leap: Leap) -> bool:
+        """A short leap does no more harm than the user allows, unless it overruled the odometry."""
+        has_waited = self._trajectory.horizon - leap.closure.stamp >= _LEAP_TOLD_AFTER
+        return bool(leap.loosened) or (has_waited and leap.shift > self._graph.config.max_position_stddev)
+
     def _of_dispute(self, dispute: Dispute) -> Doubt:
         if self._register.witnesses.record(dispute.witness)[-1].is_frozen:
             text = 'is frozen: it repeats one value while the odometry moves. The odometry is followed.'
@@ -129,6 +145,15 @@ class Doubts:
         else:
             text = 'disagrees with the odometry, and it is not yet known which is right.'
         return Doubt(dispute.source, f'{dispute.source}: {sentence(dispute, text)}')
+
+
+def _of_leap(leap: Leap) -> Doubt:
+    source, moved = leap.closure.source, f'moved the robot by {leap.shift:.0f} m'
+    if leap.loosened:
+        text = f'its closures have {moved} against the odometry. It was carried, or two places look alike'
+    else:
+        text = f'one closure has {moved}, and no other has confirmed it'
+    return Doubt(source, f'{source}: the map is in doubt: {text}.')
 
 
 def _of_split(split: Split) -> Doubt:

@@ -65,7 +65,8 @@ class Register:
         """It is in the graph, switched off, and has passed the gate or not."""
         record = self.witnesses.record(observation.witness)
         if observation.via_alias or observation.stamp < max(record[-1].stamp if record else 0, self._final_until + 1):
-            observation.innovation = None  # It is late, so it says nothing about the present.
+            if not observation.is_closure:  # It is late, so it says nothing about the present. A closure may be a leap.
+                observation.innovation = None
             self._graph.set_used(observation, passes)
             return
         if self.witnesses.is_frozen(observation):

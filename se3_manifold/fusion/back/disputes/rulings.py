@@ -5,12 +5,12 @@ import bisect
 import numpy as np
 
 from se3_manifold.fusion.back.disputes.accounts import fit_to, robot_knot
-from se3_manifold.fusion.back.disputes.slack import loosen, loosen_once, stamp_before, tighten
+from se3_manifold.fusion.back.disputes.slack import loosen, loosen_once, loosened, stamp_before, tighten
 from se3_manifold.fusion.back.factor_graph import FactorGraph
 from se3_manifold.fusion.back.trajectory import Trajectory
 from se3_manifold.fusion.keys import Knot, own_knot
 from se3_manifold.fusion.readings import NEVER, SECOND
-from se3_manifold.fusion.records import Condensed, Observation, Progress, Ruling, Slip, Witness
+from se3_manifold.fusion.records import Condensed, Edge, Observation, Progress, Ruling, Slip, Witness
 from se3_manifold.geometry import pose_ops
 from se3_manifold.geometry.arrays import Array
 
@@ -52,13 +52,21 @@ class Rulings:
         is_measured = leader.covers(ruling.since, ruling.since) and leader.measured_since <= ruling.since
         return ruling.witness if is_measured and own_knot(ruling.since) in self._graph else None
 
+    def loosened_for(self, closure: Observation) -> list[Edge]:
+        """The edges that the latest ruling has loosened before this closure, if that was won by its source."""
+        ruling = self._latest
+        if ruling is None or ruling.witness != closure.witness or not ruling.since < closure.stamp <= ruling.stamp:
+            return []
+        return loosened(self._graph, ruling.since, closure.stamp)
+
     def make_final(self) -> None:
         self._latest = None
 
-    def jump(self, witness: Witness, since: int, knot: Knot, motion: Array) -> None:
+    def jump(self, witness: Witness, since: int, knot: Knot, motion: Array, is_revocable: bool) -> None:
         """At some time between the stamp `since` and the knot, the robot made this motion in the map."""
         here = self._graph.pose(knot)
-        self._jump(since, knot, motion, float(np.linalg.norm(pose_ops.compose(motion, here)[:3] - here[:3])))
+        shift = float(np.linalg.norm(pose_ops.compose(motion, here)[:3] - here[:3]))
+        self._jump(since, knot, motion, shift, is_revocable)
         self._note(witness, since)
 
     def relocate(self, knot: Knot, motion: Array, shift: float) -> None:
@@ -137,9 +145,11 @@ class Rulings:
     def _note(self, witness: Witness, since: int) -> None:
         self._latest = Ruling(witness, stamp_before(self._graph, since + 1), self._trajectory.horizon)
 
-    def _jump(self, since: int, knot: Knot, motion: Array, shift: float) -> None:
+    def _jump(self, since: int, knot: Knot, motion: Array, shift: float, is_revocable: bool = False) -> None:
         start = min(since, stamp_before(self._graph, knot.stamp))
-        loosen_once(self._graph, start, knot.stamp, (_LEAST_SLACK + _SLACK_PER_METRE * shift) ** 2, _TURN_SLACK)
+        loosen_once(
+            self._graph, start, knot.stamp, (_LEAST_SLACK + _SLACK_PER_METRE * shift) ** 2, _TURN_SLACK, is_revocable
+        )
         self._move_from(knot.stamp, motion)
 
     def _move_from(self, stamp: int, motion: Array) -> None:

@@ -21,14 +21,21 @@ def stamp_before(graph: FactorGraph, stamp: int) -> int:
     return graph.stamps[max(bisect.bisect_left(graph.stamps, stamp) - 1, 0)]
 
 
-def loosen_once(graph: FactorGraph, start: int, end: int, variance: float, turn_variance: float) -> None:
-    """Nobody knows when in the stretch the error happened, so the variances, in m² and rad², are spread by time."""
+def loosen_once(
+    graph: FactorGraph, start: int, end: int, variance: float, turn_variance: float, is_revocable: bool = False
+) -> None:
+    """Nobody knows when in the stretch the error happened, so the variances, in m² and rad², are spread by time.
+
+    What thinning has condensed cannot be tightened again. So if it `is_revocable`, the edges alone take the error.
+    """
     stamps = graph.stamps
     start = max(stamp_before(graph, start + 1), stamps[max(bisect.bisect_left(stamps, end) - _MOST_KNOTS, 0)])
     seconds = max(end - start, 1) / SECOND
     loosen(graph, start, end, variance / seconds, turn_variance / seconds)
+    if is_revocable and loosened(graph, start, end):
+        return
     for factor, overlap in _motions_over(graph, start, end):
-        if isinstance(factor, Condensed) and min(factor.knots).stamp >= start:  # It cannot be tightened again.
+        if isinstance(factor, Condensed) and min(factor.knots).stamp >= start:
             slack = np.diag(graph.by_axis(variance, turn_variance)) * overlap / seconds
             factor.information = blurred(factor.information, slack)
             graph.refresh(factor)
@@ -51,6 +58,10 @@ def tighten(graph: FactorGraph, start: int, end: int, sources: Collection[str] =
         if isinstance(edge, Edge) and (edge.source in sources or not sources) and (edge.slack or edge.turn_slack):
             edge.slack = edge.turn_slack = 0.0
             graph.refresh(edge)
+
+
+def loosened(graph: FactorGraph, start: int, end: int) -> list[Edge]:
+    return [edge for edge, _ in _motions_over(graph, start, end) if isinstance(edge, Edge) and edge.slack]
 
 
 def _motions_over(graph: FactorGraph, start: int, end: int) -> Iterator[tuple[Edge | Condensed, float]]:

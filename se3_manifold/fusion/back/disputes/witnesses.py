@@ -153,8 +153,14 @@ class Witnesses:
         disputed_from = {dispute.witness: dispute.start for dispute in progress.disputes}
         for one in self._graph.observations.values() if starts else ():
             is_kept = not one.is_set_aside or one.stamp >= disputed_from.get(one.witness, NEVER)
-            if one.serial >= starts.get(one.witness, NEVER) and one.innovation is not None and is_kept:
+            if one.serial >= starts.get(one.witness, NEVER) and is_kept and self._was_on_time(one):
                 self.add(one)
+
+    def _was_on_time(self, observation: Observation) -> bool:
+        if observation.innovation is None or observation.via_alias:
+            return False
+        record = self.record(observation.witness)
+        return not record or record[-1].stamp <= observation.stamp
 
     def _was_hardly_tested(self, observation: Observation) -> bool:
         if observation.innovation is None:
