@@ -118,7 +118,9 @@ class ImuUpdate(NamedTuple):
     tilts: tuple[Attitude, ...]
     headings: tuple[Attitude, ...]
     retractions: tuple[Retraction, ...]  # They are about earlier updates.
-    wheel_ratio: float  # The leader's turn over the gyro's, or 0 until the gyro has been seen to turn with it.
+    # The leader's turn over the gyro's. It is 0 until the two have been seen to turn together, and then 1 unless it
+    # clearly is something else.
+    wheel_ratio: float
 
 
 class TwistState(NamedTuple):

@@ -15,6 +15,8 @@ _NOTICEABLE_TURN = 0.05  # Radians: three degrees by which the fused pose would 
 _SKID_SHARE = 0.6  # Of the odometry's turn. Skid-steered wheels are off by less, which calibration takes out.
 _NOISE_SIGMAS = 4.0  # The noise of the two does not reach further.
 _OFFSET_CHANGE = 0.015  # rad/s. However well an offset is known, a change this small is still learnt.
+_UNMEASURED_TURN = 10.0  # rad². Even an hour of such edges says nothing of a gyro's offset.
+_WORTH_WIDENING = 2.0  # A turn scale of so many times its prior's standard deviation gets a prior as wide as itself.
 _GIVES_WAY = 100.0  # Times the square of the difference. With so much slack, it says next to nothing.
 
 
@@ -41,7 +43,8 @@ def settle_turn(graph: FactorGraph, edge: Edge, gyro: TrackHistory) -> None:
         if not isinstance(other, Edge) or other.first != edge.first or other.source in graph.config.imus:
             continue
         if other.covariance_parts[-1, -1, -1] > 0 and not other.covariance_parts[:-1, -1, -1].any():
-            continue  # It has not measured the turn.
+            _bend(graph, other, turn)
+            continue
         its_turn = pose_ops.log(other.measured, graph.dof)[-1]
         stddev = np.sqrt(sum(graph.noise.of(one).scales @ one.covariance_parts[:, -1, -1] for one in (edge, other)))
         difference, free = float(turn - its_turn), _NOISE_SIGMAS * stddev + _SKID_SHARE * abs(its_turn)
@@ -59,12 +62,24 @@ def settle_turn(graph: FactorGraph, edge: Edge, gyro: TrackHistory) -> None:
 
 
 def calibrate_turns(graph: FactorGraph, gyro: TrackHistory, leader: TrackHistory) -> None:
-    """Once a gyro works, it shows each odometry's turn scale. Without that, the gyro's own scale would give way."""
-    for source in graph.config.odometries if gyro.wheel_ratio else ():
-        if not (stddevs := graph.noise[source].bias_stddevs.copy())[Bias.TURN_SCALE]:
-            seen = abs(1 / gyro.wheel_ratio - 1) if source == leader.source else 0.0
-            stddevs[Bias.TURN_SCALE] = max(ODOMETRY_STDDEVS[Bias.TURN_SCALE], seen)
-            graph.set_bias_stddevs(source, stddevs)
+    """Estimates the leader's turn scale once a gyro has shown it to be off, whatever its `covariance` says.
+
+    Otherwise the gyro's own scale would give way. Any sooner, a steady circle could not tell it from the offset.
+    """
+    if gyro.wheel_ratio not in (0.0, 1.0):
+        stddevs = graph.noise[leader.source].bias_stddevs.copy()
+        seen = max(abs(1 / gyro.wheel_ratio - 1), ODOMETRY_STDDEVS[Bias.TURN_SCALE])
+        if seen > _WORTH_WIDENING * stddevs[Bias.TURN_SCALE]:
+            stddevs[Bias.TURN_SCALE] = seen
+            graph.set_bias_stddevs(leader.source, stddevs)
+
+
+def _bend(graph: FactorGraph, edge: Edge, turn: float) -> None:
+    """An odometry that does not measure turns would claim, edge after edge, that the robot goes straight."""
+    tangent = pose_ops.log(edge.measured, graph.dof)
+    tangent[-1] = turn
+    edge.measured, edge.turn_slack = pose_ops.exp(tangent), max(edge.turn_slack, _UNMEASURED_TURN)
+    graph.refresh(edge)
 
 
 def _offset_of(graph: FactorGraph, gyro: TrackHistory) -> tuple[float, float]:

@@ -152,6 +152,8 @@ class Trajectory:
         for edge in cut:
             graph.remove(edge)
         for piece in pieces:
+            if self.histories[piece.source].is_gyro:
+                settle_turn(graph, piece, self.histories[piece.source])
             graph.add(piece)
         return knot
 

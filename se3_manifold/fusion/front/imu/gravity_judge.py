@@ -57,7 +57,7 @@ class GravityJudge:
         of_force = self._up_by_force(before[0], window, acceleration, doubt, seen)
         of_orientation = None if orientation is None else _up_by_orientation(window, orientation, acceleration)
         self.believes_orientation = orientation is not None
-        if of_force and of_orientation and _disagree(of_force, of_orientation):
+        if of_force and of_orientation and _disagree(of_force, of_orientation, _tilted(before[0], window)):
             # Where the orientation is the upright one, it is the accelerometer that has the wrong sign.
             if of_force.direction[2] < 0 < of_orientation.direction[2] and not self._was_upright:
                 of_force = None
@@ -134,8 +134,16 @@ def _up_by_orientation(window: Window, orientation: Array, acceleration: Array) 
     return _Up(pose_ops.to_fixed_axes(orientation, 6)[2, :3], variance)
 
 
-def _disagree(first: _Up, second: _Up) -> bool:
-    limit = _LEAST_DISAGREEMENT + _DISAGREEMENT_SIGMAS * math.sqrt(first.variance)
+def _tilted(before: Window, window: Window) -> float:
+    """About how many radians the orientation has tilted by, from one window to the next."""
+    if before.orientation is None or window.orientation is None:
+        return 0.0
+    return math.dist(*(pose_ops.to_fixed_axes(one, 6)[2, :3] for one in (before.orientation, window.orientation)))
+
+
+def _disagree(first: _Up, second: _Up, tilted: float) -> bool:
+    """The two are half a window apart."""
+    limit = _LEAST_DISAGREEMENT + tilted + _DISAGREEMENT_SIGMAS * math.sqrt(first.variance)
     return bool(first.direction @ second.direction < math.cos(min(limit, math.pi / 2)))
 
 

@@ -82,6 +82,7 @@ class GyroJudge:
             self.fault = Fault.FROZEN if self._misses >= _MISSES_TO_NAME else self.fault
         elif self.is_confirmed:
             self.fault = None
+            self.wheel_ratio = self._fit.add(window.turn, window.seconds, driven.turn).clear_ratio(self.unit)
             self._watch(window, turn, driven.turn)
         else:
             if driven.stands:
@@ -108,7 +109,7 @@ class GyroJudge:
                 self.fault = Fault.LARGE_OFFSET
             else:
                 self.is_in_degrees, self.fault = fit.shows(DEGREE), None
-                self.wheel_ratio, self.sound_until = fit.ratio / self.unit, window.end
+                self.wheel_ratio, self.sound_until = fit.clear_ratio(self.unit), window.end
         elif fit.shows(-1.0) or fit.shows(-DEGREE):
             self.fault = Fault.REVERSED
         elif self._misses >= _MISSES_TO_NAME:

@@ -34,12 +34,13 @@ class GyroTrack:
             self._odometer.bridge(time, IDENTITY, NO_COVARIANCE, False, 0.0, stddev)
             self.measured_since = time
 
-    def extend(self, start: int, end: int, turn: Turn, unit: float, rotation: Array) -> None:
+    def extend(self, start: int, end: int, turn: Turn, unit: float, silent_axes: Array, rotation: Array) -> None:
         """`unit` is that of the turn, in radians. `rotation` takes the sensor's axes to the base's."""
         self.bridge_to(start)
         seconds = (end - start) / SECOND
         angles = rotation @ (unit * turn.angles + unit**2 * turn.coning)
         variances = self._variances(turn, unit, seconds) + turn.guessed + _SCALE_NOISE * unit * np.abs(turn.angles)
+        variances[silent_axes] = np.inf
         variances = np.square(rotation) @ np.minimum(variances, UNMEASURED * seconds)
         angles[self._unused], variances[self._unused] = 0.0, UNMEASURED * seconds
         covariance = np.zeros(36)

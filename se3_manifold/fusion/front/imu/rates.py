@@ -25,7 +25,7 @@ class Turn(NamedTuple):
 
     angles: Array  # The rotation vector, to first order.
     coning: Array  # Its term of second order, which grows with the square of the unit.
-    claimed: Array  # Variances by axis, from the messages' covariance. It is infinite on an axis that is not measured.
+    claimed: Array  # Variances by axis, from the messages' covariance. It is infinite on one that is marked as unused.
     scattered: Array  # The same, from the scatter of the samples.
     guessed: float  # rad², for samples that were missed.
     is_frozen: bool  # A gyro that used to have noise has repeated one value throughout.
@@ -37,10 +37,15 @@ class RateSum:
     def __init__(self) -> None:
         self._rates: Vector | None = None  # Of the latest sample.
         self._change: Vector = (0.0, 0.0, 0.0)  # From the one before it.
-        self._has_spoken = [False, False, False]  # A gyro with fewer than three axes leaves the others at zero.
+        self._has_spoken = [False, False, False]
         self._scatter = np.zeros(3)  # The variance that a second adds to each angle.
         self._scatter_seconds = self._reversing_share = 0.0
         self._clear()
+
+    @property
+    def silent_axes(self) -> Array:
+        """Which of the three have always read zero. A gyro with fewer axes leaves the others so."""
+        return ~np.array(self._has_spoken)
 
     def _clear(self) -> None:
         self._angles = self._coning = self._squares = (0.0, 0.0, 0.0)
@@ -87,8 +92,7 @@ class RateSum:
         usual = np.minimum(scatter, _SPIKE_FACTOR * self._scatter + _LEAST_SPIKE) if self._scatter.any() else scatter
         self._scatter += (usual - self._scatter) * min(seconds / self._scatter_seconds, 1.0)
         claimed = [
-            math.inf if not has_spoken or one >= UNUSED_VARIANCE else one * self._squared_seconds if one > 0 else 0.0
-            for one, has_spoken in zip(variances, self._has_spoken, strict=True)
+            math.inf if one >= UNUSED_VARIANCE else one * self._squared_seconds if one > 0 else 0.0 for one in variances
         ]
         is_frozen = not self._changes and self._count > 2 and self._reversing_share > _NOISY_SHARE
         turn = Turn(

@@ -46,7 +46,7 @@ _PERIOD_SAMPLES = 20  # The period is a running mean over so many intervals.
 _LARGEST_RATE = 6000.0  # Summed over the axes. The widest gyros read 2,000 degrees a second on each.
 _ZERO_RATES_TURN = 0.3  # Radians by the odometry, after which rates that have always been zero are a fault.
 _WINDOWS_TO_NAME = 6  # A fault of the gyro that a turn clears sooner, as degrees may be, is not told.
-_STEPS_HELD = 600  # Of a gyro that is in doubt from the start: about a minute.
+_STEPS_HELD = 600  # Of a gyro that is in doubt, or reads zero, from the start: about a minute.
 _MAY_BE_CLEARED = (Fault.UNLIKE_ODOMETRY, Fault.UPSIDE_DOWN, Fault.SIDEWAYS)  # By a turn, with hindsight.
 _TOLD_EVERY = 5 * SECOND  # A fault that lasts is told again, so that diagnostics go on showing it.
 
@@ -187,14 +187,14 @@ class ImuSource:
         if self._window.turn is not None:
             self._window.turn += float(self._rotation[2] @ turn.angles)
         self._window.is_frozen |= turn.is_frozen
-        if turn.is_frozen or self._rates.is_dead:
+        if turn.is_frozen:
             return
         if judge.fault and (judge.sound_until is not None or judge.fault not in _MAY_BE_CLEARED):
             self._held.clear()
             return
         self._held.append((start, end, turn))
-        while self._held and not judge.fault:
-            self._gyro.extend(*self._held.popleft(), judge.unit, self._rotation)
+        while self._held and not (judge.fault or self._rates.is_dead):
+            self._gyro.extend(*self._held.popleft(), judge.unit, self._rates.silent_axes, self._rotation)
 
     def _end_window(self, window: WindowSum) -> None:
         assert self._mount is not None
@@ -232,6 +232,8 @@ class ImuSource:
         if window.turn is None:
             return [Fault.NO_RATES]
         if self._rates.is_dead:
+            if not (driven and driven.stands):  # Zeros are right for a robot that stands, if the gyro comes alive.
+                self._held.clear()
             self._unseen_turn += driven.turn or 0.0 if driven else 0.0
             return [Fault.ZERO_RATES if abs(self._unseen_turn) > _ZERO_RATES_TURN else None]
         was_believed, unit, sound_until = judge.fault is None, judge.unit, judge.sound_until

@@ -24,6 +24,10 @@ class Fit(NamedTuple):
         ratio, margin = self.ratio / unit, _CLEAR_SIGMAS * self.stddev / abs(unit)
         return ratio + margin < _RATIOS[0] or ratio - margin > _RATIOS[1]
 
+    def clear_ratio(self, unit: float) -> float:
+        """The ratio for this unit, or 1 unless it clearly is something else."""
+        return self.ratio / unit if self.shows(unit) and abs(self.ratio - unit) > _CLEAR_SIGMAS * self.stddev else 1.0
+
     def shows(self, unit: float) -> bool:
         """Whether it clearly is."""
         ratio = self.ratio / unit
