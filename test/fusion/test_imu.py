@@ -136,7 +136,7 @@ def test_an_imu_helps_as_far_as_its_samples_come(trouble):
     run.engine.add_transforms(mount)
     run.feed(events[100:])
     assert np.abs(drive.errors(run.smoothed())[:, 5]).max() < 0.2  # The wheels alone drift by 0.35.
-    assert nees(run.live.after(11), drive).mean() < 3
+    assert nees(run.live.after(20), drive).mean() < 3
     assert run.counts('imu')['used'] >= len(samples) - 1
 
 

@@ -11,7 +11,7 @@ from se3_manifold.fusion.back.compass import Compass
 from se3_manifold.fusion.back.factor_graph import FactorGraph
 from se3_manifold.fusion.back.gauge import Gauge
 from se3_manifold.fusion.back.gravity import Gravity
-from se3_manifold.fusion.back.gyro_check import calibrate_turns
+from se3_manifold.fusion.back.gyro_check import calibrate_turns, clear_doubts
 from se3_manifold.fusion.back.history import TrackHistory
 from se3_manifold.fusion.back.standing import is_near
 from se3_manifold.fusion.back.trajectory import Trajectory
@@ -45,6 +45,7 @@ class Attitudes:
                 self._retract(retraction)
             self._tilts += update.tilts
             self._headings += update.headings
+        clear_doubts(self._graph, self._gyro)
         calibrate_turns(self._graph, self._gyro, self._trajectory.leader)
         for tilt in self._at_knots(self._tilts, _TILT_AXES, self._gravity):
             self._gravity.take(tilt)

@@ -47,7 +47,8 @@ def settle_turn(graph: FactorGraph, edge: Edge, gyro: TrackHistory) -> None:
             continue
         its_turn = pose_ops.log(other.measured, graph.dof)[-1]
         stddev = np.sqrt(sum(graph.noise.of(one).scales @ one.covariance_parts[:, -1, -1] for one in (edge, other)))
-        difference, free = float(turn - its_turn), _NOISE_SIGMAS * stddev + _SKID_SHARE * abs(its_turn)
+        difference, share = float(turn - its_turn), _SKID_SHARE if gyro.wheel_ratio else 0.0
+        free = _NOISE_SIGMAS * stddev + share * abs(its_turn)
         if abs(difference) <= free:
             continue
         offset, doubt = _offset_of(graph, gyro)
@@ -58,7 +59,17 @@ def settle_turn(graph: FactorGraph, edge: Edge, gyro: TrackHistory) -> None:
             graph.refresh(other)
         else:
             edge.turn_slack = _GIVES_WAY * difference**2
+            gyro.doubted_edges.append(edge)
     gyro.knows_offset = True
+
+
+def clear_doubts(graph: FactorGraph, gyro: TrackHistory) -> None:
+    """Once a gyro has been seen to work, the edges in which it gave way count in full."""
+    while gyro.wheel_ratio and gyro.doubted_edges:
+        if (edge := gyro.doubted_edges.pop()).in_graph:
+            edge.turn_slack = 0.0
+            graph.refresh(edge)
+            settle_turn(graph, edge, gyro)
 
 
 def calibrate_turns(graph: FactorGraph, gyro: TrackHistory, leader: TrackHistory) -> None:

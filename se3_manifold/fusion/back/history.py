@@ -1,5 +1,7 @@
 """One odometry's or gyro's whole track: the recent part in memory, and the rest in the archive."""
 
+from collections import deque
+
 import numpy as np
 
 from se3_manifold.fusion.back.ground import slope_covariance
@@ -7,7 +9,7 @@ from se3_manifold.fusion.back.standing import hold_heading_if_still, shortened
 from se3_manifold.fusion.exchange import ImuUpdate, OdometryState, Placement, Tilt, TrackUpdate, silence_limit
 from se3_manifold.fusion.kernel import Track
 from se3_manifold.fusion.readings import MAX_STAMP, NO_STAMP, SECOND
-from se3_manifold.fusion.records import Archive, TrackState
+from se3_manifold.fusion.records import Archive, Edge, TrackState
 from se3_manifold.geometry.arrays import Array
 
 _IN_MEMORY = 60 * SECOND  # Fixes and sightings are rarely later, so mostly closures read the archive.
@@ -17,6 +19,7 @@ _LONGEST_CHUNK = 60 * SECOND  # Loading one holds the interpreter, and so delays
 _FAST_PERIOD = 110_000_000
 # m². A gyro says nothing of translation. This yields even to an odometry's bridged step, whose variance is at most 1e4.
 _UNMEASURED_SHIFT = 1e7
+_DOUBTED_EDGES = 100  # A gyro is confirmed within a few edges of its first turn, so older ones are of no interest.
 
 
 class TrackHistory:
@@ -32,6 +35,7 @@ class TrackHistory:
         self.tilt: Tilt | None = None
         self.imu_updates: list[ImuUpdate] = []  # Those that `Attitudes` has not taken yet.
         self.wheel_ratio = 0.0  # As in ImuUpdate.
+        self.doubted_edges: deque[Edge] = deque(maxlen=_DOUBTED_EDGES)  # They gave way before that was known.
         self.knows_offset = False  # The graph has had an edge of this gyro since it was last started or retracted.
         self.retracted_until = NO_STAMP  # No new edge starts before this stamp.
         self.holds_heading = False  # `Gauge` sets it while the fixes have no heading, and could only swing it about.

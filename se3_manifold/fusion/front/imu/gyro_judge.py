@@ -14,7 +14,8 @@ DEGREE = math.pi / 180
 _USUAL_OFFSET = LARGEST_GYRO_OFFSET / 2  # rad/s: one standard deviation.
 _CLEAR_TURN, _NOISE_SIGMAS = 0.06, 2.0  # A window's turn is clear beyond so many radians, and so much of its noise.
 _MISSED_SHARE = 0.2  # A gyro that reads less than this share of a clear turn has missed it.
-_MISSES_TO_NAME = 3  # Windows in a row.
+_MISSES_TO_NAME = 4  # Windows in a row, all to one side.
+_WORST_WHEELS = 0.08  # Radians for each root metre: twice the noise of poor wheels, whatever they claim.
 _SKID_SHARE = (
     0.4  # Of the odometry's turn. A gyro that reads so much more is no longer explained by a wrong track width.
 )
@@ -44,7 +45,8 @@ class GyroJudge:
         self.fault: Fault | None = None
         self.sound_until: int | None = None  # Up to here, a gyro that was confirmed has agreed.
         self._fit = TurnFit(_USUAL_OFFSET)
-        self._misses, self._standing_rate = 0, 0.0  # The rate is the latest while the odometry stood, in its own units.
+        self._misses = 0  # Windows in a row. They count down for turns to the right.
+        self._standing_rate = 0.0  # The latest while the odometry stood, in the gyro's own units.
         self._quarrels: deque[_Quarrel] = deque(maxlen=_WINDOWS_WATCHED)
 
     @property
@@ -74,20 +76,22 @@ class GyroJudge:
         if window.turn is None or driven is None or driven.turn is None:
             return
         turn, noise = window.turn * self.unit, max(_CLEAR_TURN, _NOISE_SIGMAS * math.sqrt(driven.turn_variance))
-        difference = abs(turn - driven.turn)
+        noise = max(noise, _WORST_WHEELS * math.sqrt(math.hypot(*driven.motion[:2])))
         is_missed = abs(driven.turn) > noise and abs(turn) < _MISSED_SHARE * abs(driven.turn)
-        is_stuck = window.is_frozen and difference > noise
-        self._misses = self._misses + 1 if is_stuck or (is_missed and not self.is_confirmed) else 0
+        is_stuck = window.is_frozen and abs(turn - driven.turn) > noise
+        side = int(math.copysign(1, driven.turn - turn)) * (is_stuck or (is_missed and not self.is_confirmed))
+        self._misses = self._misses + side if self._misses * side > 0 else side
         if window.is_frozen:
-            self.fault = Fault.FROZEN if self._misses >= _MISSES_TO_NAME else self.fault
+            self.fault = Fault.FROZEN if abs(self._misses) >= _MISSES_TO_NAME else self.fault
         elif self.is_confirmed:
             self.fault = None
-            self.wheel_ratio = self._fit.add(window.turn, window.seconds, driven.turn).clear_ratio(self.unit)
+            fit = self._fit.add(window.turn, window.seconds, driven.turn, driven.stands)
+            self.wheel_ratio = fit.clear_ratio(self.unit)
             self._watch(window, turn, driven.turn)
         else:
             if driven.stands:
                 self._standing_rate = window.turn / window.seconds
-            self._weigh(self._fit.add(window.turn, window.seconds, driven.turn), window)
+            self._weigh(self._fit.add(window.turn, window.seconds, driven.turn, driven.stands), window)
             if driven.stands and abs(turn) > LARGEST_GYRO_OFFSET * window.seconds:
                 self.doubt(Fault.UNLIKE_ODOMETRY)
 
@@ -112,7 +116,7 @@ class GyroJudge:
                 self.wheel_ratio, self.sound_until = fit.clear_ratio(self.unit), window.end
         elif fit.shows(-1.0) or fit.shows(-DEGREE):
             self.fault = Fault.REVERSED
-        elif self._misses >= _MISSES_TO_NAME:
+        elif abs(self._misses) >= _MISSES_TO_NAME:
             self.fault = Fault.MISSES_TURNS
         elif self.fault is None and fit.excludes(self.unit):
             self.fault = Fault.UNLIKE_ODOMETRY

@@ -54,7 +54,7 @@ class OrientationJudge:
             return
         if driven_before.turn is not None and driven.turn is not None:
             turn = pose_ops.log(pose_ops.between(before.orientation, window.orientation), 6)[5]
-            fit = self._fit.add(float(turn), window.seconds, (driven_before.turn + driven.turn) / 2)
+            fit = self._fit.add(float(turn), window.seconds, (driven_before.turn + driven.turn) / 2, driven.stands)
             self.is_mirrored = fit.shows(-1.0) or (self.is_mirrored and not fit.shows(1.0))
 
 

@@ -257,6 +257,8 @@ class ImuSource:
             self._windows_without_heading += 1
             return Fault.NO_HEADING if self._windows_without_heading >= _WINDOWS_TO_NAME else None
         self._windows_without_heading = 0
+        # If the rate steps at the middle, the mean orientation is this far from the one there.
+        variance += (self._gyro_judge.unit * window.rate_change * window.seconds / 8) ** 2
         pose = pose_ops.compose(self._map_T_east, orientation)
         pose = pose_ops.flatten(pose) if self._config.two_d_mode else pose
         self._headings.append(Attitude(window.middle, pose, variance))

@@ -8,6 +8,7 @@ import numpy as np
 _MEMORY = 60.0  # Seconds over which the evidence fades.
 _LEAST_SCATTER = 0.005  # Radians in a window. No odometry is trusted to be better, however well a few windows fit.
 _FIRST_SCATTER, _FIRST_WEIGHT = 0.02, 2.0  # Before there are residuals: as if so many windows had so many radians.
+_FEW_WINDOWS = 4.0  # The scatter of so few may be half the true one, which the fit's error allows for.
 _CLEAR_SIGMAS = 4.0  # The fit is looked at twice a second, so chance must be rare.
 _RATIOS = (0.35, 2.5)  # A sound odometry turns by between these times the true angle. Skidding wheels turn too far.
 
@@ -42,9 +43,10 @@ class TurnFit:
         self._usual_drift = usual_drift
         self._sums, self._count = np.zeros((3, 3)), 0.0
 
-    def add(self, turn: float, seconds: float, odometry_turn: float) -> Fit:
+    def add(self, turn: float, seconds: float, odometry_turn: float, stands: bool) -> Fit:
+        """An odometry that `stands` has no noise, so such a window says nothing of its scatter."""
         row, kept = np.array([turn, -seconds, odometry_turn]), math.exp(-seconds / _MEMORY)
-        self._sums, self._count = kept * self._sums + np.outer(row, row), kept * self._count + 1
+        self._sums, self._count = kept * self._sums + np.outer(row, row), kept * self._count + (not stands)
         (gg, gt, gw), (_, tt, tw), (_, _, ww) = self._sums.tolist()
         variance = _FIRST_SCATTER**2
         for _ in range(2):  # The prior's weight depends on the scatter, and the scatter on the fit.
@@ -55,5 +57,5 @@ class TurnFit:
             ratio = (gw - gt * tw / held) / spread
             drift = (tw - ratio * gt) / held
             squares = max(ww - ratio * gw - drift * tw, 0.0) + _FIRST_WEIGHT * _FIRST_SCATTER**2
-            variance = max(squares / (self._count + _FIRST_WEIGHT - 1), _LEAST_SCATTER**2)
-        return Fit(ratio, math.sqrt(variance / spread), drift)
+            variance = max(squares / (self._count + 1), _LEAST_SCATTER**2)
+        return Fit(ratio, math.sqrt(variance / spread * (1 + _FEW_WINDOWS / (self._count + 1))), drift)

@@ -28,6 +28,7 @@ class Window(NamedTuple):
     orientation: Array | None  # world_T_base, on average. None if the messages have none.
     is_unchanged: bool  # All the orientations were the same, to the bit.
     last: ImuValues
+    rate_change: float  # From its first sample to its last.
 
     @property
     def seconds(self) -> float:
@@ -73,10 +74,12 @@ class WindowSum:
         self._is_unchanged = True
         self._forces = self._orientations = self._count = 0
         self._times = 0.0
+        self._first_rates: tuple[float, ...] = ()
 
     def add(self, time: int, values: ImuValues) -> None:
         qx, qy, qz, qw, _, _, _, x, y, z = values[:10]
         self._count += 1
+        self._first_rates = self._first_rates or values[4:7]
         if abs(x) + abs(y) + abs(z) < _LARGEST_FORCE and not values.force_variance < 0:
             (fx, fy, fz), (mx, my, mz), since = self._force, self._moment, float(time - self.start)
             self._force, self._moment = (fx + x, fy + y, fz + z), (mx + x * since, my + y * since, mz + z * since)
@@ -99,6 +102,7 @@ class WindowSum:
             world_T_sensor = np.append(IDENTITY[:3], np.divide(self._quaternion, math.hypot(*self._quaternion)))
             orientation = pose_ops.compose(world_T_sensor, pose_ops.inverse(base_T_sensor))
             orientation[:3] = 0.0
+        change = 0.0 if self.turn is None else math.dist(self._first_rates, last[4:7])
         return Window(
-            self.start, end, self.turn, self.is_frozen, force, late_force, orientation, self._is_unchanged, last
+            self.start, end, self.turn, self.is_frozen, force, late_force, orientation, self._is_unchanged, last, change
         )
