@@ -42,6 +42,20 @@ def test_the_gyro_holds_the_heading_of_skidding_wheels_without_an_alarm():
     assert levels == {'ok'}
 
 
+def test_an_odometry_that_measures_no_turns_is_turned_by_the_gyro():
+    drive = ImuDrive(40, from_rest(1, lambda seconds: (1, 0, 0, 0, 0, 0.3 + 0.3 * np.sin(0.4 * seconds))))
+    speed = {'role': 'odometry', 'message': 'geometry_msgs/TwistWithCovarianceStamped', 'use': 'x y'}
+    config = configure({'odom': speed, 'imu': {'role': 'imu'}}, two_d_mode=True)
+    assert drive.worst_error(fused(config, drive.twists(drive.times(20)), drive.imu(offset=0.0)).live) < 0.5
+
+
+def test_on_a_steady_circle_the_offset_is_not_taken_for_a_turn_scale():
+    drive = ImuDrive(60, lambda _: (1, 0, 0, 0, 0, 0.2))
+    run = fused(imu_config(), drive.wheels(), drive.imu(rate=20))
+    assert np.abs(drive.errors(run.live)[:, 5]).max() < 0.7  # Three times the wheels' standard deviation.
+    assert stddevs(run)[-1, 5] < 0.3
+
+
 def test_a_robot_that_is_lifted_and_turned_follows_its_gyro():
     def lifted(seconds):
         return (0, 0, 0, 0, 0, 0.5 * (17 < seconds < 20)) if 15 < seconds < 22 else weaving(seconds)
@@ -138,6 +152,25 @@ def test_an_imu_helps_as_far_as_its_samples_come(trouble):
     assert np.abs(drive.errors(run.smoothed())[:, 5]).max() < 0.2  # The wheels alone drift by 0.35.
     assert nees(run.live.after(20), drive).mean() < 3
     assert run.counts('imu')['used'] >= len(samples) - 1
+
+
+def test_the_gyro_spans_a_long_gap_in_the_odometry():
+    drive = ImuDrive(70, from_rest(5))
+    run = fused(
+        imu_config(), [one for one in drive.wheels(0.06) if not at(20) < one.arrival < at(60)], drive.imu(rate=20)
+    )
+    assert abs(drive.errors(run.live)[-1, 5]) < 0.15
+    assert not warnings(run)
+
+
+def test_two_antennas_give_a_heading_and_leave_the_tilt_to_the_accelerometer():
+    def yaw_alone(rows, _):
+        rows[:, :2] = 0.0
+
+    drive = ImuDrive(20, from_rest(5), start=(0, 0, 0, 1, 0.2, 0))
+    run = fused(imu_config(planar=False, imu=HEADING), drive.wheels(), drive.imu(yaw_alone, yaw_offset=0.0))
+    assert np.abs(drive.errors(run.live)[-1, 3:]).max() < 0.05
+    assert not warnings(run)
 
 
 @pytest.mark.parametrize('seconds', [-1000, 1000])

@@ -1,5 +1,7 @@
 """Compares a gyro's turns with an odometry's, edge by edge. Ordinary differences are left to their noise."""
 
+import math
+
 import numpy as np
 
 from se3_manifold.fusion.back.factor_graph import FactorGraph
@@ -47,7 +49,7 @@ def settle_turn(graph: FactorGraph, edge: Edge, gyro: TrackHistory) -> None:
             continue
         its_turn = pose_ops.log(other.measured, graph.dof)[-1]
         stddev = np.sqrt(sum(graph.noise.of(one).scales @ one.covariance_parts[:, -1, -1] for one in (edge, other)))
-        difference, share = float(turn - its_turn), _SKID_SHARE if gyro.wheel_ratio else 0.0
+        difference, share = math.remainder(turn - its_turn, math.tau), _SKID_SHARE if gyro.wheel_ratio else 0.0
         free = _NOISE_SIGMAS * stddev + share * abs(its_turn)
         if abs(difference) <= free:
             continue

@@ -64,8 +64,6 @@ class GravityJudge:
             else:
                 seen.append(Fault.OTHER_GRAVITY)
                 of_orientation, self.believes_orientation = None, False
-        if of_force and not (window.last.qx or window.last.qy):  # Two antennas give a yaw alone.
-            of_orientation = None
         up = of_orientation or of_force
         if up is None:
             seen.append(Fault.NO_GRAVITY)
@@ -127,7 +125,7 @@ def _acceleration(
 
 def _up_by_orientation(window: Window, orientation: Array, acceleration: Array) -> _Up | None:
     claimed = max(window.last.roll_variance, window.last.pitch_variance)
-    if claimed >= UNUSED_VARIANCE:
+    if claimed >= UNUSED_VARIANCE or not (window.last.qx or window.last.qy):  # Two antennas give a yaw alone.
         return None
     variance = max(claimed, _LEAST_VARIANCE) if claimed > 0 else _USUAL_VARIANCE
     variance += (_FILTER_SHARE / _G) ** 2 * float(acceleration @ acceleration)

@@ -39,7 +39,9 @@ class Inbox:
         waiting = self._waiting
         while waiting:
             time = timeline.time_of_recent(waiting[0].stamp, horizon)
-            if time == NO_STAMP or abs(time - horizon) > OTHER_CLOCK:
+            # After a long gap in the odometry, old samples are followed by new ones.
+            is_old = time < horizon - OTHER_CLOCK and abs(waiting[-1].stamp + timeline.offset - horizon) > OTHER_CLOCK
+            if time == NO_STAMP or is_old or time > horizon + OTHER_CLOCK:
                 if not self._gives_up_on(waiting[0].stamp + timeline.offset - horizon, horizon, leader):
                     return
                 waiting.popleft()

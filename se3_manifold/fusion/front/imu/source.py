@@ -112,7 +112,7 @@ class ImuSource:
             self._take_sample(time, cast(ImuValues, reading.values))
         while self._closed and self._closed[0].end <= horizon:
             window = self._closed.popleft()
-            self._judge(window, Driven.over(window, leader.track, leader.measured_since))
+            self._judge(window, Driven.over(window, leader))
 
     def take_update(self) -> TrackUpdate:
         """What the back end has not heard yet."""

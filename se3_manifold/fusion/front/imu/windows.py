@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from se3_manifold.fusion.kernel import Track
+from se3_manifold.fusion.front.odometry import OdometrySource
 from se3_manifold.fusion.readings import IDENTITY, SECOND, ImuValues
 from se3_manifold.geometry import pose_ops
 from se3_manifold.geometry.arrays import Array
@@ -52,8 +52,13 @@ class Driven(NamedTuple):
         return bool(np.abs(self.motion[:6]).max() < _UNCHANGED)
 
     @classmethod
-    def over(cls, window: Window, track: Track, measured_since: int) -> 'Driven | None':
-        if not max(track.first, measured_since) <= window.start < window.end <= track.last:
+    def over(cls, window: Window, odometry: OdometrySource) -> 'Driven | None':
+        """None where it has a gap, over which it knows at most the whole motion."""
+        track = odometry.track
+        if not max(track.first, odometry.measured_since) <= window.start < window.end <= track.last:
+            return None
+        steps = (track.step_at(stamp) for stamp in (window.start, window.middle, window.end))
+        if any(end - start > odometry.silence_limit for start, end, _ in steps):
             return None
         motion, parts = track.parts(window.start, window.end)
         of_turn = parts[:, -1, -1]
@@ -79,7 +84,8 @@ class WindowSum:
     def add(self, time: int, values: ImuValues) -> None:
         qx, qy, qz, qw, _, _, _, x, y, z = values[:10]
         self._count += 1
-        self._first_rates = self._first_rates or values[4:7]
+        if not (self._first_rates or values.rate_x_variance < 0):
+            self._first_rates = values[4:7]
         if abs(x) + abs(y) + abs(z) < _LARGEST_FORCE and not values.force_variance < 0:
             (fx, fy, fz), (mx, my, mz), since = self._force, self._moment, float(time - self.start)
             self._force, self._moment = (fx + x, fy + y, fz + z), (mx + x * since, my + y * since, mz + z * since)
@@ -102,7 +108,7 @@ class WindowSum:
             world_T_sensor = np.append(IDENTITY[:3], np.divide(self._quaternion, math.hypot(*self._quaternion)))
             orientation = pose_ops.compose(world_T_sensor, pose_ops.inverse(base_T_sensor))
             orientation[:3] = 0.0
-        change = 0.0 if self.turn is None else math.dist(self._first_rates, last[4:7])
+        change = 0.0 if self.turn is None or not self._first_rates else math.dist(self._first_rates, last[4:7])
         return Window(
             self.start, end, self.turn, self.is_frozen, force, late_force, orientation, self._is_unchanged, last, change
         )
