@@ -9,7 +9,6 @@ from rclpy.callback_groups import ReentrantCallbackGroup
 from rclpy.node import Node
 from rclpy.qos import DurabilityPolicy, HistoryPolicy, QoSProfile, ReliabilityPolicy
 from rclpy.serialization import deserialize_message
-from rclpy.subscription import Subscription
 
 from se3_manifold.errors import InputError
 from se3_manifold.fusion.config import is_topic_name
@@ -55,7 +54,7 @@ class Polled(ReentrantCallbackGroup):
     """Waking the executor costs far more than reading a message, so this group's subscriptions are polled."""
 
     def can_execute(self, entity: Any) -> bool:
-        return not isinstance(entity, Subscription)  # Their events still are executed.
+        return False  # Not even their events: waiting for one returns at once while a message is unread.
 
 
 class _Policy(NamedTuple):
@@ -82,7 +81,7 @@ class Input:
         start_latched: bool = False,
         is_polled: bool = False,
     ) -> None:
-        """With `is_polled`, its messages are passed on only by `catch_up`."""
+        """With `is_polled`, its messages are passed on only by `catch_up`, and those lost in transit are not counted."""
         if not is_topic_name(topic):
             raise InputError(
                 f'topic: {topic!r} is not a ROS 2 topic name. Use letters, digits, underscores and slashes.'

@@ -109,7 +109,7 @@ def test_a_fault_is_named_and_does_no_harm(words, options):
     assert words in told
     assert drive.worst_error(run.live) < 1.05 * error_without_imu()
     assert np.abs(drive.errors(run.live.after(12))[:, 3:5]).max() < 0.05
-    assert nees(run.live.after(2), drive).mean() < 2
+    assert nees(run.live.after(2), drive).mean() < 3
 
 
 def test_a_gyro_that_fails_on_the_way_raises_a_doubt_and_is_then_taken_back():

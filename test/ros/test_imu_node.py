@@ -39,7 +39,7 @@ def test_one_node_replaces_both_filters_with_a_best_effort_imu_in_an_optical_fra
     def in_g(rows, _):
         rows[:, 7:10] /= G
 
-    drive = ImuDrive(12, lambda _: (1, 0, 0, 0, 0, 0.3), start=(0, 0, 0, 0, 0.15, 0))
+    drive = ImuDrive(12, lambda seconds: (1, 0, 0, 0, 0, 0.4 * np.clip(seconds - 3, 0, 1)), start=(0, 0, 0, 0, 0.15, 0))
     wheels = drive.wheels(turn_scale=1.3)
     network.send(publishers, merged(wheels, drive.imu(in_g, rate=100, offset=0.0, mount=OPTICAL)), per_second=360)
     until(lambda: fused and stamp_of(fused[-1]) == at(12))

@@ -23,13 +23,13 @@ def words(text):
 @pytest.mark.parametrize(
     ('name', 'roles'),
     [
-        ('robot_localization_test1.bag', ['gnss', 'odometry']),
+        ('robot_localization_test1.bag', ['gnss', 'imu', 'odometry']),
         ('evo_nav2_turtlebot.mcap', ['odometry', 'pose']),
         ('evo_ROS_example.bag', ['odometry', 'odometry']),
-        ('fuse_turtlebot3.bag', ['odometry']),
+        ('fuse_turtlebot3.bag', ['imu', 'odometry']),
         ('evo_tf_example.bag', ['odometry']),
         ('evo_tf_example', ['odometry']),
-        ('formats/plotjuggler_pose', ['odometry']),
+        ('formats/plotjuggler_pose', ['imu', 'odometry']),
     ],
 )
 def test_real_bags(cli, tmp_path, name, roles):

@@ -10,6 +10,7 @@ _LEAST_SCATTER = 0.005  # Radians in a window. No odometry is trusted to be bett
 _FIRST_SCATTER, _FIRST_WEIGHT = 0.02, 2.0  # Before there are residuals: as if so many windows had so many radians.
 _FEW_WINDOWS = 4.0  # The scatter of so few may be half the true one, which the fit's error allows for.
 _CLEAR_SIGMAS = 4.0  # The fit is looked at twice a second, so chance must be rare.
+_RATIO_SIGMAS = 2.2  # On a steady circle, that is where the difference becomes too large for a gyro's offset.
 _RATIOS = (0.35, 2.5)  # A sound odometry turns by between these times the true angle. Skidding wheels turn too far.
 
 
@@ -27,7 +28,7 @@ class Fit(NamedTuple):
 
     def clear_ratio(self, unit: float) -> float:
         """The ratio for this unit, or 1 unless it clearly is something else."""
-        return self.ratio / unit if self.shows(unit) and abs(self.ratio - unit) > _CLEAR_SIGMAS * self.stddev else 1.0
+        return self.ratio / unit if self.shows(unit) and abs(self.ratio - unit) > _RATIO_SIGMAS * self.stddev else 1.0
 
     def shows(self, unit: float) -> bool:
         """Whether it clearly is."""
