@@ -81,7 +81,7 @@ class Input:
         start_latched: bool = False,
         is_polled: bool = False,
     ) -> None:
-        """With `is_polled`, its messages are passed on only by `catch_up`, and those lost in transit are not counted."""
+        """With `is_polled`, its messages are passed on only by `catch_up`, and losses in transit go uncounted."""
         if not is_topic_name(topic):
             raise InputError(
                 f'topic: {topic!r} is not a ROS 2 topic name. Use letters, digits, underscores and slashes.'
