@@ -24,6 +24,7 @@ _WEIGH_EVERY = SECOND // 6  # A dispute has hardly changed before this.
 _FITTED = 20  # So many of a dispute's latest observations show which way its witness has the robot turned.
 _FADED = 0.5  # A dispute is over once the estimate has moved to within this share of the disagreement.
 _FEWEST_FOR_JUMP, _FEWEST_CLOSURES = 5, 9  # False closures come in runs that agree, so a jump takes more of those.
+_STRAY_CLOSURES = 2  # So many false ones may come between those.
 # Under `auto`, an error may be the odometry's drift if it built up gradually, or in a gap of the first length. Drift
 # that is back within the second is a slip.
 _GAP, _DRIFT_RECURS = 5 * SECOND, 10 * SECOND
@@ -114,8 +115,9 @@ class Arbiter:
                 self._put_to_the_vote(dispute, members)
 
     def _weigh_closures(self, dispute: Dispute, members: list[Observation]) -> None:
-        account = self._lasting_account(dispute, members, _FEWEST_CLOSURES)
-        if account is None or not self._accounts.is_one_run(account):
+        latest = min(max(len(members), _FEWEST_CLOSURES), _FEWEST_CLOSURES + _STRAY_CLOSURES)
+        account = self._lasting_account(dispute, members, latest)
+        if account is None or len(account.observations) < _FEWEST_CLOSURES or not self._accounts.is_one_run(account):
             return
         # Odometry that claims too much is commoner than a robot that was carried off.
         most_factor = self._accounts.most_drift_factor(members[-1]) if self._may_drift_at(members[-1].stamp) else 1.0

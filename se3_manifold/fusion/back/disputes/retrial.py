@@ -103,7 +103,7 @@ class Retrial:
         for one in closures:
             if self._judge.test(one):
                 self._graph.set_used(one, True)
-                self._graph.converge()
+                self._graph.update()
         return [one for one in closures if one.used]
 
     def _allowed_cost(self, run: list[Observation], is_slight: bool) -> float:
