@@ -3,6 +3,7 @@
 After a long drift, a false closure passes the gate as easily as a true one. Only later closures can tell them apart.
 """
 
+import bisect
 from itertools import filterfalse, islice, takewhile
 from typing import NamedTuple
 
@@ -14,7 +15,7 @@ from se3_manifold.fusion.back.trial import leap_length
 from se3_manifold.fusion.records import Edge, Observation
 
 _RECENT = 1000  # A leap that has stood for so many observations is final. It bounds the time.
-_LEAST_OVERLAP = 0.1  # A closure rests on a leap if it spans this share of its loop. One over a few seconds does not.
+_LEAST_OVERLAP = 0.2  # A closure rests on a leap if it spans this share of the loop's knots. A short one does not.
 _VOTE_IN_BURST = 0.25  # So it takes five closures at one place to count for as much as two at different ones.
 CONFIRMING_VOTES = 2  # For a leap, with its own.
 _CONFIRMING_JUMP = 27  # Closures. Nine make a jump, but two corridors that look alike give twice as many.
@@ -44,7 +45,7 @@ class Leaps:
         leaps: list[Leap] = []
         for one in closures:
             if one.innovation is not None and (shift := leap_length(one, one.innovation[0])):
-                reach = _reach_of(one)
+                reach = self._reach_of(one)
                 resting = [other for other in closures if other.stamp >= one.stamp and min(other.stamps) < reach]
                 loosened = self._rulings.loosened_for(one)
                 if not (loosened and any(leap.loosened for leap in leaps)):  # All closures of a jump are one leap.
@@ -70,16 +71,17 @@ class Leaps:
             return True
         newest_first = reversed(self._graph.observations.values())
         later = takewhile(lambda one: one is not leap.closure, newest_first)
-        reach = _reach_of(leap.closure)
+        reach = self._reach_of(leap.closure)
         return any(one.used and not one.is_closure and self._witnesses.reaches_back(one, reach) for one in later)
+
+    def _reach_of(self, leap: Observation) -> int:
+        """What ties the robot to a time before this stamp rests on the leap, or confirms it."""
+        stamps = self._graph.stamps
+        start, end = (bisect.bisect_left(stamps, stamp) for stamp in sorted(leap.stamps))
+        return stamps[max(end - 1 - int(_LEAST_OVERLAP * (end - start)), 0)] + 1
 
 
 def votes(closures: list[Observation]) -> float:
     """False closures come in bursts, so only one closure of each burst has a whole vote."""
     bursts = len(independent(closures))
     return bursts + _VOTE_IN_BURST * (len(closures) - bursts)
-
-
-def _reach_of(leap: Observation) -> int:
-    """What ties the robot to a time before this stamp rests on the leap, or confirms it."""
-    return leap.stamp - round(_LEAST_OVERLAP * (leap.stamp - min(leap.stamps)))
