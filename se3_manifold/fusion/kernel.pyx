@@ -223,13 +223,13 @@ def bias_slopes(const double[:, ::1] motions, const double[::1] seconds, bint pl
 
 
 def score_series(const double[:, ::1] steps, start, model):
-    cdef int dof = 3 if len(model) == 7 else 6
+    cdef int dof = 3 if len(model) == 8 else 6
     cdef long count = steps.shape[0]
     if not count or steps.shape[1] != series_width(dof):
         raise ValueError(f'expected rows of {series_width(dof)} numbers')
     scores = _empty(count)
     cdef double* variances = _row(start, 2 * dof + kOdometryBiases)
-    cdef double* values = _row(model, 4 + dof)
+    cdef double* values = _row(model, 5 + dof)
     cdef double* to = _row(scores, count)
     with nogil:
         c_score_series(count, dof, &steps[0, 0], variances, values, to)

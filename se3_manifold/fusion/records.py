@@ -207,6 +207,7 @@ class Noise:
     hidden_variance: Array = field(default_factory=lambda: np.zeros(6))
     # The share of its variance that persists, and is a state of the graph. At 0, a correlation time sets weights.
     persistent_share: float = 0.0
+    correlation_distance: float = 0.0  # Metres by which a landmark may move in the view while its error persists.
     fitted_at: int = NO_STAMP  # The stamp at which that share was last looked for.
     # By `Bias`: the prior's standard deviation, or 0 for one that is not estimated.
     bias_stddevs: Array = field(default_factory=lambda: np.zeros(len(Bias)))

@@ -41,7 +41,7 @@ class Solver:
         weights: ArrayLike | None = ...,
     ) -> None: ...
     def set_terms(self, ids: ArrayLike, vectors: ArrayLike, slopes: ArrayLike) -> None:
-        """Replaces the factors' terms. Each has `TERMS` vectors or NO_VARIABLE, and adds slope @ vector to its error."""
+        """Replaces the factors' terms: `TERMS` vectors each, or NO_VARIABLE. A term adds slope @ vector."""
     def get_factors(self, ids: ArrayLike) -> tuple[_Ids, _Floats, _Floats, _Floats]:
         """Their slots, measurements, information and weights."""
     def remove_factor(self, factor: int) -> None: ...

@@ -226,7 +226,7 @@ def encode_map_state(state: MapState) -> Any:
             source: [noise.scales.tolist(), noise.correlation_time, noise.evidence]
             for source, noise in state.noise.items()
         },
-        'persistence': {source: [noise.persistent_share, noise.fitted_at] for source, noise in state.noise.items()},
+        'persistence': {source: [noise.persistent_share, noise.correlation_distance, noise.fitted_at] for source, noise in state.noise.items()},
         'biases': {
             source: [noise.bias_stddevs.tolist(), noise.thinned_drift]
             for source, noise in state.noise.items()
@@ -254,7 +254,7 @@ def decode_map_state(note: Any) -> MapState:
 
 def _decode_noise(source: str, note: Any) -> Noise:
     scales, correlation_time, evidence, *hidden_variance = note['noise'][source]
-    share, fitted_at = note.get('persistence', {}).get(source, (0.0, NO_STAMP))
+    share, distance, fitted_at = note.get('persistence', {}).get(source, (0.0, 0.0, NO_STAMP))
     if np.any(hidden_variance):  # Up to version 3, an error that persists was added to the output.
         found = note.get('found_correlation_times', {}).get(source)
         correlation_time, share = correlation_time or found or _FORMER_CORRELATION_TIME, _FORMER_PERSISTENT_SHARE
@@ -264,6 +264,7 @@ def _decode_noise(source: str, note: Any) -> Noise:
         correlation_time=correlation_time,
         evidence=evidence,
         persistent_share=share,
+        correlation_distance=distance,
         fitted_at=fitted_at,
         bias_stddevs=np.array(stddevs, float).reshape(_BIASES),
         thinned_drift=thinned_drift,

@@ -81,10 +81,8 @@ class BiasChain:
         """
         if len(edges) < _FEWEST_FOR_JITTER:
             return
-        seconds, axes = (
-            np.array([[edge.duration / SECOND] for edge in edges]),
-            PLANAR_AXES if self._planar else slice(6),
-        )
+        seconds = np.array([[edge.duration / SECOND] for edge in edges])
+        axes = PLANAR_AXES if self._planar else slice(6)
         velocities = SE3._of(np.array([edge.measured for edge in edges])).log()[:, axes] / seconds
         variances = np.einsum('p,npii->ni', self._noise.scales, [edge.covariance_parts for edge in edges]) / seconds**2
         expected = variances[:-2] + 4 * variances[1:-1] + variances[2:]

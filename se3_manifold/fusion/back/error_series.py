@@ -12,11 +12,11 @@ from typing import NamedTuple
 import numpy as np
 
 from se3_manifold.fusion.back.factor_graph import FactorGraph
-from se3_manifold.fusion.back.persistence import claimed_variances, next_size
+from se3_manifold.fusion.back.persistence import claimed_variances
 from se3_manifold.fusion.biases import ODOMETRY_BIASES
 from se3_manifold.fusion.kernel import bias_slopes, score_series
 from se3_manifold.fusion.keys import Key
-from se3_manifold.fusion.readings import SECOND
+from se3_manifold.fusion.readings import SECOND, extent_of
 from se3_manifold.fusion.records import Edge, Observation
 from se3_manifold.geometry.arrays import Array, apply, sandwich, transpose
 from se3_manifold.geometry.poses import SE3
@@ -24,7 +24,7 @@ from se3_manifold.geometry.poses import SE3
 _MOST_KNOTS = 4000  # The observations of the latest so many are taken, to bound the time.
 _LONGEST_UNMEASURED = SECOND  # A run ends where the odometry has no edges for longer, as where it was thinned.
 _START_FACTOR, _START_TURN = 1e4, 0.1  # A run's first pose is open: so many times the claimed variance, and rad².
-_SIZE_TIME = 20.0  # Seconds. It stands for the correlation time with which the error's size follows the claims.
+_MEDIAN_SQUARE = 0.455  # Of a standard Gaussian.
 
 
 class ErrorSeries(NamedTuple):
@@ -33,23 +33,30 @@ class ErrorSeries(NamedTuple):
     steps: Array
     start: Array
 
-    def scores(self, odometry_factors: Array, seconds: float, white_share: float, scales: Array) -> Array:
-        """Each step's log likelihood. The two factors are on the variances of the odometry's shifts and turns."""
-        return score_series(self.steps, self.start, np.concatenate([odometry_factors, [seconds, white_share], scales]))
+    def scores(self, model: Array) -> Array:
+        """Each step's log likelihood."""
+        return score_series(self.steps, self.start, model)
 
 
 class Evidence(NamedTuple):
     """A row for each observation, by run and then by time. Errors and slopes are about the run's first place."""
 
     odometry: str
+    variances_per_metre: Array  # What it claims for its worst shift and turn, for each metre driven or radian turned.
     start: Array  # The variances of a run's first state.
     runs: Array  # Their numbers.
     seconds: Array
+    metres: Array  # How far a landmark has moved in the view, from any start. It is zero for fixes.
     sums: list[Array]  # Of the odometry since the run began: its drift, its slopes by the biases, and its noise.
     errors: Array  # Along the axes of the observation's first frame, without any state.
     by_pose: Array
     claims: Array  # Variances along those axes.
     messages: Array
+
+    @property
+    def misfit(self) -> float:
+        """The variance of the errors by their median, in units of the claims."""
+        return float(np.median(self.errors[self.claims > 0] ** 2 / self.claims[self.claims > 0])) / _MEDIAN_SQUARE
 
     def series(self, interval: float, most_steps: int) -> ErrorSeries:
         """The latest so many means, each over at most `interval` seconds of one run."""
@@ -62,10 +69,10 @@ class Evidence(NamedTuple):
             return (np.add.reduceat(values.reshape(len(slots), -1), starts) / counts[:, None])[latest]
 
         is_first, claims = np.diff(self.runs[starts[latest]], prepend=-1) != 0, means(self.claims)
-        intervals, *steps = (np.diff(means(each), axis=0, prepend=0) for each in (self.seconds, *self.sums))
+        intervals, *steps = (np.diff(means(each), axis=0, prepend=0) for each in (self.seconds, self.metres, *self.sums))
         white = means(self.claims / self.messages[:, None]) / counts[latest, None]
-        columns = [is_first[:, None], intervals, *steps, means(self.errors), means(self.by_pose), white]
-        return ErrorSeries(np.hstack([*columns, *_sizes(claims, intervals[:, 0], is_first)]), self.start)
+        columns = [is_first[:, None], intervals, *steps, means(self.errors), means(self.by_pose), claims, white]
+        return ErrorSeries(np.hstack(columns), self.start)
 
 
 def evidence_of(graph: FactorGraph, observations: list[Observation]) -> Evidence | None:
@@ -100,13 +107,16 @@ def evidence_of(graph: FactorGraph, observations: list[Observation]) -> Evidence
     turns = (measured.rotation @ estimated.rotation.inverse()).log()
     to_first = transpose(SE3.from_parts(firsts.rotation, np.zeros(3)).adjoint()[:, axes][:, :, axes])
     claims = np.array([claimed_variances(one) for one in chosen])
+    views = estimated.translation * chosen[0].is_sighting
     of_pose = graph.by_axis(_START_FACTOR * claims.max(), _START_TURN)
     of_biases = graph.noise[edges[0].source].bias_stddevs[ODOMETRY_BIASES] ** 2
     return Evidence(
         edges[0].source,
+        _variances_per_metre(graph, edges),
         np.concatenate([of_pose, np.ones(graph.dof), of_biases]),
         runs,
         (stamps - stamps[0]) / SECOND,
+        np.cumsum(np.linalg.norm(np.diff(views, axis=0, prepend=views[:1]), axis=1)),
         [apply(to_start, drift), to_start @ by_biases, sandwich(to_start[:, None], noise)],
         np.hstack([measured.translation - estimated.translation, turns])[:, axes],
         to_first @ _shift_adjoint(graph, places[run_starts] - places) * (-1 if chosen[0].is_sighting else 1),
@@ -128,7 +138,7 @@ def _edges_between(graph: FactorGraph, start: int, end: int) -> list[Edge]:
 
 
 def _of_edges(graph: FactorGraph, edges: list[Edge], origin: Array) -> list[Array]:
-    """What each adds to the pose's error: a drift, the biases' slopes and the three parts of its noise. And its time."""
+    """Each one's drift, slopes by the biases and three parts of noise, as left perturbations, and its duration."""
     axes, space, durations = graph.ros_axes, graph.space, np.array([edge.duration for edge in edges])
     ends = _sensors(graph, [(edge.second, edge.second_mount) for edge in edges])
     motions = _sensors(graph, [(edge.first, edge.first_mount) for edge in edges]).inverse() @ ends
@@ -141,6 +151,12 @@ def _of_edges(graph: FactorGraph, edges: list[Edge], origin: Array) -> list[Arra
     return [apply(carry, drift), carry @ slopes, sandwich(carry[:, None], parts), durations]
 
 
+def _variances_per_metre(graph: FactorGraph, edges: list[Edge]) -> Array:
+    variances = np.sum([edge.covariance_parts[:6] for edge in edges], axis=(0, 1)).diagonal()
+    travel = sum(sum(extent_of(edge.measured)) for edge in edges)
+    return np.array([variances[: graph.space].max(), variances[graph.space :].max()]) / max(travel, 1.0)
+
+
 def _sensors(graph: FactorGraph, ends: list[tuple[Key, Key | None]]) -> SE3:
     """The poses in the map of these vertices, each with its mount."""
     mounts = {mount: graph.pose(mount) for mount in {mount for _, mount in ends}}
@@ -149,12 +165,3 @@ def _sensors(graph: FactorGraph, ends: list[tuple[Key, Key | None]]) -> SE3:
 
 def _shift_adjoint(graph: FactorGraph, shifts: Array) -> Array:
     return SE3.exp(np.pad(shifts, ((0, 0), (0, 3)))).adjoint()[:, graph.ros_axes][:, :, graph.ros_axes]
-
-
-def _sizes(claims: Array, intervals: Array, is_first: Array) -> list[Array]:
-    """As `next_size` gives them, for each step."""
-    sizes, carried = claims.copy(), np.ones_like(claims)
-    if not np.allclose(claims, claims[0], atol=0):
-        for at in np.flatnonzero(~is_first):
-            sizes[at], carried[at] = next_size(sizes[at - 1], claims[at], np.exp(-intervals[at] / _SIZE_TIME))
-    return [sizes, carried]

@@ -106,14 +106,22 @@ class Learner:
         for names in sources_by_sensor(graph, self._others):
             if fit := fit_persistence(graph, names):
                 for noise in map(self._noise.__getitem__, names):
-                    noise.scales, noise.persistent_share, noise.correlation_time = fit.scales, fit.share, fit.seconds
+                    noise.scales, noise.persistent_share = fit.scales, fit.share
+                    noise.correlation_time, noise.correlation_distance = fit.seconds, fit.metres
                 changed.update(names)
-                for odometry, scales in fit.odometry_scales.items():
+                for odometry, scales in fit.odometry_scales.items() if self._only_persistent_fixes() else ():
                     self._noise[odometry].scales = _odometry_scales(scales)
                     changed.add(odometry)
         if changed:
             graph.reweigh(changed)
             graph.converge()
+
+    def _only_persistent_fixes(self) -> bool:
+        """Whether nothing else checks the odometry. Its residuals then hold the part of their error that the model misses."""
+        graph = self._graph
+        heard = {one.source for one in graph.observations.values() if one.used and one.role.is_gated}
+        are_such = (name in graph.config.fix_sources and self._noise[name].persistent_share for name in heard)
+        return len(graph.config.odometries + graph.config.imus) == 1 and bool(heard) and all(are_such)
 
     def _edge_sums(self, edges: list[Edge], marginals: Marginals) -> tuple[Array, Array]:
         """The squares and the redundancy of one odometry's edges, by the sensor's axes."""
@@ -141,6 +149,8 @@ class Learner:
             squares, redundancy = squares + weight * remembered[:6] / noise.scales[:6], redundancy + weight
             evidence = max(evidence, weight)
         noise.evidence = evidence
+        if self._only_persistent_fixes():
+            return 0.0
         # An odometry that stays in its plane fits a flat floor perfectly, which says nothing of its other axes.
         counts = ~(self._axes_out_of_plane(edges[-_EDGES_FOR_AXES:]) & (squares < redundancy))
         squares, redundancy = squares * counts, redundancy * counts
@@ -152,7 +162,7 @@ class Learner:
         moving = (ratios > _STILL_SHARE * busiest) & (ratios > _STILL_RATIO)
         scales = most_likely_scales(noise.scales[:6], squares * moving, redundancy * moving)
         # Agreeing with fixes whose error persists proves nothing: AMCL's come from this very odometry.
-        if any(self._noise[source].correlation_time for source in self._graph.config.fix_sources):
+        if any(self._noise[source].correlation_time for source in self._graph.config.sources):
             scales = np.maximum(scales, np.minimum(noise.scales[:6], 1.0))
         return _set_scales(noise, _odometry_scales(scales))
 

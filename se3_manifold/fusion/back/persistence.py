@@ -21,7 +21,7 @@ from se3_manifold.geometry.arrays import Array
 
 # A claim that falls below this share of the variance is another kind of solution, as when RTK is fixed again. The
 # error then starts afresh.
-NEW_SOLUTION = 1 / 9
+_NEW_SOLUTION = 1 / 9
 _SHORTEST_INTERVAL = 1e-3  # Seconds. Two states that are closer in time could not be told apart.
 _ROUNDED_SHARE = 1e-9  # A direction with a smaller share of a whitener is not measured by it.
 
@@ -40,7 +40,7 @@ def claimed_variances(observation: Observation) -> Array:
 
 def next_size(size: Array, claim: Array, decay: float) -> tuple[Array, Array]:
     """The error's variance after a claim, and the share of its state that is carried over, apart from the decay."""
-    goes_on = claim > NEW_SOLUTION * size
+    goes_on = claim > _NEW_SOLUTION * size
     grown = claim + decay**2 * (size - claim).clip(0) * goes_on
     return grown, np.sqrt(np.divide(size, grown, out=np.zeros_like(size), where=goes_on))
 
@@ -85,14 +85,14 @@ class PersistentErrors:
             self.update(observation)
 
     def weight_alone(self, observation: Observation) -> float:
-        """The weight that stands for it without its state: what its chain loses, of a constant's information, with it."""
+        """The weight that stands for it without its state: the information on a constant that goes with it."""
         if observation not in self._members:
             return self._noise.weight(observation)
         chain, at = self._find(observation)
-        noise, stamp = self._noise.of(observation), observation.stamp
-        before = stamp - chain[at - 1].observation.stamp if at else math.inf
-        after = chain[at + 1].observation.stamp - stamp if at + 1 < len(chain) else math.inf
-        shares = [math.tanh(gap / SECOND / (2 * noise.correlation_time)) for gap in (before, after, before + after)]
+        noise = self._noise.of(observation)
+        before = _decay(noise, chain[at - 1].observation, observation) if at else 0.0
+        after = _decay(noise, observation, chain[at + 1].observation) if at + 1 < len(chain) else 0.0
+        shares = [(1 - decay) / (1 + decay) for decay in (before, after, before * after)]
         return self._noise.weight_at_share(observation, shares[0] + shares[1] - shares[2])
 
     def estimated_error(self, observation: Observation) -> Array:
@@ -113,9 +113,8 @@ class PersistentErrors:
     def _insert(self, observation: Observation) -> None:
         (chain, at), size = self._find(observation), claimed_variances(observation)
         if at:
-            size = next_size(chain[at - 1].size, size, _decay(self._noise.of(observation), chain[at - 1], observation))[
-                0
-            ]
+            decay = _decay(self._noise.of(observation), chain[at - 1].observation, observation)
+            size = next_size(chain[at - 1].size, size, decay)[0]
         member = self._members[observation] = _Member(observation, self._states.add(self._dof), size)
         chain.insert(at, member)
         self._tie(chain, at)
@@ -137,12 +136,15 @@ class PersistentErrors:
             return
         member, earlier, kept = chain[at], chain[at - 1] if at else None, np.zeros(self._dof)
         if earlier:
-            decay = _decay(self._noise.of(member.observation), earlier, member.observation)
+            decay = _decay(self._noise.of(member.observation), earlier.observation, member.observation)
             kept = decay * next_size(earlier.size, claimed_variances(member.observation), decay)[1]
         self._states.remove_factors(member.ties)
         member.ties = self._states.tie(earlier and earlier.vector, member.vector, kept, 1 - kept**2)
 
 
-def _decay(noise: Noise, earlier: _Member, observation: Observation) -> float:
-    seconds = max((observation.stamp - earlier.observation.stamp) / SECOND, _SHORTEST_INTERVAL)
-    return math.exp(-seconds / noise.correlation_time)
+def _decay(noise: Noise, earlier: Observation, later: Observation) -> float:
+    """The correlation between their errors. A camera's error changes with the view, even in an instant."""
+    exponent = max((later.stamp - earlier.stamp) / SECOND, _SHORTEST_INTERVAL) / noise.correlation_time
+    if noise.correlation_distance:
+        exponent += math.dist(earlier.measured[:3], later.measured[:3]) / noise.correlation_distance
+    return math.exp(-exponent)

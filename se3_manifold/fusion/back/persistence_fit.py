@@ -2,38 +2,46 @@
 
 A smooth misfit between a source and the odometry may be the error of either. So two models are fitted, each with the
 odometry's noise free: white noise, and white noise plus a Gauss-Markov error. The more probable one is taken.
+
+Real errors have many time scales, and the fastest would decide a fit to single messages. But the slow ones decide the
+covariance. So a fast source is also fitted by its means over a second or two, and those give the size.
 """
 
-import os
 from dataclasses import replace
 from enum import IntEnum
 from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import expit
 
 from se3_manifold.fusion.back.error_series import ErrorSeries, Evidence, evidence_of
 from se3_manifold.fusion.back.factor_graph import FactorGraph
+from se3_manifold.fusion.back.posterior import Posterior, Prior, most_probable
 from se3_manifold.fusion.readings import NO_STAMP, SECOND
 from se3_manifold.fusion.records import Observation
 from se3_manifold.geometry.arrays import Array
-
+import os
 DEBUG = os.environ.get('DBG')
 
 _FEWEST, _MOST = 4, 3000  # Observations. Fewer show no scatter, and the latest so many bound the time.
 # A fit is due once the observations span this much more time than at the last one, or after this long.
-_GROWTH, _LONGEST_WAIT = 0.25, 120 * SECOND
+_GROWTH, _LONGEST_WAIT = 0.15, 120 * SECOND
+_MOST_SINGLES, _MOST_MEANS = 150, 300  # Steps of the two series. They bound the time.
+_INSTANT, _LONGEST_MEAN, _FEWEST_MEANS = 1e-3, float(os.environ.get('LM',4)), 12  # Seconds, twice. A young series gets shorter means.
 
-_INSTANT, _LONGEST_MEAN, _FEWEST_MEANS, _MOST_STEPS = 1e-3, 2.0, 12, 200
 # Log odds. An error is taken to persist once that is this much more probable, and as white again below the second.
-_TO_PERSIST, _TO_BE_WHITE = 2.0, -2.0
+_TO_PERSIST, _TO_BE_WHITE = 2.0, -3.0
+# A source that scatters by under this share of its claim may hide a slow error. It is taken to, until that is unlikely.
+_FAR_BELOW_CLAIM = 0.25
 _LONGEST_CORRELATION = 300.0  # Seconds. Residuals cannot tell a slower error from a constant one.
 _LEAST_WHITE_SHARE = 1e-3  # It keeps the graph well conditioned, and costs little if the noise is less still.
 _LOWEST_SCALE, _HIGHEST_SCALE = 0.01, 1e6  # As for white noise, in `learning.py`.
-_ODOMETRY_JUMP = 1.5  # Log variance. The odometry's noise is set from the fit only if learning has it further off.
-
-_ITERATIONS, _LONGEST_STEP, _SETTLED, _NUDGE = 15, 2.0, 0.05, 1e-4  # Of the search, in log likelihood and log variance.
+_OVER_RESIDUALS = 2.0  # The estimate takes up about half of the variance of a sighting's error.
+# Beside an error that persists, the odometry is taken to be sound: it errs by at most so many m² and rad² for each
+# metre, as a skid-steered robot on grass does, or by this factor on its claim.
+_WORST_ODOMETRY, _LOOSEST_AT_LEAST = np.array([0.03, 0.01]), 4.0
+_TINY = 1e-12  # It stands for zero in a division or a logarithm.
+_ALL_WHITE = 50.0  # The logarithm of a ratio that leaves no persistent part.
 
 
 class _Is(IntEnum):
@@ -41,31 +49,22 @@ class _Is(IntEnum):
 
     SHIFTS = 0  # Of the odometry.
     TURNS = 1
-    SECONDS = 2  # The correlation time.
-    WHITE = 3  # The white part of the variance over the part that persists.
-    TOTAL = 4
-    HEIGHT = 5  # These two are factors on the total, for z and for the orientation.
-    ORIENTATION = 6
+    SECONDS = 2  # The correlation time and distance.
+    METRES = 3
+    WHITE = 4  # The white part of the variance over the part that persists.
+    TOTAL = 5
+    HEIGHT = 6  # These two are factors on the total, for z and for the orientation.
+    ORIENTATION = 7
 
 
 class Fit(NamedTuple):
-    """A source's noise, with the fields of `Noise`. The odometry is named if its noise must change too."""
+    """A source's noise, as in `Noise`. The odometry is named if its noise must change too."""
 
     scales: Array
     share: float
     seconds: float
+    metres: float
     odometry_scales: dict[str, Array]
-
-
-class _Prior(NamedTuple):
-    """Gaussian on each parameter, with other standard deviations below and above its mean. Zero holds it there."""
-
-    mean: Array
-    below: Array
-    above: Array
-
-    def stddevs(self, values: Array) -> Array:
-        return np.where(values < self.mean, self.below, self.above)
 
 
 def sources_by_sensor(graph: FactorGraph, names: list[str]) -> list[list[str]]:
@@ -84,71 +83,80 @@ def fit_persistence(graph: FactorGraph, sources: list[str]) -> Fit | None:
     observations = list(islice((one for one in own if not one.via_alias and not one.is_set_aside), _MOST))
     if len(observations) < _FEWEST:
         return None
-    now, span = observations[0].stamp, observations[0].stamp - observations[-1].stamp
-    if noise.fitted_at != NO_STAMP and now - noise.fitted_at < min(_GROWTH * span, _LONGEST_WAIT):
+    latest, span = observations[0], observations[0].stamp - observations[-1].stamp
+    if noise.fitted_at != NO_STAMP and latest.stamp - noise.fitted_at < min(_GROWTH * span, _LONGEST_WAIT):
         return None
-    noise.fitted_at = now
+    noise.fitted_at = latest.stamp
     if (evidence := evidence_of(graph, observations)) is None:
         return None
-    prior, is_claimed = _prior(graph, evidence, observations[0], configured), observations[0].has_own_covariance
-    all_series = [evidence.series(_INSTANT, _MOST_STEPS)]
-    if (
-        len(
-            (
-                coarse := evidence.series(
-                    np.clip(span / SECOND / _FEWEST_MEANS, _INSTANT, _LONGEST_MEAN), len(observations)
-                )
-            ).steps
-        )
-        < len(observations) / 2
-    ):
-        all_series.append(ErrorSeries(coarse.steps, coarse.start))
-    fits = [_most_probable(series, prior, graph.space) for series in all_series]
-    whites = [_most_probable(series, _as_white(prior), graph.space) for series in all_series]
-    odds = max(fit[1] - white[1] for fit, white in zip(fits, whites))
+
+    prior, all_series = _prior(graph, evidence, latest, configured), _series_of(evidence, span / SECOND)
+    persistent = [_posterior(series, prior, evidence, graph.space) for series in all_series]
+    white = [_posterior(series, _as_white(prior), evidence, graph.space) for series in all_series]
+    odds = max(one.log_evidence - other.log_evidence for one, other in zip(persistent, white, strict=True))
     if DEBUG:
-        for series, (values, a), (white, b) in zip(all_series, fits, whites):
-            print(
-                sources[0],
-                f'{span / 1e9:6.1f} n={len(series.steps)} odds {a - b:7.1f}',
-                np.exp(values).round(3),
-                np.exp(white[[0, 1, 4]]).round(3),
-                graph.noise[evidence.odometry].scales.round(2)[[0, 1, 5]],
-            )
-    values, white = fits[-1][0], whites[0][0]
-    if configured or odds > (_TO_BE_WHITE if noise.persistent_share else _TO_PERSIST):
-        return _as_fit(graph, evidence, values, fits[0][0], is_claimed, configured)
+        for series, a, b in zip(all_series, persistent, white):
+            print(sources[0], f'{span/1e9:6.1f} n={len(series.steps)} odds {a[2]-b[2]:7.1f}', np.exp(a[0][:6]).round(3), a[1][5].round(2), np.exp(b[0][[0,1,5]]).round(3), graph.noise[evidence.odometry].scales.round(2)[[0,1,5]])
+    may_hide = white[0].values[_Is.TOTAL] < np.log(_FAR_BELOW_CLAIM)
+    if configured or odds > (_TO_BE_WHITE if noise.persistent_share or may_hide else _TO_PERSIST):
+        fit = _sized(persistent[0], persistent[-1], latest, graph.space, _most_for(evidence, latest))
+        scales = _odometry_scales(graph, evidence.odometry, persistent[-1].values)
+        return fit._replace(seconds=configured or fit.seconds, odometry_scales=scales)
     if not noise.persistent_share:
         return None
-    scales = _by_axis(white, graph.space).clip(1.0 if is_claimed else _LOWEST_SCALE, _HIGHEST_SCALE)
-    return Fit(scales, 0.0, 0.0, _odometry_scales(graph, evidence.odometry, white))
+    return Fit(_bounded(_by_axis(white[0].values, graph.space), latest), 0.0, 0.0, 0.0, {})
 
 
-def _prior(graph: FactorGraph, series: Evidence, latest: Observation, configured: float) -> _Prior:
+def _series_of(evidence: Evidence, seconds: float) -> list[ErrorSeries]:
+    """That of single observations, and that of means if it is much coarser."""
+    singles, interval = evidence.series(_INSTANT, _MOST_SINGLES), np.clip(seconds / _FEWEST_MEANS, _INSTANT, _LONGEST_MEAN)
+    means, count = evidence.series(interval, _MOST_MEANS), len(evidence.runs)
+    return [singles] if count <= _MOST_SINGLES and 2 * len(means.steps) > count else [singles, means]
+
+
+def _prior(graph: FactorGraph, evidence: Evidence, latest: Observation, configured: float) -> Prior:
     """What drivers are like. A claim is often too small and seldom far too large, and `stddev` is a mere guess."""
-    noise, measured = graph.noise, series.claims.any(axis=0)
+    noise, measured = graph.noise, evidence.claims.any(axis=0)
     of_odometry = (0.0, 0.0)
-    if series.odometry in noise.learning:
-        of_odometry = (2.0, 1.5) if noise.is_modelled[series.odometry] else (2.0, 2.0)
+    if evidence.odometry in noise.learning:
+        of_odometry = (2.0, 1.5 if noise.is_modelled[evidence.odometry] else 2.0)
     has_height = not graph.planar and measured[2] and measured[:2].any()
     has_orientation = measured[graph.space :].any() and measured[: graph.space].any()
     rows = [
         (0.0, *of_odometry),
         (0.0, *of_odometry),
-        (np.log(configured), 0.0, 0.0) if configured else (np.log(20.0), 1.2, 1.2),
+        (np.log(configured), 0.0, 0.0) if configured else (np.log(30.0), 1.2, 1.2),
+        (np.log(2.0), 1.2 * latest.is_sighting, 1.2 * latest.is_sighting),
         (-2.0, 2.5, 2.5),
-        (0.0, 1.0 if latest.has_own_covariance else 2.5, 2.0),
+        (0.0, 1.0 if latest.has_own_covariance else 2.0, 2.0),
         (0.0, float(has_height), float(has_height)),
         (0.0, float(has_orientation), float(has_orientation)),
     ]
-    return _Prior(*np.array(rows).T)
+    highest = np.full(len(_Is), np.inf)
+    highest[: _Is.SECONDS] = np.log(np.maximum(_WORST_ODOMETRY / (evidence.variances_per_metre + _TINY), _LOOSEST_AT_LEAST))
+    return Prior(*np.array(rows).T, highest)
 
 
-def _as_white(prior: _Prior) -> _Prior:
-    mean, below, above = (each.copy() for each in prior)
-    mean[_Is.WHITE] = np.inf
-    below[[_Is.WHITE, _Is.SECONDS]] = above[[_Is.WHITE, _Is.SECONDS]] = 0.0
-    return _Prior(mean, below, above)
+def _as_white(prior: Prior) -> Prior:
+    is_free = ~np.isin(range(len(_Is)), [_Is.WHITE, _Is.SECONDS, _Is.METRES])
+    mean = np.where(np.arange(len(_Is)) == _Is.WHITE, _ALL_WHITE, prior.mean)
+    return Prior(mean, prior.below * is_free, prior.above * is_free, np.full(len(_Is), np.inf))
+
+
+def _posterior(series: ErrorSeries, prior: Prior, evidence: Evidence, space: int) -> Posterior:
+    """The search starts from ample noise. With too little, the filter takes most steps for outliers."""
+
+    def scores(values: Array) -> Array:
+        model = np.concatenate([np.exp(values[: _Is.WHITE]), [_white_share(values)], _by_axis(values, space)])
+        return series.scores(model)
+
+    start = prior.mean.copy()
+    start[_Is.TOTAL] = np.log(_OVER_RESIDUALS * evidence.misfit + _TINY).clip(np.log(_LOWEST_SCALE))
+    return most_probable(scores, prior, start)
+
+
+def _white_share(values: Array) -> float:
+    return float(1 / (1 + np.exp(-values[_Is.WHITE])))
 
 
 def _by_axis(values: Array, space: int) -> Array:
@@ -156,70 +164,40 @@ def _by_axis(values: Array, space: int) -> Array:
     return np.exp(values[_Is.TOTAL] + np.array(relative))
 
 
-def _most_probable(series: ErrorSeries, prior: _Prior, space: int) -> tuple[Array, float]:
-    """The parameters, and the logarithm of the model's probability by Laplace's approximation."""
-    free = np.flatnonzero(prior.above)
-
-    def scores(values: Array) -> Array:
-        factors, white_share = np.exp(values[: _Is.WHITE]), float(expit(values[_Is.WHITE]))
-        return series.scores(factors[: _Is.SECONDS], factors[_Is.SECONDS], white_share, _by_axis(values, space))
-
-    def with_prior(values: Array, of_steps: Array) -> float:
-        sigmas = (values[free] - prior.mean[free]) / prior.stddevs(values)[free]
-        return float(np.nan_to_num(of_steps.sum() - sigmas @ sigmas / 2, nan=-np.inf))
-
-    values = prior.mean.copy()
-    best = with_prior(values, of_steps := scores(values))
-    for _ in range(_ITERATIONS):
-        # The scatter of the steps' slopes stands for the curvature (Berndt, Hall, Hall and Hausman, 1974).
-        slopes = np.array([scores(values + nudge) - of_steps for nudge in _NUDGE * np.eye(len(values))[free]]) / _NUDGE
-        weights, centred = prior.stddevs(values)[free] ** -2, slopes - slopes.mean(axis=1, keepdims=True)
-        curvature = centred @ centred.T + np.diag(weights)
-        step = np.zeros(len(values))
-        step[free] = np.linalg.solve(curvature, slopes.sum(axis=1) - weights * (values[free] - prior.mean[free]))
-        step *= min(1.0, _LONGEST_STEP / (np.abs(step).max() + _NUDGE))
-        gain = 0.0
-        for length in (1.0, 0.3, 0.1):
-            tried = scores(values + length * step)
-            if (gain := with_prior(values + length * step, tried) - best) > 0:
-                values, of_steps, best = values + length * step, tried, best + gain
-                break
-        if not gain > _SETTLED:
-            break
-    return values, best - (np.linalg.slogdet(curvature)[1] - np.log(weights).sum()) / 2
-
-
-def _as_fit(
-    graph: FactorGraph, series: Evidence, values: Array, fine: Array, is_claimed: bool, configured: float
-) -> Fit:
-    """The slow part of an error hides in the estimate, so what the fit leaves of the claim is taken to be that.
-
-    The error then keeps the pace at which it was seen to change, and lasts longer. Where there is no claim, it grows
-    only as far as the longest correlation time allows.
+def _sized(of_singles: Posterior, of_means: Posterior, latest: Observation, space: int, most: float) -> Fit:
+    """The slow part of an error hides in the estimate. So the error gets its expected size and not its likeliest, and
+    at least what is left of the claim. It keeps the pace at which it was seen to change, and so lasts longer.
     """
-    total, white_share, seconds = (
-        np.exp(values[_Is.TOTAL]),
-        float(expit(values[_Is.WHITE])),
-        np.exp(values[_Is.SECONDS]),
-    )
-    white, persistent = (
-        max(total * white_share, np.exp(fine[_Is.TOTAL]) * expit(fine[_Is.WHITE])),
-        total * (1 - white_share),
-    )
-    grown = max(persistent, 1 - white)
-    if not is_claimed:
-        grown = min(grown, max(persistent * _LONGEST_CORRELATION / seconds, persistent))
-    scales = _by_axis(values, graph.space) * (white + grown) / total
+    values = of_means.values
+    total, seconds, metres = np.exp(values[[_Is.TOTAL, _Is.SECONDS, _Is.METRES]])
+    white = max(np.exp(one[_Is.TOTAL]) * _white_share(one) for one in (of_singles.values, values))
+    found = total * (1 - _white_share(values))
+    growth = max(np.exp(of_means.variances[_Is.TOTAL] / 2), (1 - white) / found)
+    growth = min(growth, max(most - white, white) / found)
+    if not latest.has_own_covariance and not latest.is_sighting:  # `stddev` is no reason to hide a constant offset.
+        growth = min(growth, max(_LONGEST_CORRELATION / seconds, 1.0))
     return Fit(
-        scales.clip(1.0 if is_claimed else _LOWEST_SCALE, _HIGHEST_SCALE),
-        float(min(grown / (white + grown), 1 - _LEAST_WHITE_SHARE)),
-        configured or float(min(seconds * grown / persistent, _LONGEST_CORRELATION)),
-        _odometry_scales(graph, series.odometry, values),
+        _bounded(_by_axis(values, space) * (white + growth * found) / total, latest),
+        float(min(growth * found / (white + growth * found), 1 - _LEAST_WHITE_SHARE)),
+        float(min(growth * seconds, _LONGEST_CORRELATION)),
+        float(growth * metres * latest.is_sighting),
+        {},
     )
+
+
+def _most_for(evidence: Evidence, latest: Observation) -> float:
+    """The largest factor on the claims. In a landmark's own run the odometry's drift passes for its error, but its
+    residuals show the truth, since it is checked by other landmarks and other visits.
+    """
+    return max(_OVER_RESIDUALS * evidence.misfit, 1.0) if latest.is_sighting else np.inf
+
+
+def _bounded(scales: Array, latest: Observation) -> Array:
+    return scales.clip(1.0 if latest.has_own_covariance else _LOWEST_SCALE, _HIGHEST_SCALE)
 
 
 def _odometry_scales(graph: FactorGraph, odometry: str, values: Array) -> dict[str, Array]:
-    """Learning takes small steps, and cannot undo having blamed the odometry. Several odometries check each other."""
-    scales, found = graph.noise[odometry].scales[:6], np.repeat(np.exp(values[: _Is.SECONDS]), 3).clip(1.0)
-    is_too_loose = np.log(scales / found).max() > _ODOMETRY_JUMP and len(graph.config.odometries) == 1
-    return {odometry: np.minimum(scales, found)} if is_too_loose else {}
+    """Agreeing with fixes whose error persists proves nothing, so these are never below 1: AMCL's come from this very
+    odometry. Where something else checks the odometry, `Learner` corrects it.
+    """
+    return {odometry: np.repeat(np.exp(values[: _Is.SECONDS]), 3).clip(1.0)} if odometry in graph.noise.learning else {}

@@ -23,7 +23,7 @@ _TELLING_VARIANCE = 0.1  # rad². A fix whose heading has a larger one says noth
 _DENOISE_EVERY = 4 * SECOND  # The noise of so few edges weighs little against the prior.
 _EDGES_FOR_JITTER = 200  # The latest so many. It bounds the time.
 _SIGNIFICANT = 3.5  # Standard deviations. The test is repeated at each review, so it must be strict.
-_WORTH_WIDENING = 1.5  # A bias of so many times its prior's standard deviation gets a prior as wide as itself.
+_WORTH_WIDENING = 3.5  # A bias of so many times its prior's standard deviation gets a prior as wide as itself.
 
 
 class SelfCalibration:
