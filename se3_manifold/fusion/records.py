@@ -211,6 +211,7 @@ class Noise:
     fitted_at: int = NO_STAMP  # The stamp at which that share was last looked for.
     # By `Bias`: the prior's standard deviation, or 0 for one that is not estimated.
     bias_stddevs: Array = field(default_factory=lambda: np.zeros(len(Bias)))
+    suspected_scale: float = 0.0  # An error of scale that is likely, but not yet significant.
     thinned_drift: float = 0.0  # Metres and radians: what the biases' error adds up to in the latest thinned edges.
 
 

@@ -227,6 +227,7 @@ def encode_map_state(state: MapState) -> Any:
             for source, noise in state.noise.items()
         },
         'persistence': {source: [noise.persistent_share, noise.correlation_distance, noise.fitted_at] for source, noise in state.noise.items()},
+        'suspected_scales': {source: noise.suspected_scale for source, noise in state.noise.items()},
         'biases': {
             source: [noise.bias_stddevs.tolist(), noise.thinned_drift]
             for source, noise in state.noise.items()
@@ -267,6 +268,7 @@ def _decode_noise(source: str, note: Any) -> Noise:
         correlation_distance=distance,
         fitted_at=fitted_at,
         bias_stddevs=np.array(stddevs, float).reshape(_BIASES),
+        suspected_scale=note.get('suspected_scales', {}).get(source, 0.0),
         thinned_drift=thinned_drift,
     )
 

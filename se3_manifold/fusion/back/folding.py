@@ -15,7 +15,7 @@ import numpy as np
 from se3_manifold.fusion.back.factor_graph import FactorGraph
 from se3_manifold.fusion.back.relations import Relation, between_bases, blurred, fuse
 from se3_manifold.fusion.back.trajectory import STANDING_SPACING
-from se3_manifold.fusion.keys import MAP, Key, Knot, Mount, Offset, SensorKey
+from se3_manifold.fusion.keys import MAP, Key, Knot, Landmark, Mount, Offset, SensorKey
 from se3_manifold.fusion.readings import NO_STAMP
 from se3_manifold.fusion.records import Alias, Condensed, Edge, Factor, Observation, Prior, PriorKind, Progress
 from se3_manifold.geometry import pose_ops
@@ -25,6 +25,7 @@ _ALIAS_CANDIDATES = 3  # So many of the nearest lasting knots are tried as an al
 _MOST_TIES = 4  # A knot that is tied to more vertices has collected closures, which must not be passed on again.
 _RIDGE = 1e-9  # Information, or a ratio of two, that stands for none where one must be inverted.
 _ROUNDED_SHARE = 1e-14  # An eigenvalue below this share of the largest is rounding error.
+_UNMEASURED_SHARE = 1e-9  # So is an axis with a smaller share of the information, after several changes of frame.
 _SMALLEST = 1e-30  # It stands for zero in a logarithm.
 _LEAST_NEED = 0.1  # Each tie gets this share of the largest need on top of its own, so that none is wiped out.
 
@@ -163,6 +164,8 @@ class Folder:
         self, first: Key, second: Key, relation: Relation, sensor: SensorKey | None, poses: Poses
     ) -> None:
         """Adds the relation to the graph, fused with any condensed factor between the same two vertices."""
+        if isinstance(first, Landmark) and isinstance(second, Knot):  # So that it holds however the landmark is turned.
+            first, second, relation = second, first, relation.reversed()
         graph, estimate = self._graph, self._between(first, second, poses)
         less_busy = min(first, second, key=lambda key: len(graph.factors_at(key)))
         for factor in list(graph.factors_at(less_busy)):
@@ -175,6 +178,9 @@ class Folder:
             relation = relation.with_second_moved(graph.pose(antenna))
             estimate = pose_ops.compose(estimate, graph.pose(antenna))
         measured, information = relation.as_factor(estimate)
+        if isinstance(second, Landmark):  # The solver would turn one without an orientation by rounding errors for ever.
+            is_measured = information.diagonal() > _UNMEASURED_SHARE * information.diagonal().max()
+            information = information * np.outer(is_measured, is_measured)
         graph.add(
             Condensed(first=first, second=second, second_mount=antenna, measured=measured, information=information)
         )

@@ -4,7 +4,6 @@ The method is restricted maximum likelihood on each axis's log variance: the squ
 source's residuals are set against the redundancy that the graph leaves it.
 """
 
-from collections.abc import Sequence
 from itertools import islice
 
 import numpy as np
@@ -17,7 +16,7 @@ from se3_manifold.fusion.back.scale_search import search_scales
 from se3_manifold.fusion.back.self_calibration import review_biases
 from se3_manifold.fusion.exchange import NoiseEstimate
 from se3_manifold.fusion.readings import PLANAR_AXES
-from se3_manifold.fusion.records import COVARIANCE_PARTS, Edge, Noise, Observation
+from se3_manifold.fusion.records import COVARIANCE_PARTS, Edge, Noise
 from se3_manifold.geometry.arrays import Array, apply, transpose
 
 # Variance factors. A claim that is further off is a mistake of units or frames, which learning must not hide.
@@ -51,12 +50,12 @@ class Learner:
         self._odometries = graph.noise.learning_odometries
         self._others = [name for name in graph.noise.learning if name not in self._odometries]
 
-    def find_scale(self, vouched: Sequence[Observation] = ()) -> bool:
+    def find_scale(self) -> bool:
         """Rescales whole sources, where the first observations call for it. True if verdicts changed."""
         noise = self._noise
         if not noise.learning:
             return False
-        found = search_scales(self._graph, self._judge, bool(self._odometries), self._others, vouched)
+        found = search_scales(self._graph, self._judge, bool(self._odometries), self._others)
         if found is None:
             return False
         for name in self._odometries:
@@ -75,7 +74,7 @@ class Learner:
     def learn(self) -> None:
         graph = self._graph
         self._learn_persistence()
-        review_biases(graph)
+        review_biases(graph, self._relearn)
         # Thinning has taken away the evidence for what was learnt before, so that is remembered.
         remembered = {name: self._noise[name].scales for name in self._odometries} if graph.thinned else {}
         for _ in range(_ROUNDS if self._noise.learning else 0):
@@ -100,6 +99,17 @@ class Learner:
                 if redundancy.sum() > _LEAST_REDUNDANCY:
                     consistency[name] = float(squares.sum() / redundancy.sum())
         return consistency
+
+    def _relearn(self, odometry: str) -> None:
+        graph = self._graph
+        remembered = self._noise[odometry].scales if graph.thinned else None
+        for _ in range(_ROUNDS):
+            if not (change := self._learn_odometry(odometry, graph.marginals(), remembered)):
+                break
+            graph.reweigh({odometry})
+            graph.update()
+            if change < _SETTLED_CHANGE:
+                break
 
     def _learn_persistence(self) -> None:
         graph, changed = self._graph, set()

@@ -30,11 +30,13 @@ _MOST_SINGLES, _MOST_MEANS = 150, 300  # Steps of the two series. They bound the
 _INSTANT, _LONGEST_MEAN, _FEWEST_MEANS = 1e-3, float(os.environ.get('LM',4)), 12  # Seconds, twice. A young series gets shorter means.
 
 # Log odds. An error is taken to persist once that is this much more probable, and as white again below the second.
-_TO_PERSIST, _TO_BE_WHITE = 2.0, -3.0
+_TO_PERSIST, _TO_BE_WHITE = 4.0, -3.0
 # A source that scatters by under this share of its claim may hide a slow error. It is taken to, until that is unlikely.
 _FAR_BELOW_CLAIM = 0.25
 _LONGEST_CORRELATION = 300.0  # Seconds. Residuals cannot tell a slower error from a constant one.
-_LEAST_WHITE_SHARE = 1e-3  # It keeps the graph well conditioned, and costs little if the noise is less still.
+# A fix without a claim keeps this share of `stddev`'s variance. For GNSS that is 0.45 m, the best there is without RTK.
+_LEAST_WITHOUT_CLAIM = 0.05
+_LEAST_WHITE_SHARE = float(os.environ.get('W',1e-3))  # It keeps the graph well conditioned, and costs little if the noise is less still.
 _LOWEST_SCALE, _HIGHEST_SCALE = 0.01, 1e6  # As for white noise, in `learning.py`.
 _OVER_RESIDUALS = 2.0  # The estimate takes up about half of the variance of a sighting's error.
 # Beside an error that persists, the odometry is taken to be sound: it errs by at most so many m² and rad² for each
@@ -172,10 +174,10 @@ def _sized(of_singles: Posterior, of_means: Posterior, latest: Observation, spac
     total, seconds, metres = np.exp(values[[_Is.TOTAL, _Is.SECONDS, _Is.METRES]])
     white = max(np.exp(one[_Is.TOTAL]) * _white_share(one) for one in (of_singles.values, values))
     found = total * (1 - _white_share(values))
-    growth = max(np.exp(of_means.variances[_Is.TOTAL] / 2), (1 - white) / found)
+    least = 1.0 if latest.has_own_covariance or latest.is_sighting else _LEAST_WITHOUT_CLAIM
+    margin = np.exp(np.sqrt(of_means.variances[_Is.TOTAL]))
+    growth = max(margin if total > margin else 1.0, (least - white) / found)
     growth = min(growth, max(most - white, white) / found)
-    if not latest.has_own_covariance and not latest.is_sighting:  # `stddev` is no reason to hide a constant offset.
-        growth = min(growth, max(_LONGEST_CORRELATION / seconds, 1.0))
     return Fit(
         _bounded(_by_axis(values, space) * (white + growth * found) / total, latest),
         float(min(growth * found / (white + growth * found), 1 - _LEAST_WHITE_SHARE)),
@@ -189,7 +191,7 @@ def _most_for(evidence: Evidence, latest: Observation) -> float:
     """The largest factor on the claims. In a landmark's own run the odometry's drift passes for its error, but its
     residuals show the truth, since it is checked by other landmarks and other visits.
     """
-    return max(_OVER_RESIDUALS * evidence.misfit, 1.0) if latest.is_sighting else np.inf
+    return max(float(os.environ.get('K',1)) * evidence.misfit, 1.0) if latest.is_sighting else np.inf
 
 
 def _bounded(scales: Array, latest: Observation) -> Array:
@@ -200,4 +202,5 @@ def _odometry_scales(graph: FactorGraph, odometry: str, values: Array) -> dict[s
     """Agreeing with fixes whose error persists proves nothing, so these are never below 1: AMCL's come from this very
     odometry. Where something else checks the odometry, `Learner` corrects it.
     """
-    return {odometry: np.repeat(np.exp(values[: _Is.SECONDS]), 3).clip(1.0)} if odometry in graph.noise.learning else {}
+    found, present = np.repeat(np.exp(values[: _Is.SECONDS]), 3), graph.noise[odometry].scales[:6]
+    return {odometry: np.maximum(found, np.minimum(present, 1.0))} if odometry in graph.noise.learning else {}

@@ -13,7 +13,7 @@ from se3_manifold.fusion.back.factor_graph import FactorGraph
 from se3_manifold.fusion.back.gauge import Gauge
 from se3_manifold.fusion.back.merging import WINDOW, Merger
 from se3_manifold.fusion.back.pending import Pending
-from se3_manifold.fusion.back.self_calibration import SelfCalibration, denoise_all
+from se3_manifold.fusion.back.self_calibration import SelfCalibration, denoise_all, suspected_variance
 from se3_manifold.fusion.back.tallies import Tallies
 from se3_manifold.fusion.back.thinning import Thinner
 from se3_manifold.fusion.back.trajectory import Trajectory
@@ -180,6 +180,7 @@ class Pipeline:
         scales = {name: graph.noise[name].scales for name in self.trajectory.histories}
         self._admission.doubts.update()
         extra_variance = gauge.extra_variance() + self._admission.doubts.extra_variance()
+        extra_variance += suspected_variance(graph, self.trajectory.leader.source)
         self._estimate = KnotEstimate(
             knot.stamp, pose, covariance, scales, extra_variance, gauge.localised, calibrations
         )

@@ -5,7 +5,6 @@ observations are gated at several scales, and each outcome is scored against cal
 """
 
 import itertools
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -37,13 +36,10 @@ class Scales(NamedTuple):
     others: dict[str, float]
 
 
-def search_scales(
-    graph: FactorGraph, judge: Judge, scale_odometry: bool, scalable: list[str], vouched: Sequence[Observation] = ()
-) -> Scales | None:
+def search_scales(graph: FactorGraph, judge: Judge, scale_odometry: bool, scalable: list[str]) -> Scales | None:
     """If other verdicts are more likely under other noise, adopts them and returns that noise.
 
-    `scalable` names the sources of observations whose noise may change. The `vouched` observations have
-    agreed with each other for longer than false ones do, so each of them votes.
+    `scalable` names the sources of observations whose noise may change.
     """
     used, rejected = judge.latest(True, _YOUNG), judge.latest(False, _REJECTED_CONSIDERED)
     candidates = _candidates(used + rejected)

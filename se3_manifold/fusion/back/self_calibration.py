@@ -6,6 +6,7 @@ odometries show less, and there it must first be significant.
 """
 
 import bisect
+from collections.abc import Callable
 
 import numpy as np
 
@@ -23,6 +24,7 @@ _TELLING_VARIANCE = 0.1  # rad². A fix whose heading has a larger one says noth
 _DENOISE_EVERY = 4 * SECOND  # The noise of so few edges weighs little against the prior.
 _EDGES_FOR_JITTER = 200  # The latest so many. It bounds the time.
 _SIGNIFICANT = 3.5  # Standard deviations. The test is repeated at each review, so it must be strict.
+_SUSPECTED = 2.0  # Standard deviations. From here on a bias gets a closer look, and a scale widens the covariance.
 _WORTH_WIDENING = 3.5  # A bias of so many times its prior's standard deviation gets a prior as wide as itself.
 
 
@@ -39,10 +41,7 @@ class SelfCalibration:
         if not observation.used or observation.is_closure or not observation.role.is_gated or kind in self._heard:
             return
         self._heard.add(kind)
-        shown = _shown_by(observation)
-        for source in graph.noise.learning_odometries:
-            if missing := [bias for bias in shown if not graph.noise[source].bias_stddevs[bias]]:
-                graph.set_bias_stddevs(source, _with(graph.noise[source].bias_stddevs, missing))
+        _switch_on(graph, _shown_by(observation))
 
     def denoise(self, before: int, now: int) -> None:
         """Call it as the horizon moves. From time to time it denoises the latest edges, as `BiasChain.attach` says."""
@@ -53,13 +52,28 @@ class SelfCalibration:
             graph.attach_to_biases([one for one in factors if isinstance(one, Edge)], denoised=True)
 
 
-def review_biases(graph: FactorGraph) -> None:
-    """Widens priors that are too tight, and takes in biases that have become significant."""
-    changed = [_widen_prior(graph, source) for source in list(graph.calibrations)]
-    changed += [_take_in_significant(graph, source) for source in graph.noise.learning_odometries]
+def review_biases(graph: FactorGraph, relearn: Callable[[str], None]) -> None:
+    """Widens priors that are too tight, and takes in biases that have become significant.
+
+    `relearn` learns an odometry's noise again from the graph as it is.
+    """
+    changed = [_widen_prior(graph, source) for source in graph.config.odometries if source in graph.calibrations]
+    for source in graph.noise.learning_odometries:
+        if (bias := _most_significant(graph, source, relearn)) is not None:
+            _switch_on(graph, [bias])  # Two odometries show only their difference, so either may be wrong.
+            changed.append(True)
     if any(changed):
         graph.converge()
     denoise_all(graph)
+
+
+def suspected_variance(graph: FactorGraph, source: str) -> Array:
+    """By ROS axis: what a scale that is suspected, but not estimated, would do to the newest knot."""
+    noise = graph.noise[source]
+    if not noise.suspected_scale or noise.bias_stddevs[Bias.SCALE]:
+        return np.zeros(6)
+    away = graph.pose(graph.knots[-1])[:3] - graph.pose(graph.knots[0])[:3]
+    return np.append(noise.suspected_scale * away, np.zeros(3)) ** 2
 
 
 def denoise_all(graph: FactorGraph) -> None:
@@ -76,6 +90,12 @@ def _denoise(graph: FactorGraph, source: str) -> None:
     graph.attach_to_biases(edges, denoised=True)
 
 
+def _switch_on(graph: FactorGraph, biases: list[Bias]) -> None:
+    for source in graph.noise.learning_odometries:
+        if missing := [bias for bias in biases if not graph.noise[source].bias_stddevs[bias]]:
+            graph.set_bias_stddevs(source, _with(graph.noise[source].bias_stddevs, missing))
+
+
 def _shown_by(observation: Observation) -> list[Bias]:
     """A mount's yaw is the angle between the heading and the way. An estimated sensor mount would take it up."""
     information = np.square(observation.whitener).sum(axis=0)
@@ -88,31 +108,42 @@ def _shown_by(observation: Observation) -> list[Bias]:
 def _widen_prior(graph: FactorGraph, source: str) -> bool:
     """A skid-steered robot turns by a third less than its wheels say, which the prior must not resist."""
     stddevs, sizes = graph.noise[source].bias_stddevs, np.abs(graph.calibrations[source].estimate().mean)
+    if not any(one.used and not one.is_closure for one in graph.observations.values()):
+        sizes[Bias.SCALE] = 0.0  # Only the prior keeps closures from shrinking the map.
     if (sizes <= _WORTH_WIDENING * stddevs).all():
         return False
     graph.set_bias_stddevs(source, np.maximum(stddevs, sizes))
     return True
 
 
-def _take_in_significant(graph: FactorGraph, source: str) -> bool:
-    """Tries the biases that are left out, with one linear step, and keeps the most significant if any is."""
-    stddevs, closures = graph.noise[source].bias_stddevs, [one for one in graph.observations.values() if one.used]
-    closures = [one for one in closures if one.is_closure]
+def _most_significant(graph: FactorGraph, source: str, relearn: Callable[[str], None]) -> Bias | None:
+    """Tries the biases that are left out, with one linear step. None if none of them is significant."""
+    noise, closures = graph.noise[source], [one for one in graph.observations.values() if one.used and one.is_closure]
+    stddevs, scales, evidence = noise.bias_stddevs, noise.scales, noise.evidence
     has_company = len(graph.config.odometries + graph.config.imus) > 1
     shown = ODOMETRY_BIASES if has_company else _SHOWN_BY_CLOSURES if closures else []
-    candidates = [bias for bias in shown if not stddevs[bias]]
+    candidates, noise.suspected_scale = [bias for bias in shown if not stddevs[bias]], 0.0
     if not candidates or not any(edge.source == source for edge in graph.edges.values()):
-        return False
+        return None
     misfit = float(graph.costs(closures).sum()) if closures else 0.0
     graph.set_bias_stddevs(source, _with(stddevs, candidates))
     _denoise(graph, source)
     graph.update()
     sigmas = _significance(graph.calibrations[source].estimate(), misfit)
+    is_guessed = source in graph.noise.guessed_odometries()
+    if is_guessed and _SUSPECTED < sigmas[candidates].max() <= _SIGNIFICANT:
+        relearn(source)  # The noise was learnt without the bias, and so has grown to hide it.
+        sigmas = _significance(graph.calibrations[source].estimate(), misfit)
     best = max(candidates, key=sigmas.__getitem__)
     is_significant = bool(sigmas[best] > _SIGNIFICANT)
-    graph.set_bias_stddevs(source, _with(stddevs, [best]) if is_significant else stddevs)
+    if is_guessed and Bias.SCALE in candidates and sigmas[Bias.SCALE] > _SUSPECTED:
+        noise.suspected_scale = float(graph.calibrations[source].estimate().mean[Bias.SCALE])
+    graph.set_bias_stddevs(source, stddevs)
+    if not is_significant and noise.scales is not scales:
+        noise.scales, noise.evidence = scales, evidence
+        graph.reweigh({source})
     graph.update()
-    return is_significant
+    return best if is_significant else None
 
 
 def _with(stddevs: Array, biases: list[Bias]) -> Array:

@@ -39,7 +39,7 @@ class ModeChooser:
         if self._previous is not None:
             self._rises += size > self._previous * (1 + _ROUNDING)
             self._falls += size < self._previous * (1 - _ROUNDING)
-        self._previous = size
+        self._previous = size or None  # A message without a covariance, as the first often is, shows no trend.
         self._moving += travel > _LEAST_TRAVEL
         self._longest_step = max(self._longest_step, travel)
         if twist.any() and np.allclose(pose, 2 * twist, rtol=_COPY_TOLERANCE, atol=0):
