@@ -100,6 +100,7 @@ class Observation(Factor):
     innovation: Array | None = None
     is_set_aside: bool = False  # A dispute has rejected it along with others, so no review takes it back alone.
     is_frozen: bool = False  # It repeats its predecessor although the robot has moved, and is never used.
+    jump: float = 1.0  # Its persistent error has changed as if so many times its interval had passed.
     restored_messages: int = 0  # Those of its messages that came before a restart, and so are not in this run's counts.
     variances: Array | None = None  # `persistence.claimed_variances` keeps its result here. It is not saved.
 

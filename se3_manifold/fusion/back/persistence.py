@@ -22,6 +22,8 @@ from se3_manifold.geometry.arrays import Array
 # A claim that falls below this share of the variance is another kind of solution, as when RTK is fixed again. The
 # error then starts afresh.
 _NEW_SOLUTION = 1 / 9
+import os
+_USUAL_CHANGE = float(os.environ.get('U',2))
 _SHORTEST_INTERVAL = 1e-3  # Seconds. Two states that are closer in time could not be told apart.
 _ROUNDED_SHARE = 1e-9  # A direction with a smaller share of a whitener is not measured by it.
 
@@ -83,6 +85,21 @@ class PersistentErrors:
                 self._remove(observation)
         for observation in ordered:
             self.update(observation)
+
+    def allow_for_jump(self, observation: Observation) -> bool:
+        """Call it once a new one has been solved for. True if its state has been loosened from the one before.
+
+        Multipath comes and goes in jumps, which would otherwise pass for a turn of the robot.
+        """
+        if (member := self._members.get(observation)) is None:
+            return False
+        chain, at = self._find(observation)
+        square = float(np.square(self._states.errors(member.ties)).sum()) / observation.rank
+        if not at or square <= _USUAL_CHANGE:
+            return False
+        observation.jump = (square / _USUAL_CHANGE) ** float(os.environ.get('P',1))
+        self._tie(chain, at)
+        return True
 
     def weight_alone(self, observation: Observation) -> float:
         """The weight that stands for it without its state: the information on a constant that goes with it."""
@@ -147,4 +164,4 @@ def _decay(noise: Noise, earlier: Observation, later: Observation) -> float:
     exponent = max((later.stamp - earlier.stamp) / SECOND, _SHORTEST_INTERVAL) / noise.correlation_time
     if noise.correlation_distance:
         exponent += math.dist(earlier.measured[:3], later.measured[:3]) / noise.correlation_distance
-    return math.exp(-exponent)
+    return math.exp(-exponent * later.jump)

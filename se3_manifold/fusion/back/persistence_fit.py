@@ -102,7 +102,7 @@ def fit_persistence(graph: FactorGraph, sources: list[str]) -> Fit | None:
     may_hide = white[0].values[_Is.TOTAL] < np.log(_FAR_BELOW_CLAIM)
     if configured or odds > (_TO_BE_WHITE if noise.persistent_share or may_hide else _TO_PERSIST):
         fit = _sized(persistent[0], persistent[-1], latest, graph.space, _most_for(evidence, latest))
-        scales = _odometry_scales(graph, evidence.odometry, persistent[-1].values)
+        scales = _odometry_scales(graph, evidence.odometry, persistent[-1], latest)
         return fit._replace(seconds=configured or fit.seconds, odometry_scales=scales)
     if not noise.persistent_share:
         return None
@@ -175,8 +175,8 @@ def _sized(of_singles: Posterior, of_means: Posterior, latest: Observation, spac
     white = max(np.exp(one[_Is.TOTAL]) * _white_share(one) for one in (of_singles.values, values))
     found = total * (1 - _white_share(values))
     least = 1.0 if latest.has_own_covariance or latest.is_sighting else _LEAST_WITHOUT_CLAIM
-    margin = np.exp(np.sqrt(of_means.variances[_Is.TOTAL]))
-    growth = max(margin if total > margin else 1.0, (least - white) / found)
+    margin = np.exp(np.sqrt(of_means.variances[_Is.TOTAL]) * np.clip(np.log(total/float(os.environ.get('A',3)))/np.log(3), 0, 1))
+    growth = max(margin, (least - white) / found)
     growth = min(growth, max(most - white, white) / found)
     return Fit(
         _bounded(_by_axis(values, space) * (white + growth * found) / total, latest),
@@ -198,9 +198,13 @@ def _bounded(scales: Array, latest: Observation) -> Array:
     return scales.clip(1.0 if latest.has_own_covariance else _LOWEST_SCALE, _HIGHEST_SCALE)
 
 
-def _odometry_scales(graph: FactorGraph, odometry: str, values: Array) -> dict[str, Array]:
+def _odometry_scales(graph: FactorGraph, odometry: str, posterior: Posterior, latest: Observation) -> dict[str, Array]:
     """Agreeing with fixes whose error persists proves nothing, so these are never below 1: AMCL's come from this very
     odometry. Where something else checks the odometry, `Learner` corrects it.
     """
-    found, present = np.repeat(np.exp(values[: _Is.SECONDS]), 3), graph.noise[odometry].scales[:6]
-    return {odometry: np.maximum(found, np.minimum(present, 1.0))} if odometry in graph.noise.learning else {}
+    found = np.repeat(np.exp(posterior.values + np.sqrt(posterior.variances))[: _Is.SECONDS], 3)
+    if not os.environ.get('T'):
+        found = np.maximum(np.repeat(np.exp(posterior.values)[: _Is.SECONDS], 3), np.minimum(graph.noise[odometry].scales[:6], 1.0))
+    elif os.environ['T']=='2':
+        found = np.repeat(np.exp(posterior.values)[: _Is.SECONDS], 3)
+    return {odometry: found} if odometry in graph.noise.learning else {}

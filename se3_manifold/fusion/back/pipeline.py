@@ -162,6 +162,8 @@ class Pipeline:
         for observation in self.pending.take_ready(self.trajectory.horizon, everything=finish):
             if self._admission.admit(observation):
                 self._self_calibration.take(observation)
+                if self.graph.persistent_errors.allow_for_jump(observation):
+                    self.graph.converge()
                 self._checkpoint.note_judged(observation)
                 self._estimate_newest_knot()
 

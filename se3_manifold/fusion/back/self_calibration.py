@@ -25,7 +25,7 @@ _DENOISE_EVERY = 4 * SECOND  # The noise of so few edges weighs little against t
 _EDGES_FOR_JITTER = 200  # The latest so many. It bounds the time.
 _SIGNIFICANT = 3.5  # Standard deviations. The test is repeated at each review, so it must be strict.
 _SUSPECTED = 2.0  # Standard deviations. From here on a bias gets a closer look, and a scale widens the covariance.
-_WORTH_WIDENING = 3.5  # A bias of so many times its prior's standard deviation gets a prior as wide as itself.
+_WORTH_WIDENING = np.array([3.5,1.5,1.5,1,9,9,9])  # A bias of so many times its prior's standard deviation gets a prior as wide as itself.
 
 
 class SelfCalibration:
