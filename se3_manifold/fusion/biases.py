@@ -25,7 +25,8 @@ ODOMETRY_BIASES = [Bias.SCALE, Bias.TURN_SCALE, Bias.MOUNT_YAW, Bias.YAW_PER_MET
 GYRO_BIASES = [Bias.TURN_SCALE, Bias.OFFSET_X, Bias.OFFSET_Y, Bias.OFFSET_Z]
 
 # Standard deviations before any data: those of wheels that were measured with a ruler, and of a consumer's gyro.
-ODOMETRY_STDDEVS = np.array([0.03, 0.03, 0.03, float(__import__('os').environ.get('Y',.01)), 0.0, 0.0, 0.0])
+# The yaw per metre is that of a robot which drives at 1 m/s.
+ODOMETRY_STDDEVS = np.array([0.03, 0.03, 0.03, 0.01, 0.0, 0.0, 0.0])
 GYRO_STDDEVS = np.array([0.0, 0.01, 0.0, 0.0, 0.02, 0.02, 0.02])
 # Standard deviations of their change in a minute. Tyres warm up and loads change, and so does a gyro's temperature.
 WANDER = np.array([3e-4, 3e-4, 1e-4, 2e-5, 2e-4, 2e-4, 2e-4])

@@ -205,7 +205,6 @@ class Noise:
     scales: Array  # Variance factors: one for each axis, and for odometry a seventh that stays 1.
     correlation_time: float = 0.0  # Seconds for which its error persists.
     evidence: float = 0.0  # The degrees of freedom behind the scales.
-    hidden_variance: Array = field(default_factory=lambda: np.zeros(6))
     # The share of its variance that persists, and is a state of the graph. At 0, a correlation time sets weights.
     persistent_share: float = 0.0
     correlation_distance: float = 0.0  # Metres by which a landmark may move in the view while its error persists.

@@ -24,6 +24,7 @@ class Role:
     is_motion: bool = False  # Its messages extend a track. Those of other roles become observations.
     is_gyro: bool = False  # Its track only turns, so it never leads, and its bias is an offset of its rates.
     ties_to_map: bool = False  # It is a fix: it says where the robot is in the map.
+    may_use_odometry: bool = False  # It may be a localiser's output, which follows the odometry between its scans.
     is_periodic: bool = False  # It publishes at a steady rate, so silence is a fault.
     is_gated: bool = True  # It is tested against the rest of the graph, and may be rejected.
     acts_at_once: bool = False  # It is a command about the present: it waits for nothing, and is never merged.
@@ -54,7 +55,7 @@ ODOMETRY = Role(
     is_motion=True,
     is_periodic=True,
 )
-POSE = Role('pose', _POSE_MESSAGES, (0.1, 0.1, 0.1, 0.05, 0.05, 0.05), ties_to_map=True)
+POSE = Role('pose', _POSE_MESSAGES, (0.1, 0.1, 0.1, 0.05, 0.05, 0.05), ties_to_map=True, may_use_odometry=True)
 LOOP_CLOSURE = Role('loop_closure', _POSE_MESSAGES, (0.05, 0.05, 0.05, 0.02, 0.02, 0.02))
 LANDMARK = Role('landmark', _POSE_MESSAGES, (0.05, 0.05, 0.05, 0.05, 0.05, 0.05))
 GNSS = Role(

@@ -145,6 +145,7 @@ def encode_factor(factor: Factor) -> bytes:
         }
         flags = {'set_aside': factor.is_set_aside, 'frozen': factor.is_frozen}
         fields |= {name: True for name, holds in flags.items() if holds}
+        fields |= {'jump': factor.jump} if factor.jump != 1 else {}
         innovation = () if factor.innovation is None else (factor.innovation,)
         return pack(['observation', fields], factor.measured, factor.whitener, *innovation)
     assert isinstance(factor, Prior | Condensed)
@@ -183,6 +184,7 @@ def decode_factor(data: bytes, dof: int, keys: dict[Any, Any]) -> Factor:
             squared_distance=fields['distance'],
             innovation=rest.reshape(2, dof) if len(rest) else None,
             is_set_aside=fields.get('set_aside', False),
+            jump=fields.get('jump', 1.0),
             is_frozen=fields.get('frozen', False),
             **common,
         )
@@ -226,7 +228,10 @@ def encode_map_state(state: MapState) -> Any:
             source: [noise.scales.tolist(), noise.correlation_time, noise.evidence]
             for source, noise in state.noise.items()
         },
-        'persistence': {source: [noise.persistent_share, noise.correlation_distance, noise.fitted_at] for source, noise in state.noise.items()},
+        'persistence': {
+            source: [noise.persistent_share, noise.correlation_distance, noise.fitted_at]
+            for source, noise in state.noise.items()
+        },
         'suspected_scales': {source: noise.suspected_scale for source, noise in state.noise.items()},
         'biases': {
             source: [noise.bias_stddevs.tolist(), noise.thinned_drift]

@@ -221,7 +221,8 @@ def _mount(
     if not parent or not frames.connected(base, frame):
         return sensor, list(AXES)
     told, prior = SE3._of(frames.find(parent, frame).pose), np.array(sensor.stddev)
-    mounts = [mount for mount in found.mounts if frames.find(base, mount.frame).uncertain_frame == frame]
+    mounts = [mount for mount in found.mounts if frames.connected(base, mount.frame)]  # An IMU's errors are no frames.
+    mounts = [mount for mount in mounts if frames.find(base, mount.frame).uncertain_frame == frame]
     change, stddev = np.zeros(6), prior
     if mounts:
         change, covariance = _correction(engine, max(mounts, key=lambda mount: mount.factors), frame)

@@ -170,7 +170,9 @@ class Baseline:
     def _mark_of(self, fix: Observation) -> _Mark:
         graph = self._graph
         base, drift = self._carried(fix.stamp)
-        rows = (graph.noise.whitener(fix) @ pose_ops.to_fixed_axes(fix.measured, graph.dof).T)[:, :2]
+        # Two fixes share most of an error that persists, so what is learnt of that must not delay the heading.
+        whitener = fix.whitener if graph.noise.has_state(fix) else graph.noise.whitener(fix)
+        rows = (whitener @ pose_ops.to_fixed_axes(fix.measured, graph.dof).T)[:, :2]
         stddev = 1 / math.sqrt(np.square(rows).sum(axis=0).max() / fix.messages + _NO_INFORMATION)
         sensor = pose_ops.compose(base, graph.pose(fix.second_mount))[:3]
         return _Mark(fix.stamp, base, sensor, fix.measured[:3], drift, stddev)
@@ -202,15 +204,15 @@ class YoungHeading:
                 self._way += extent_of(self._trajectory.leader.parts(self._stamp, fix.stamp)[0])[0]
             self._stamp = fix.stamp
 
-    def variances(self, persisting: float) -> Array:
-        """By ROS axis. `persisting` is the variance of the fixes' error that does not average out.
+    def variances(self) -> Array:
+        """By ROS axis.
 
         While the way is hardly longer than one fix's error, the estimate may also be in the wrong valley of the cost.
         That doubt fades fast.
         """
         of_valley = (_FIX_SIGMAS * self._stddev / self._way) ** 4
-        of_position, of_heading = of_valley * self._way**2, of_valley + persisting / self._way**2
-        return np.array([of_position, of_position, 0.0, 0.0, 0.0, min(of_heading, UNKNOWN_HEADING)])
+        of_position = of_valley * self._way**2
+        return np.array([of_position, of_position, 0.0, 0.0, 0.0, min(of_valley, UNKNOWN_HEADING)])
 
 
 def _separation(old: _Mark, new: _Mark) -> float:

@@ -69,7 +69,9 @@ class Evidence(NamedTuple):
             return (np.add.reduceat(values.reshape(len(slots), -1), starts) / counts[:, None])[latest]
 
         is_first, claims = np.diff(self.runs[starts[latest]], prepend=-1) != 0, means(self.claims)
-        intervals, *steps = (np.diff(means(each), axis=0, prepend=0) for each in (self.seconds, self.metres, *self.sums))
+        intervals, *steps = (
+            np.diff(means(each), axis=0, prepend=0) for each in (self.seconds, self.metres, *self.sums)
+        )
         white = means(self.claims / self.messages[:, None]) / counts[latest, None]
         columns = [is_first[:, None], intervals, *steps, means(self.errors), means(self.by_pose), claims, white]
         return ErrorSeries(np.hstack(columns), self.start)

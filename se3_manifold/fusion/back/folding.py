@@ -178,7 +178,9 @@ class Folder:
             relation = relation.with_second_moved(graph.pose(antenna))
             estimate = pose_ops.compose(estimate, graph.pose(antenna))
         measured, information = relation.as_factor(estimate)
-        if isinstance(second, Landmark):  # The solver would turn one without an orientation by rounding errors for ever.
+        if isinstance(
+            second, Landmark
+        ):  # The solver would turn one without an orientation by rounding errors for ever.
             is_measured = information.diagonal() > _UNMEASURED_SHARE * information.diagonal().max()
             information = information * np.outer(is_measured, is_measured)
         graph.add(

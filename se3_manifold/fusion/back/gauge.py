@@ -90,16 +90,10 @@ class Gauge:
         Inside the graph the open directions are held, since a variance this large next to a tight edge
         would corrupt the other marginals.
         """
-        graph, noise = self._graph, self._graph.noise
+        graph = self._graph
         if not self.localised:
             return unlocalised_variance(graph.planar)
-        hidden = [
-            noise[name].hidden_variance
-            for name in self._fix_sources
-            if name not in noise.learning or noise[name].evidence
-        ]
-        extra = np.zeros(6) + (np.min(hidden, axis=0) if hidden else 0.0)
-        persisting = extra[:2].max()
+        extra = np.zeros(6)
         extra[: graph.space] += UNKNOWN_POSITION * self._open.diagonal().round(_OPEN_DECIMALS)
         is_held = self.holds_heading
         # Priors that keep a robot upright would average out, but a long slope does not.
@@ -113,7 +107,7 @@ class Gauge:
             extra[:2] += self._baseline.reach(graph.stamps[-1]) ** 2
             extra[5] += COMPASS_OFFSET_VARIANCE if self.is_steered else UNKNOWN_HEADING
         elif self._young_heading:
-            extra += self._young_heading.variances(persisting)
+            extra += self._young_heading.variances()
         return extra
 
     def unobserved(self) -> tuple[str, ...]:

@@ -37,9 +37,8 @@ class NoiseModels:
         self.learning_odometries = [name for name in self.learning if sources[name].role.is_motion]
         for name, source in sources.items():
             if source.role.is_gyro:  # No gyro is without an offset, whatever is known of its noise.
-                self[name].bias_stddevs = GYRO_STDDEVS * ~np.isin(
-                    Bias, [Bias.OFFSET_X, Bias.OFFSET_Y] * config.two_d_mode
-                )
+                unseen = [Bias.OFFSET_X, Bias.OFFSET_Y] if config.two_d_mode else []
+                self[name].bias_stddevs = GYRO_STDDEVS * ~np.isin(range(len(Bias)), unseen)
         # By odometry: whether its noise now comes from `stddev`, and not from its messages.
         self.is_modelled = {name: sources[name].has_modelled_noise for name in config.odometries}
 

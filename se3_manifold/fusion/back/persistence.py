@@ -22,8 +22,7 @@ from se3_manifold.geometry.arrays import Array
 # A claim that falls below this share of the variance is another kind of solution, as when RTK is fixed again. The
 # error then starts afresh.
 _NEW_SOLUTION = 1 / 9
-import os
-_USUAL_CHANGE = float(os.environ.get('U',2))
+_USUAL_CHANGE = 2.0  # Chi-square per axis. A state that changes by more has jumped.
 _SHORTEST_INTERVAL = 1e-3  # Seconds. Two states that are closer in time could not be told apart.
 _ROUNDED_SHARE = 1e-9  # A direction with a smaller share of a whitener is not measured by it.
 
@@ -97,7 +96,7 @@ class PersistentErrors:
         square = float(np.square(self._states.errors(member.ties)).sum()) / observation.rank
         if not at or square <= _USUAL_CHANGE:
             return False
-        observation.jump = (square / _USUAL_CHANGE) ** float(os.environ.get('P',1))
+        observation.jump = square / _USUAL_CHANGE
         self._tie(chain, at)
         return True
 

@@ -4,10 +4,9 @@ A smooth misfit between a source and the odometry may be the error of either. So
 odometry's noise free: white noise, and white noise plus a Gauss-Markov error. The more probable one is taken.
 
 Real errors have many time scales, and the fastest would decide a fit to single messages. But the slow ones decide the
-covariance. So a fast source is also fitted by its means over a second or two, and those give the size.
+covariance. So a fast source is also fitted by its means over a few seconds, and those give the size.
 """
 
-from dataclasses import replace
 from enum import IntEnum
 from itertools import islice
 from typing import NamedTuple
@@ -21,24 +20,29 @@ from se3_manifold.fusion.readings import NO_STAMP, SECOND
 from se3_manifold.fusion.records import Observation
 from se3_manifold.geometry.arrays import Array
 import os
+
 DEBUG = os.environ.get('DBG')
 
 _FEWEST, _MOST = 4, 3000  # Observations. Fewer show no scatter, and the latest so many bound the time.
 # A fit is due once the observations span this much more time than at the last one, or after this long.
 _GROWTH, _LONGEST_WAIT = 0.15, 120 * SECOND
 _MOST_SINGLES, _MOST_MEANS = 150, 300  # Steps of the two series. They bound the time.
-_INSTANT, _LONGEST_MEAN, _FEWEST_MEANS = 1e-3, float(os.environ.get('LM',4)), 12  # Seconds, twice. A young series gets shorter means.
+_INSTANT, _LONGEST_MEAN = 1e-3, 4.0  # Seconds. A mean over the second leaves out the flicker of multipath.
+_FEWEST_MEANS = 12  # A young series gets shorter means, so that there are so many.
 
-# Log odds. An error is taken to persist once that is this much more probable, and as white again below the second.
-_TO_PERSIST, _TO_BE_WHITE = 4.0, -3.0
-# A source that scatters by under this share of its claim may hide a slow error. It is taken to, until that is unlikely.
-_FAR_BELOW_CLAIM = 0.25
+_TO_PERSIST, _TO_GO_ON = 4.0, 0.5  # The log odds from which an error is taken to persist: at first, and from then on.
+# A source that scatters by under this share of its claim may hide a slow error. It is taken to, down to these odds.
+_FAR_BELOW_CLAIM, _TO_HIDE = 0.25, -3.0
+# Between these factors a claim stops being a guide. The size then gets a margin of up to one standard deviation.
+_NEARLY_RIGHT, _USELESS = 3.0, 9.0
 _LONGEST_CORRELATION = 300.0  # Seconds. Residuals cannot tell a slower error from a constant one.
 # A fix without a claim keeps this share of `stddev`'s variance. For GNSS that is 0.45 m, the best there is without RTK.
 _LEAST_WITHOUT_CLAIM = 0.05
-_LEAST_WHITE_SHARE = float(os.environ.get('W',1e-3))  # It keeps the graph well conditioned, and costs little if the noise is less still.
+_LEAST_WHITE_SHARE = 1e-3  # It keeps the graph well conditioned, and costs little if the noise is less still.
 _LOWEST_SCALE, _HIGHEST_SCALE = 0.01, 1e6  # As for white noise, in `learning.py`.
-_OVER_RESIDUALS = 2.0  # The estimate takes up about half of the variance of a sighting's error.
+_OVER_RESIDUALS = (
+    2.0  # The search starts from so many times the variance of the residuals, since the estimate takes up some.
+)
 # Beside an error that persists, the odometry is taken to be sound: it errs by at most so many m² and rad² for each
 # metre, as a skid-steered robot on grass does, or by this factor on its claim.
 _WORST_ODOMETRY, _LOOSEST_AT_LEAST = np.array([0.03, 0.01]), 4.0
@@ -74,7 +78,8 @@ def sources_by_sensor(graph: FactorGraph, names: list[str]) -> list[list[str]]:
     groups: dict[object, list[str]] = {}
     for name in names:
         source = graph.config.sources[name]
-        groups.setdefault(replace(source, topic='', child='') if source.role.is_relative else name, []).append(name)
+        sensor = source.role, source.frame, source.use, source.covariance, source.stddev, source.correlation_time
+        groups.setdefault(sensor if source.role.is_relative else name, []).append(name)
     return list(groups.values())
 
 
@@ -98,11 +103,18 @@ def fit_persistence(graph: FactorGraph, sources: list[str]) -> Fit | None:
     odds = max(one.log_evidence - other.log_evidence for one, other in zip(persistent, white, strict=True))
     if DEBUG:
         for series, a, b in zip(all_series, persistent, white):
-            print(sources[0], f'{span/1e9:6.1f} n={len(series.steps)} odds {a[2]-b[2]:7.1f}', np.exp(a[0][:6]).round(3), a[1][5].round(2), np.exp(b[0][[0,1,5]]).round(3), graph.noise[evidence.odometry].scales.round(2)[[0,1,5]])
+            print(
+                sources[0],
+                f'{span / 1e9:6.1f} n={len(series.steps)} odds {a[2] - b[2]:7.1f}',
+                np.exp(a[0][:6]).round(3),
+                a[1][5].round(2),
+                np.exp(b[0][[0, 1, 5]]).round(3),
+                graph.noise[evidence.odometry].scales.round(2)[[0, 1, 5]],
+            )
     may_hide = white[0].values[_Is.TOTAL] < np.log(_FAR_BELOW_CLAIM)
-    if configured or odds > (_TO_BE_WHITE if noise.persistent_share or may_hide else _TO_PERSIST):
+    if configured or odds > (_TO_HIDE if may_hide else _TO_GO_ON if noise.persistent_share else _TO_PERSIST):
         fit = _sized(persistent[0], persistent[-1], latest, graph.space, _most_for(evidence, latest))
-        scales = _odometry_scales(graph, evidence.odometry, persistent[-1], latest)
+        scales = _odometry_scales(graph, evidence.odometry, persistent[-1].values, latest)
         return fit._replace(seconds=configured or fit.seconds, odometry_scales=scales)
     if not noise.persistent_share:
         return None
@@ -111,8 +123,9 @@ def fit_persistence(graph: FactorGraph, sources: list[str]) -> Fit | None:
 
 def _series_of(evidence: Evidence, seconds: float) -> list[ErrorSeries]:
     """That of single observations, and that of means if it is much coarser."""
-    singles, interval = evidence.series(_INSTANT, _MOST_SINGLES), np.clip(seconds / _FEWEST_MEANS, _INSTANT, _LONGEST_MEAN)
-    means, count = evidence.series(interval, _MOST_MEANS), len(evidence.runs)
+    interval = min(max(seconds / _FEWEST_MEANS, _INSTANT), _LONGEST_MEAN)
+    singles, means = evidence.series(_INSTANT, _MOST_SINGLES), evidence.series(interval, _MOST_MEANS)
+    count = len(evidence.runs)
     return [singles] if count <= _MOST_SINGLES and 2 * len(means.steps) > count else [singles, means]
 
 
@@ -124,7 +137,7 @@ def _prior(graph: FactorGraph, evidence: Evidence, latest: Observation, configur
         of_odometry = (2.0, 1.5 if noise.is_modelled[evidence.odometry] else 2.0)
     has_height = not graph.planar and measured[2] and measured[:2].any()
     has_orientation = measured[graph.space :].any() and measured[: graph.space].any()
-    rows = [
+    rows = [  # In the order of `_Is`: the mean, and the standard deviations below and above it.
         (0.0, *of_odometry),
         (0.0, *of_odometry),
         (np.log(configured), 0.0, 0.0) if configured else (np.log(30.0), 1.2, 1.2),
@@ -134,9 +147,9 @@ def _prior(graph: FactorGraph, evidence: Evidence, latest: Observation, configur
         (0.0, float(has_height), float(has_height)),
         (0.0, float(has_orientation), float(has_orientation)),
     ]
-    highest = np.full(len(_Is), np.inf)
-    highest[: _Is.SECONDS] = np.log(np.maximum(_WORST_ODOMETRY / (evidence.variances_per_metre + _TINY), _LOOSEST_AT_LEAST))
-    return Prior(*np.array(rows).T, highest)
+    loosest = np.log(np.maximum(_WORST_ODOMETRY / (evidence.variances_per_metre + _TINY), _LOOSEST_AT_LEAST))
+    mean, below, above = np.array(rows).T
+    return Prior(mean, below, above, np.append(loosest, np.full(len(_Is) - len(loosest), np.inf)))
 
 
 def _as_white(prior: Prior) -> Prior:
@@ -167,16 +180,16 @@ def _by_axis(values: Array, space: int) -> Array:
 
 
 def _sized(of_singles: Posterior, of_means: Posterior, latest: Observation, space: int, most: float) -> Fit:
-    """The slow part of an error hides in the estimate. So the error gets its expected size and not its likeliest, and
-    at least what is left of the claim. It keeps the pace at which it was seen to change, and so lasts longer.
+    """The slow part of an error hides in the estimate. So the error is given a margin, and at least what is left
+    of the claim. It keeps the pace at which it was seen to change, and so lasts longer.
     """
     values = of_means.values
     total, seconds, metres = np.exp(values[[_Is.TOTAL, _Is.SECONDS, _Is.METRES]])
     white = max(np.exp(one[_Is.TOTAL]) * _white_share(one) for one in (of_singles.values, values))
     found = total * (1 - _white_share(values))
     least = 1.0 if latest.has_own_covariance or latest.is_sighting else _LEAST_WITHOUT_CLAIM
-    margin = np.exp(np.sqrt(of_means.variances[_Is.TOTAL]) * np.clip(np.log(total/float(os.environ.get('A',3)))/np.log(3), 0, 1))
-    growth = max(margin, (least - white) / found)
+    doubt = np.interp(np.log(total), np.log([_NEARLY_RIGHT, _USELESS]), [0, 1])
+    growth = max(np.exp(doubt * np.sqrt(of_means.variances[_Is.TOTAL])), (least - white) / found)
     growth = min(growth, max(most - white, white) / found)
     return Fit(
         _bounded(_by_axis(values, space) * (white + growth * found) / total, latest),
@@ -191,20 +204,15 @@ def _most_for(evidence: Evidence, latest: Observation) -> float:
     """The largest factor on the claims. In a landmark's own run the odometry's drift passes for its error, but its
     residuals show the truth, since it is checked by other landmarks and other visits.
     """
-    return max(float(os.environ.get('K',1)) * evidence.misfit, 1.0) if latest.is_sighting else np.inf
+    return max(evidence.misfit, 1.0) if latest.is_sighting else np.inf
 
 
 def _bounded(scales: Array, latest: Observation) -> Array:
     return scales.clip(1.0 if latest.has_own_covariance else _LOWEST_SCALE, _HIGHEST_SCALE)
 
 
-def _odometry_scales(graph: FactorGraph, odometry: str, posterior: Posterior, latest: Observation) -> dict[str, Array]:
-    """Agreeing with fixes whose error persists proves nothing, so these are never below 1: AMCL's come from this very
-    odometry. Where something else checks the odometry, `Learner` corrects it.
-    """
-    found = np.repeat(np.exp(posterior.values + np.sqrt(posterior.variances))[: _Is.SECONDS], 3)
-    if not os.environ.get('T'):
-        found = np.maximum(np.repeat(np.exp(posterior.values)[: _Is.SECONDS], 3), np.minimum(graph.noise[odometry].scales[:6], 1.0))
-    elif os.environ['T']=='2':
-        found = np.repeat(np.exp(posterior.values)[: _Is.SECONDS], 3)
+def _odometry_scales(graph: FactorGraph, odometry: str, values: Array, latest: Observation) -> dict[str, Array]:
+    """Agreeing with fixes that may come from this very odometry, as AMCL's do, does not tighten it."""
+    lowest = np.minimum(graph.noise[odometry].scales[:6], 1.0) if latest.role.may_use_odometry else _LOWEST_SCALE
+    found = np.maximum(np.repeat(np.exp(values[: _Is.SECONDS]), 3), lowest)
     return {odometry: found} if odometry in graph.noise.learning else {}

@@ -163,6 +163,7 @@ class Pipeline:
             if self._admission.admit(observation):
                 self._self_calibration.take(observation)
                 if self.graph.persistent_errors.allow_for_jump(observation):
+                    self.graph.refresh(observation)
                     self.graph.converge()
                 self._checkpoint.note_judged(observation)
                 self._estimate_newest_knot()

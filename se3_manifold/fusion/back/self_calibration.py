@@ -7,6 +7,7 @@ odometries show less, and there it must first be significant.
 
 import bisect
 from collections.abc import Callable
+from itertools import islice
 
 import numpy as np
 
@@ -14,7 +15,7 @@ from se3_manifold.fusion.back.factor_graph import FactorGraph
 from se3_manifold.fusion.biases import ODOMETRY_BIASES, ODOMETRY_STDDEVS, Bias
 from se3_manifold.fusion.exchange import Calibration
 from se3_manifold.fusion.keys import Mount
-from se3_manifold.fusion.readings import SECOND
+from se3_manifold.fusion.readings import SECOND, extent_of
 from se3_manifold.fusion.records import Edge, Observation
 from se3_manifold.geometry.arrays import Array
 
@@ -22,10 +23,15 @@ from se3_manifold.geometry.arrays import Array
 _SHOWN_BY_CLOSURES = [Bias.SCALE, Bias.YAW_PER_METRE]
 _TELLING_VARIANCE = 0.1  # rad². A fix whose heading has a larger one says nothing about a few degrees.
 _DENOISE_EVERY = 4 * SECOND  # The noise of so few edges weighs little against the prior.
-_EDGES_FOR_JITTER = 200  # The latest so many. It bounds the time.
+_LATEST_EDGES = 200  # So many show an odometry's jitter and speed. It bounds the time.
 _SIGNIFICANT = 3.5  # Standard deviations. The test is repeated at each review, so it must be strict.
 _SUSPECTED = 2.0  # Standard deviations. From here on a bias gets a closer look, and a scale widens the covariance.
-_WORTH_WIDENING = np.array([3.5,1.5,1.5,1,9,9,9])  # A bias of so many times its prior's standard deviation gets a prior as wide as itself.
+_OUT_OF_PRIOR = 3.5  # A bias of so many times its prior's standard deviation gets a prior as wide as itself.
+_SAME_PRIOR = 0.2  # A prior that would change by less than this share stays.
+# Unequal wheels turn a narrow robot more than a wide one, and narrow robots are slow. So the prior on the yaw per
+# metre is divided by the usual speed, within these m/s.
+_SLOWEST, _FASTEST = 0.3, 5.0
+_USUAL_QUANTILE = 0.75  # Of the edges' speeds. It leaves out the stops.
 
 
 class SelfCalibration:
@@ -53,11 +59,11 @@ class SelfCalibration:
 
 
 def review_biases(graph: FactorGraph, relearn: Callable[[str], None]) -> None:
-    """Widens priors that are too tight, and takes in biases that have become significant.
+    """Renews the priors, and takes in biases that have become significant.
 
     `relearn` learns an odometry's noise again from the graph as it is.
     """
-    changed = [_widen_prior(graph, source) for source in graph.config.odometries if source in graph.calibrations]
+    changed = [_renew_prior(graph, source) for source in graph.config.odometries if source in graph.calibrations]
     for source in graph.noise.learning_odometries:
         if (bias := _most_significant(graph, source, relearn)) is not None:
             _switch_on(graph, [bias])  # Two odometries show only their difference, so either may be wrong.
@@ -86,7 +92,7 @@ def denoise_all(graph: FactorGraph) -> None:
 
 def _denoise(graph: FactorGraph, source: str) -> None:
     edges = sorted((edge for edge in graph.edges.values() if edge.source == source), key=lambda edge: edge.first.stamp)
-    graph.calibrations[source].measure_jitter(edges[-_EDGES_FOR_JITTER:])
+    graph.calibrations[source].measure_jitter(edges[-_LATEST_EDGES:])
     graph.attach_to_biases(edges, denoised=True)
 
 
@@ -105,14 +111,21 @@ def _shown_by(observation: Observation) -> list[Bias]:
     return shown + [Bias.SCALE] * bool(has_place) + [Bias.MOUNT_YAW] * bool(has_place and has_heading and is_rigid)
 
 
-def _widen_prior(graph: FactorGraph, source: str) -> bool:
+def _renew_prior(graph: FactorGraph, source: str) -> bool:
     """A skid-steered robot turns by a third less than its wheels say, which the prior must not resist."""
     stddevs, sizes = graph.noise[source].bias_stddevs, np.abs(graph.calibrations[source].estimate().mean)
     if not any(one.used and not one.is_closure for one in graph.observations.values()):
         sizes[Bias.SCALE] = 0.0  # Only the prior keeps closures from shrinking the map.
-    if (sizes <= _WORTH_WIDENING * stddevs).all():
+    usual = stddevs.copy()
+    edges = list(islice((edge for edge in reversed(graph.edges.values()) if edge.source == source), _LATEST_EDGES))
+    if edges and stddevs[Bias.YAW_PER_METRE]:
+        speed = np.quantile([extent_of(edge.measured)[0] * SECOND / edge.duration for edge in edges], _USUAL_QUANTILE)
+        usual[Bias.YAW_PER_METRE] = ODOMETRY_STDDEVS[Bias.YAW_PER_METRE] / np.clip(speed, _SLOWEST, _FASTEST)
+    renewed = np.where(sizes > _OUT_OF_PRIOR * usual, sizes, usual)
+    if np.allclose(renewed, stddevs, rtol=_SAME_PRIOR, atol=0):
         return False
-    graph.set_bias_stddevs(source, np.maximum(stddevs, sizes))
+    graph.noise[source].bias_stddevs = renewed
+    graph.calibrations[source].renew_prior()
     return True
 
 
