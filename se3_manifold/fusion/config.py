@@ -219,6 +219,10 @@ class FusionConfig:
         return [name for name, source in self.sources.items() if source.role.is_gyro]
 
     @property
+    def motion_sources(self) -> list[str]:
+        return self.odometries + self.imus
+
+    @property
     def fix_sources(self) -> list[str]:
         """If there are any, the robot is not localised until one of them has spoken."""
         return [name for name, source in self.sources.items() if source.role.ties_to_map]

@@ -114,12 +114,16 @@ class Learner:
     def _learn_persistence(self) -> None:
         graph, changed = self._graph, set()
         for names in sources_by_sensor(graph, self._others):
-            if fit := fit_persistence(graph, names):
-                for noise in map(self._noise.__getitem__, names):
-                    noise.scales, noise.persistent_share = fit.scales, fit.share
-                    noise.correlation_time, noise.correlation_distance = fit.seconds, fit.metres
-                changed.update(names)
-                for odometry, scales in fit.odometry_scales.items() if self._only_persistent_fixes() else ():
+            if (findings := fit_persistence(graph, names)) is None:
+                continue
+            fit, odometry, scales = findings
+            for name in names if fit else ():
+                noise = self._noise[name]
+                noise.scales, noise.persistent_share, noise.correlation_time, noise.correlation_distance = fit
+                changed.add(name)
+            is_white, is_alone = not self._noise[names[0]].persistent_share, len(graph.config.motion_sources) == 1
+            if scales is not None and odometry in self._odometries and is_alone:
+                if is_white or self._only_persistent_fixes():
                     self._noise[odometry].scales = _odometry_scales(scales)
                     changed.add(odometry)
         if changed:
@@ -131,7 +135,7 @@ class Learner:
         graph = self._graph
         heard = {one.source for one in graph.observations.values() if one.used and one.role.is_gated}
         are_such = (name in graph.config.fix_sources and self._noise[name].persistent_share for name in heard)
-        return len(graph.config.odometries + graph.config.imus) == 1 and bool(heard) and all(are_such)
+        return len(graph.config.motion_sources) == 1 and bool(heard) and all(are_such)
 
     def _edge_sums(self, edges: list[Edge], marginals: Marginals) -> tuple[Array, Array]:
         """The squares and the redundancy of one odometry's edges, by the sensor's axes."""

@@ -27,12 +27,13 @@ _FEWEST, _MOST = 4, 3000  # Observations. Fewer show no scatter, and the latest 
 # A fit is due once the observations span this much more time than at the last one, or after this long.
 _GROWTH, _LONGEST_WAIT = 0.15, 120 * SECOND
 _MOST_SINGLES, _MOST_MEANS = 150, 300  # Steps of the two series. They bound the time.
-_INSTANT, _LONGEST_MEAN = 1e-3, 4.0  # Seconds. A mean over the second leaves out the flicker of multipath.
+_INSTANT, _LONGEST_MEAN = 1e-3, 6.0  # Seconds. A mean over the second leaves out the flicker of multipath.
 _FEWEST_MEANS = 12  # A young series gets shorter means, so that there are so many.
 
 _TO_PERSIST, _TO_GO_ON = 4.0, 0.5  # The log odds from which an error is taken to persist: at first, and from then on.
 # A source that scatters by under this share of its claim may hide a slow error. It is taken to, down to these odds.
 _FAR_BELOW_CLAIM, _TO_HIDE = 0.25, -3.0
+_YOUNG = 30  # So is one that scatters far more than it claims, until there are so many observations to tell by.
 # Between these factors a claim stops being a guide. The size then gets a margin of up to one standard deviation.
 _NEARLY_RIGHT, _USELESS = 3.0, 9.0
 _LONGEST_CORRELATION = 300.0  # Seconds. Residuals cannot tell a slower error from a constant one.
@@ -46,7 +47,10 @@ _OVER_RESIDUALS = (
 # Beside an error that persists, the odometry is taken to be sound: it errs by at most so many m² and rad² for each
 # metre, as a skid-steered robot on grass does, or by this factor on its claim.
 _WORST_ODOMETRY, _LOOSEST_AT_LEAST = np.array([0.03, 0.01]), 4.0
-_TINY = 1e-12  # It stands for zero in a division or a logarithm.
+# The likelihood is flat where the odometry claims far too little, so a second search starts from this factor on that.
+_LOOSE_ODOMETRY = 100.0
+_CLEAR_SIGMAS = 2.0  # A white source loosens the odometry if that is too tight by so many standard deviations.
+_TINY = 1e-12  # It stands for zero in a division.
 _ALL_WHITE = 50.0  # The logarithm of a ratio that leaves no persistent part.
 
 
@@ -64,13 +68,20 @@ class _Is(IntEnum):
 
 
 class Fit(NamedTuple):
-    """A source's noise, as in `Noise`. The odometry is named if its noise must change too."""
+    """A source's noise, as in `Noise`."""
 
     scales: Array
-    share: float
-    seconds: float
-    metres: float
-    odometry_scales: dict[str, Array]
+    share: float = 0.0
+    seconds: float = 0.0
+    metres: float = 0.0
+
+
+class Findings(NamedTuple):
+    """What a source's series says of its own noise and of an odometry's. None leaves a noise as it is."""
+
+    fit: Fit | None
+    odometry: str
+    odometry_scales: Array | None
 
 
 def sources_by_sensor(graph: FactorGraph, names: list[str]) -> list[list[str]]:
@@ -83,8 +94,8 @@ def sources_by_sensor(graph: FactorGraph, names: list[str]) -> list[list[str]]:
     return list(groups.values())
 
 
-def fit_persistence(graph: FactorGraph, sources: list[str]) -> Fit | None:
-    """None if no fit is due, or if the error was white and still is."""
+def fit_persistence(graph: FactorGraph, sources: list[str]) -> Findings | None:
+    """None if no fit is due."""
     noise, configured = graph.noise[sources[0]], graph.config.sources[sources[0]].correlation_time
     own = (one for one in reversed(graph.observations.values()) if one.source in sources and not one.is_closure)
     observations = list(islice((one for one in own if not one.via_alias and not one.is_set_aside), _MOST))
@@ -98,27 +109,28 @@ def fit_persistence(graph: FactorGraph, sources: list[str]) -> Fit | None:
         return None
 
     prior, all_series = _prior(graph, evidence, latest, configured), _series_of(evidence, span / SECOND)
-    persistent = [_posterior(series, prior, evidence, graph.space) for series in all_series]
-    white = [_posterior(series, _as_white(prior), evidence, graph.space) for series in all_series]
+    start = prior.mean.copy()  # With too little noise, the filter would take most steps for outliers.
+    start[_Is.TOTAL] = np.log(max(_OVER_RESIDUALS * evidence.misfit, _LOWEST_SCALE))
+    persistent = [_posterior(series, prior, start, graph.space) for series in all_series]
+    white = [_posterior(series, _as_white(prior), start, graph.space) for series in all_series]
+    start[: _Is.SECONDS] = np.log(_LOOSE_ODOMETRY)
+    loose = _posterior(all_series[-1], _as_white(prior), start, graph.space)
+    white[-1] = max(white[-1], loose, key=lambda one: one.log_evidence)
     odds = max(one.log_evidence - other.log_evidence for one, other in zip(persistent, white, strict=True))
-    if DEBUG:
-        for series, a, b in zip(all_series, persistent, white):
-            print(
-                sources[0],
-                f'{span / 1e9:6.1f} n={len(series.steps)} odds {a[2] - b[2]:7.1f}',
-                np.exp(a[0][:6]).round(3),
-                a[1][5].round(2),
-                np.exp(b[0][[0, 1, 5]]).round(3),
-                graph.noise[evidence.odometry].scales.round(2)[[0, 1, 5]],
-            )
-    may_hide = white[0].values[_Is.TOTAL] < np.log(_FAR_BELOW_CLAIM)
+    scatter, present = np.exp(white[0].values[_Is.TOTAL]), graph.noise[evidence.odometry].scales[:6]
+    may_hide = scatter < _FAR_BELOW_CLAIM or (scatter > _USELESS and len(observations) < _YOUNG)
     if configured or odds > (_TO_HIDE if may_hide else _TO_GO_ON if noise.persistent_share else _TO_PERSIST):
         fit = _sized(persistent[0], persistent[-1], latest, graph.space, _most_for(evidence, latest))
-        scales = _odometry_scales(graph, evidence.odometry, persistent[-1].values, latest)
-        return fit._replace(seconds=configured or fit.seconds, odometry_scales=scales)
-    if not noise.persistent_share:
-        return None
-    return Fit(_bounded(_by_axis(white[0].values, graph.space), latest), 0.0, 0.0, 0.0, {})
+        # Agreeing with fixes that may come from this very odometry, as AMCL's do, does not tighten it.
+        lowest = np.minimum(present, 1.0) if latest.role.may_use_odometry else _LOWEST_SCALE
+        scales = np.maximum(_of_odometry(persistent[-1].values), lowest)
+        return Findings(fit._replace(seconds=configured or fit.seconds), evidence.odometry, scales)
+    is_too_tight = _of_odometry(white[-1].values - _CLEAR_SIGMAS * np.sqrt(white[-1].variances)) > present
+    return Findings(
+        Fit(_bounded(_by_axis(white[0].values, graph.space), latest)) if noise.persistent_share else None,
+        evidence.odometry,
+        np.maximum(_of_odometry(white[-1].values), present) if is_too_tight.any() else None,
+    )
 
 
 def _series_of(evidence: Evidence, seconds: float) -> list[ErrorSeries]:
@@ -140,7 +152,7 @@ def _prior(graph: FactorGraph, evidence: Evidence, latest: Observation, configur
     rows = [  # In the order of `_Is`: the mean, and the standard deviations below and above it.
         (0.0, *of_odometry),
         (0.0, *of_odometry),
-        (np.log(configured), 0.0, 0.0) if configured else (np.log(30.0), 1.2, 1.2),
+        (np.log(configured), 0.0, 0.0) if configured else (np.log(20.0), 1.2, 1.2),
         (np.log(2.0), 1.2 * latest.is_sighting, 1.2 * latest.is_sighting),
         (-2.0, 2.5, 2.5),
         (0.0, 1.0 if latest.has_own_covariance else 2.0, 2.0),
@@ -158,15 +170,11 @@ def _as_white(prior: Prior) -> Prior:
     return Prior(mean, prior.below * is_free, prior.above * is_free, np.full(len(_Is), np.inf))
 
 
-def _posterior(series: ErrorSeries, prior: Prior, evidence: Evidence, space: int) -> Posterior:
-    """The search starts from ample noise. With too little, the filter takes most steps for outliers."""
-
+def _posterior(series: ErrorSeries, prior: Prior, start: Array, space: int) -> Posterior:
     def scores(values: Array) -> Array:
         model = np.concatenate([np.exp(values[: _Is.WHITE]), [_white_share(values)], _by_axis(values, space)])
         return series.scores(model)
 
-    start = prior.mean.copy()
-    start[_Is.TOTAL] = np.log(_OVER_RESIDUALS * evidence.misfit + _TINY).clip(np.log(_LOWEST_SCALE))
     return most_probable(scores, prior, start)
 
 
@@ -196,7 +204,6 @@ def _sized(of_singles: Posterior, of_means: Posterior, latest: Observation, spac
         float(min(growth * found / (white + growth * found), 1 - _LEAST_WHITE_SHARE)),
         float(min(growth * seconds, _LONGEST_CORRELATION)),
         float(growth * metres * latest.is_sighting),
-        {},
     )
 
 
@@ -211,8 +218,5 @@ def _bounded(scales: Array, latest: Observation) -> Array:
     return scales.clip(1.0 if latest.has_own_covariance else _LOWEST_SCALE, _HIGHEST_SCALE)
 
 
-def _odometry_scales(graph: FactorGraph, odometry: str, values: Array, latest: Observation) -> dict[str, Array]:
-    """Agreeing with fixes that may come from this very odometry, as AMCL's do, does not tighten it."""
-    lowest = np.minimum(graph.noise[odometry].scales[:6], 1.0) if latest.role.may_use_odometry else _LOWEST_SCALE
-    found = np.maximum(np.repeat(np.exp(values[: _Is.SECONDS]), 3), lowest)
-    return {odometry: found} if odometry in graph.noise.learning else {}
+def _of_odometry(values: Array) -> Array:
+    return np.repeat(np.exp(values[: _Is.SECONDS]), 3)

@@ -133,7 +133,7 @@ def _most_significant(graph: FactorGraph, source: str, relearn: Callable[[str], 
     """Tries the biases that are left out, with one linear step. None if none of them is significant."""
     noise, closures = graph.noise[source], [one for one in graph.observations.values() if one.used and one.is_closure]
     stddevs, scales, evidence = noise.bias_stddevs, noise.scales, noise.evidence
-    has_company = len(graph.config.odometries + graph.config.imus) > 1
+    has_company = len(graph.config.motion_sources) > 1
     shown = ODOMETRY_BIASES if has_company else _SHOWN_BY_CLOSURES if closures else []
     candidates, noise.suspected_scale = [bias for bias in shown if not stddevs[bias]], 0.0
     if not candidates or not any(edge.source == source for edge in graph.edges.values()):
