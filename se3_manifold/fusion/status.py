@@ -87,6 +87,9 @@ class SourceStatus:
     mode: str = ''  # Where its covariance comes from.
     noise_factor: tuple[float, ...] = ()  # The variance used over the variance claimed, by axis.
     correlation_time: float = 0.0  # Seconds.
+    biases: dict[str, float] = field(default_factory=dict)  # Those that are estimated, and their standard deviations.
+    calibration: str = ''  # Those that stand out, in words.
+    told_biases: tuple[float, ...] = ()  # Their first digits at the latest notice, so that the log is not flooded.
 
     @property
     def in_transit(self) -> int:
@@ -109,5 +112,7 @@ class SourceStatus:
             'covariance': self.mode,
             'noise_factor': [rounded(factor, 3) for factor in self.noise_factor],
             'correlation_time': round(self.correlation_time, 2),
+            'calibration': self.calibration,
+            'biases': {name: rounded(value, 3) for name, value in self.biases.items()},
             'consistency': None if consistency is None else round(consistency, 3),
         }

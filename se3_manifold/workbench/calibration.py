@@ -147,7 +147,7 @@ def _source(
         'time_offset_stddev': offset_stddev,
         'noise_factor': factors.tolist(),
         'noise_factor_log_stddev': spread,
-        **{key: counts[key] for key in ('received', 'used', 'covariance', 'correlation_time')},
+        **{key: counts[key] for key in ('received', 'used', 'covariance', 'correlation_time', 'calibration', 'biases')},
     }
 
 

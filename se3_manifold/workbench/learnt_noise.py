@@ -37,8 +37,13 @@ def with_learnt_noise(
         elif source.covariance != 'auto' and _is_far_from_claim(engine, name):
             source = replace(source, covariance='auto')
             notes.append('That is far from its claim, so `covariance` is now auto.')
-        elif _is_far_from_claim(engine, name):
+        elif _is_far_from_claim(engine, name) and not (counts['calibration'] or noise.persistent_share):
+            # Those two are modelled only under `auto`, which is worth more than a better start.
             source = _start_from_noise(source, streams[0], counts['covariance'], factors, notes)
+    if counts['calibration']:
+        notes.append(f'Its steady errors: {counts["calibration"]}.')
+        if source.covariance != 'auto' and source.role.is_odometry:
+            notes.append('Correct them in the driver, or set `covariance: auto`, which takes them out.')
     if noise.persistent_share and source.covariance == 'auto':
         notes.append(f'Its error persists for about {noise.correlation_time:.0f} s, which `auto` allows for.')
     elif noise.correlation_time and not source.correlation_time:

@@ -179,7 +179,18 @@ def _sources(outcome: Outcome) -> str:
             _by_axis(source['noise_factor']) if source['used'] else '',
         ])  # fmt: skip
     table = _table(['Source and topic', 'Used', 'Dropped', 'Covariance', 'Variance used over claimed'], rows)
-    return f'<h2>Sources</h2>{table}{_note("`observations.csv` has the verdict of each fix, closure and sighting.")}'
+    note = _note('`observations.csv` has the verdict of each fix, closure and sighting.')
+    return f'<h2>Sources</h2>{table}{note}{_calibration(outcome)}'
+
+
+def _calibration(outcome: Outcome) -> str:
+    rows = [
+        [_unbroken([name]), escape(source['calibration'].capitalize() or 'No steady error stands out') + '.']
+        for name, source in outcome.summary['sources'].items()
+        if source['biases']
+    ]
+    note = _note('The fused pose allows for these. `summary.json` has the figures and their standard deviations.')
+    return f'<h2>Calibration</h2>{_table(["Source", "What was found"], rows)}{note}' if rows else ''
 
 
 def _consistency(outcome: Outcome, time: TimeAxis) -> str:

@@ -77,8 +77,8 @@ class Evidence(NamedTuple):
         return ErrorSeries(np.hstack(columns), self.start)
 
 
-def evidence_of(graph: FactorGraph, observations: list[Observation]) -> Evidence | None:
-    """None if there is no odometry between them."""
+def evidence_of(graph: FactorGraph, observations: list[Observation], with_slack: bool) -> Evidence | None:
+    """None if there is no odometry between them. Without `with_slack`, rulings against that are ignored."""
     newest = max(one.stamp for one in observations)
     oldest = graph.stamps[max(bisect.bisect(graph.stamps, newest) - _MOST_KNOTS, 0)]
     streams = dict.fromkeys((one.source, one.witness) for one in observations)
@@ -95,7 +95,7 @@ def evidence_of(graph: FactorGraph, observations: list[Observation]) -> Evidence
     counts = np.searchsorted([edge.second.stamp for edge in edges], stamps, 'right')
     *sums, measured_for = (
         np.cumsum(np.concatenate([0 * each[:1], each]), axis=0)[counts]
-        for each in _of_edges(graph, edges, seconds.translation[0])
+        for each in _of_edges(graph, edges, seconds.translation[0], with_slack)
     )
     is_first = np.diff([numbers[one.source, one.witness] for one in chosen], prepend=-1) != 0
     is_first |= np.diff(stamps - measured_for, prepend=stamps[0]) > _LONGEST_UNMEASURED
@@ -139,7 +139,7 @@ def _edges_between(graph: FactorGraph, start: int, end: int) -> list[Edge]:
     return [edge for edge in edges if edge.source == best]
 
 
-def _of_edges(graph: FactorGraph, edges: list[Edge], origin: Array) -> list[Array]:
+def _of_edges(graph: FactorGraph, edges: list[Edge], origin: Array, with_slack: bool) -> list[Array]:
     """Each one's drift, slopes by the biases and three parts of noise, as left perturbations, and its duration."""
     axes, space, durations = graph.ros_axes, graph.space, np.array([edge.duration for edge in edges])
     ends = _sensors(graph, [(edge.second, edge.second_mount) for edge in edges])
@@ -149,7 +149,7 @@ def _of_edges(graph: FactorGraph, edges: list[Edge], origin: Array) -> list[Arra
     slopes = bias_slopes(np.ascontiguousarray(motions._values), durations / SECOND, graph.planar)[:, :, ODOMETRY_BIASES]
     parts = np.add.reduceat(np.array([edge.covariance_parts for edge in edges]), [0, 3, 6], axis=1)
     slack = np.repeat([(edge.slack, edge.turn_slack) for edge in edges], [space, graph.dof - space], axis=1)
-    parts[:, 2] += slack[:, None] * graph.eye
+    parts[:, 2] += slack[:, None] * graph.eye * with_slack
     return [apply(carry, drift), carry @ slopes, sandwich(carry[:, None], parts), durations]
 
 

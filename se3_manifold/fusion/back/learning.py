@@ -1,7 +1,8 @@
 """`covariance: auto`: learns each source's noise from its disagreement with the others.
 
 The method is restricted maximum likelihood on each axis's log variance: the squares left in a
-source's residuals are set against the redundancy that the graph leaves it.
+source's residuals are set against the redundancy that the graph leaves it. That holds for white
+noise, so `persistence_fit.py` and `self_calibration.py` have their turn first.
 """
 
 from itertools import islice
@@ -117,21 +118,21 @@ class Learner:
             if (findings := fit_persistence(graph, names)) is None:
                 continue
             fit, odometry, scales = findings
-            for name in names if fit else ():
-                noise = self._noise[name]
-                noise.scales, noise.persistent_share, noise.correlation_time, noise.correlation_distance = fit
-                changed.add(name)
-            is_white, is_alone = not self._noise[names[0]].persistent_share, len(graph.config.motion_sources) == 1
-            if scales is not None and odometry in self._odometries and is_alone:
-                if is_white or self._only_persistent_fixes():
-                    self._noise[odometry].scales = _odometry_scales(scales)
-                    changed.add(odometry)
+            if fit:
+                for noise in (self._noise[name] for name in names):
+                    noise.scales, noise.persistent_share, noise.correlation_time, noise.correlation_distance = fit
+                changed.update(names)
+            is_alone = graph.config.motion_sources == self._odometries == [odometry]  # Several check each other.
+            is_white = not self._noise[names[0]].persistent_share
+            if scales is not None and is_alone and (is_white or self._only_persistent_fixes()):
+                self._noise[odometry].scales = _odometry_scales(scales)
+                changed.add(odometry)
         if changed:
             graph.reweigh(changed)
             graph.converge()
 
     def _only_persistent_fixes(self) -> bool:
-        """Whether nothing else checks the odometry. Its residuals then hold the part of their error that the model misses."""
+        """Whether nothing else checks the odometry. Its residuals then hold what their model misses."""
         graph = self._graph
         heard = {one.source for one in graph.observations.values() if one.used and one.role.is_gated}
         are_such = (name in graph.config.fix_sources and self._noise[name].persistent_share for name in heard)

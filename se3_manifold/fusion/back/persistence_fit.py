@@ -19,9 +19,6 @@ from se3_manifold.fusion.back.posterior import Posterior, Prior, most_probable
 from se3_manifold.fusion.readings import NO_STAMP, SECOND
 from se3_manifold.fusion.records import Observation
 from se3_manifold.geometry.arrays import Array
-import os
-
-DEBUG = os.environ.get('DBG')
 
 _FEWEST, _MOST = 4, 3000  # Observations. Fewer show no scatter, and the latest so many bound the time.
 # A fit is due once the observations span this much more time than at the last one, or after this long.
@@ -31,9 +28,9 @@ _INSTANT, _LONGEST_MEAN = 1e-3, 6.0  # Seconds. A mean over the second leaves ou
 _FEWEST_MEANS = 12  # A young series gets shorter means, so that there are so many.
 
 _TO_PERSIST, _TO_GO_ON = 4.0, 0.5  # The log odds from which an error is taken to persist: at first, and from then on.
-# A source that scatters by under this share of its claim may hide a slow error. It is taken to, down to these odds.
-_FAR_BELOW_CLAIM, _TO_HIDE = 0.25, -3.0
-_YOUNG = 30  # So is one that scatters far more than it claims, until there are so many observations to tell by.
+# A source that scatters so many times less than it claims may hide a slow error, and is taken to down to these odds.
+# So is one that scatters so many times more, until there are so many observations to tell by.
+_FAR_FROM_CLAIM, _TO_HIDE, _YOUNG = 4.0, -3.0, 40
 # Between these factors a claim stops being a guide. The size then gets a margin of up to one standard deviation.
 _NEARLY_RIGHT, _USELESS = 3.0, 9.0
 _LONGEST_CORRELATION = 300.0  # Seconds. Residuals cannot tell a slower error from a constant one.
@@ -98,14 +95,18 @@ def fit_persistence(graph: FactorGraph, sources: list[str]) -> Findings | None:
     """None if no fit is due."""
     noise, configured = graph.noise[sources[0]], graph.config.sources[sources[0]].correlation_time
     own = (one for one in reversed(graph.observations.values()) if one.source in sources and not one.is_closure)
-    observations = list(islice((one for one in own if not one.via_alias and not one.is_set_aside), _MOST))
+    observations = list(islice((one for one in own if not one.via_alias and not one.is_frozen), _MOST))
+    # What was disputed says nothing of the usual error, unless the claims that opened the dispute were useless.
+    is_discredited, is_young = noise.scales.max() > _FAR_FROM_CLAIM, len(observations) < _YOUNG
+    heeds_disputes = not (is_discredited and is_young)
+    observations = [one for one in observations if not (one.is_set_aside and heeds_disputes)]
     if len(observations) < _FEWEST:
         return None
     latest, span = observations[0], observations[0].stamp - observations[-1].stamp
     if noise.fitted_at != NO_STAMP and latest.stamp - noise.fitted_at < min(_GROWTH * span, _LONGEST_WAIT):
         return None
     noise.fitted_at = latest.stamp
-    if (evidence := evidence_of(graph, observations)) is None:
+    if (evidence := evidence_of(graph, observations, heeds_disputes)) is None:
         return None
 
     prior, all_series = _prior(graph, evidence, latest, configured), _series_of(evidence, span / SECOND)
@@ -118,8 +119,9 @@ def fit_persistence(graph: FactorGraph, sources: list[str]) -> Findings | None:
     white[-1] = max(white[-1], loose, key=lambda one: one.log_evidence)
     odds = max(one.log_evidence - other.log_evidence for one, other in zip(persistent, white, strict=True))
     scatter, present = np.exp(white[0].values[_Is.TOTAL]), graph.noise[evidence.odometry].scales[:6]
-    may_hide = scatter < _FAR_BELOW_CLAIM or (scatter > _USELESS and len(observations) < _YOUNG)
-    if configured or odds > (_TO_HIDE if may_hide else _TO_GO_ON if noise.persistent_share else _TO_PERSIST):
+    may_hide = scatter < 1 / _FAR_FROM_CLAIM or (scatter > _FAR_FROM_CLAIM and is_young)
+    needed = _TO_HIDE if may_hide else _TO_GO_ON if noise.persistent_share or is_discredited else _TO_PERSIST
+    if configured or odds > needed:
         fit = _sized(persistent[0], persistent[-1], latest, graph.space, _most_for(evidence, latest))
         # Agreeing with fixes that may come from this very odometry, as AMCL's do, does not tighten it.
         lowest = np.minimum(present, 1.0) if latest.role.may_use_odometry else _LOWEST_SCALE

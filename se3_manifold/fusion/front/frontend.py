@@ -10,7 +10,7 @@ from se3_manifold.fusion.front.clock import ClockWatch, Held
 from se3_manifold.fusion.front.health import Health
 from se3_manifold.fusion.front.idle_settings import SettingsWatch
 from se3_manifold.fusion.front.journal import Journal, Subject
-from se3_manifold.fusion.front.learnt import report_noise
+from se3_manifold.fusion.front.learnt import report_biases, report_noise
 from se3_manifold.fusion.front.map_inputs import MapInputs
 from se3_manifold.fusion.front.monitor import HealthMonitor
 from se3_manifold.fusion.front.routing import Router
@@ -156,6 +156,7 @@ class Frontend:
                 odometry = self._map.odometries.get(name)
                 planar = self.config.two_d_mode and odometry is not None and not odometry.base_T_sensor[3:5].any()
                 report_noise(name, source, snapshot.noise[name], planar, self.statuses[name], self.notices)
+                report_biases(name, snapshot.noise[name].calibration, self.statuses[name], self.notices)
 
     # Questions.
 

@@ -15,7 +15,8 @@ from se3_manifold.geometry.poses import SE3
 
 _LOOKED_AT = 60 * SECOND  # The latest stretch of this length is judged,
 _LEG, _FEWEST_LEGS = 4.0, 4  # in legs of so many metres, which stand out from the fixes' noise.
-_LEARNT_FACTOR = 10.0  # Until its noise has been learnt to be so many times its claim, an odometry is not suspected,
+# An odometry is not suspected until its noise has been learnt to be so many times its claim, or it has such a bias,
+_LEARNT_FACTOR, _LEARNT_BIAS = 10.0, 0.2
 _SLIPPING_SHARE, _SLIPPED_LATELY = 0.5, 15 * SECOND  # unless it slipped for this share of the time, and so lately.
 # A sound odometry errs on a leg by less than this share of its length, and this share of its turn plus so many
 # radians. A skid-steered robot on grass has two thirds of that.
@@ -42,7 +43,9 @@ def diagnose(graph: FactorGraph, history: TrackHistory) -> Doubt | None:
     slipped_until = max((edge.second.stamp for edge in slipped), default=start)
     keeps_slipping = sum(edge.duration for edge in slipped) > _SLIPPING_SHARE * _LOOKED_AT
     if not keeps_slipping or history.last - slipped_until > _SLIPPED_LATELY:
-        is_suspected = graph.noise[history.source].scales.max() > _LEARNT_FACTOR
+        chain = graph.calibrations.get(history.source)
+        is_biased = chain is not None and np.abs(chain.estimate().mean).max() > _LEARNT_BIAS
+        is_suspected = is_biased or graph.noise[history.source].scales.max() > _LEARNT_FACTOR
         knots = [knot for knot in knots if knot.stamp >= slipped_until and is_suspected]
     if len(knots) <= _FEWEST_LEGS:
         return None
