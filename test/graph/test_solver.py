@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from se3_manifold import SE2, SE3
-from se3_manifold.graph.solver import POSE, RELATIVE_POSE, Solver
+from se3_manifold.graph.solver import LINEAR, POSE, RELATIVE_POSE, VECTOR, Solver
 from support import numeric_jacobian
 
 
@@ -154,3 +154,45 @@ def test_no_sequence_of_calls_with_any_values_crashes(dof, width, anchor):
             except (IndexError, ValueError):
                 refused += 1
     assert 1000 < refused < 15_000
+
+
+@pytest.mark.parametrize('group', [SE2, SE3])
+@pytest.mark.parametrize('batch', [True, False])
+def test_terms_in_vectors_match_a_dense_solve(group, batch):
+    random, dof, count = np.random.default_rng(0), group.dof, 8
+    truth = group.exp(random.normal(size=(count, dof)))
+    solver, width, factors = Solver(dof, len(truth._values[0]), False), len(truth._values[0]), {}
+    solver.add_variables(truth[0]._values, fixed=True)
+    solver.add_variables(truth[1:]._values)
+    vectors = solver.add_variables(np.zeros((3, width)), kind=VECTOR)
+    for vector in vectors:
+        handle = solver.add_factors([-1] * 4, np.pad(np.full(dof, 0.1), (0, width - dof)), np.eye(dof), kind=LINEAR)
+        solver.set_terms(handle, [vector, -1], [np.eye(dof)] * 2)
+    for i, j in [*((k - 1, k) for k in range(1, count)), (0, 4), (2, 7), (1, 6)]:
+        measured = (truth[i].inverse() @ truth[j]).plus(random.normal(0, 0.02, dof))
+        handle = int(solver.add_factors([i, j, -1, -1], measured._values, 100 * np.eye(dof))[0])
+        for _ in range(2):  # The second terms replace the first.
+            chosen, slopes = random.choice(3, 2, replace=False), random.normal(0, 0.1, (2, dof, dof))
+            solver.set_terms(handle, vectors[chosen], slopes)
+            solver.update(1, 0.05, 0.05)
+        factors[handle] = [i, j, -1, -1], measured, chosen, slopes
+    solver.optimize(True, 50, 1e-16) if batch else solver.update(30, 1e-9, 1e-9)
+
+    poses, values = dict(enumerate(group._of(solver.poses(np.arange(count))))), solver.poses(vectors)[:, :dof]
+    rows, errors = [np.eye((count + 2) * dof)[-3 * dof :]], [values.ravel() - 0.1]
+    for slots, measured, chosen, slopes in factors.values():
+        by_vectors = np.zeros((3, dof, dof))
+        by_vectors[chosen] = slopes
+        rows.append(10 * np.hstack([dense_jacobian(measured, poses, slots), *by_vectors]))
+        errors.append(10 * (error(measured, poses, slots) + np.hstack(by_vectors) @ values.ravel()))
+    jacobian = np.vstack(rows)
+    np.testing.assert_allclose(np.linalg.lstsq(jacobian, np.concatenate(errors), rcond=None)[0], 0, atol=1e-7)
+    np.testing.assert_allclose(10 * solver.errors(list(factors))[0], errors[1:], atol=1e-9)
+    covariance = solver.joint_covariance([*range(1, count), *vectors])
+    np.testing.assert_allclose(covariance, np.linalg.inv(jacobian.T @ jacobian), atol=1e-7)
+    with pytest.raises(ValueError, match='still in use'):
+        solver.remove_variable(vectors[0])
+    with pytest.raises(ValueError, match='names a pose'):
+        solver.set_terms(handle, [1, -1], slopes)
+    with pytest.raises(ValueError, match='wrong kind'):
+        solver.add_factors([0, vectors[0], -1, -1], measured._values, np.eye(dof))

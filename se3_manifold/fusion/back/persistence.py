@@ -155,7 +155,7 @@ class PersistentErrors:
             decay = _decay(self._noise.of(member.observation), earlier.observation, member.observation)
             kept = decay * next_size(earlier.size, claimed_variances(member.observation), decay)[1]
         self._states.remove_factors(member.ties)
-        member.ties = self._states.tie(earlier and earlier.vector, member.vector, kept, 1 - kept**2)
+        member.ties = self._states.tie(earlier.vector if earlier else None, member.vector, kept, 1 - kept**2)
 
 
 def _decay(noise: Noise, earlier: Observation, later: Observation) -> float:

@@ -44,6 +44,7 @@ _OVER_RESIDUALS = (
 # Beside an error that persists, the odometry is taken to be sound: it errs by at most so many m² and rad² for each
 # metre, as a skid-steered robot on grass does, or by this factor on its claim.
 _WORST_ODOMETRY, _LOOSEST_AT_LEAST = np.array([0.03, 0.01]), 4.0
+_AGAINST_UNSOUND = 8.0  # Log odds. An odometry that is worse is far rarer than a source that claims too little.
 # The likelihood is flat where the odometry claims far too little, so a second search starts from this factor on that.
 _LOOSE_ODOMETRY = 100.0
 _CLEAR_SIGMAS = 2.0  # A white source loosens the odometry if that is too tight by so many standard deviations.
@@ -112,13 +113,18 @@ def fit_persistence(graph: FactorGraph, sources: list[str]) -> Findings | None:
     prior, all_series = _prior(graph, evidence, latest, configured), _series_of(evidence, span / SECOND)
     start = prior.mean.copy()  # With too little noise, the filter would take most steps for outliers.
     start[_Is.TOTAL] = np.log(max(_OVER_RESIDUALS * evidence.misfit, _LOWEST_SCALE))
-    persistent = [_posterior(series, prior, start, graph.space) for series in all_series]
     white = [_posterior(series, _as_white(prior), start, graph.space) for series in all_series]
+    present, with_blame = graph.noise[evidence.odometry].scales[:6], start.copy()
+    with_blame[_Is.TOTAL] = max(start[_Is.TOTAL], np.log(present.max()))  # The odometry may have been blamed for it.
+    persistent = [_posterior(series, prior, with_blame, graph.space) for series in all_series]
     start[: _Is.SECONDS] = np.log(_LOOSE_ODOMETRY)
     loose = _posterior(all_series[-1], _as_white(prior), start, graph.space)
     white[-1] = max(white[-1], loose, key=lambda one: one.log_evidence)
-    odds = max(one.log_evidence - other.log_evidence for one, other in zip(persistent, white, strict=True))
-    scatter, present = np.exp(white[0].values[_Is.TOTAL]), graph.noise[evidence.odometry].scales[:6]
+    odds = max(
+        one.log_evidence - other.log_evidence + _AGAINST_UNSOUND * bool((other.values > prior.highest).any())
+        for one, other in zip(persistent, white, strict=True)
+    )
+    scatter = np.exp(white[0].values[_Is.TOTAL])
     may_hide = scatter < 1 / _FAR_FROM_CLAIM or (scatter > _FAR_FROM_CLAIM and is_young)
     needed = _TO_HIDE if may_hide else _TO_GO_ON if noise.persistent_share or is_discredited else _TO_PERSIST
     if configured or odds > needed:
@@ -145,7 +151,7 @@ def _series_of(evidence: Evidence, seconds: float) -> list[ErrorSeries]:
 
 def _prior(graph: FactorGraph, evidence: Evidence, latest: Observation, configured: float) -> Prior:
     """What drivers are like. A claim is often too small and seldom far too large, and `stddev` is a mere guess."""
-    noise, measured = graph.noise, evidence.claims.any(axis=0)
+    noise, measured = graph.noise, evidence.claims.max(axis=0) > 0
     of_odometry = (0.0, 0.0)
     if evidence.odometry in noise.learning:
         of_odometry = (2.0, 1.5 if noise.is_modelled[evidence.odometry] else 2.0)

@@ -138,7 +138,7 @@ def _most_significant(graph: FactorGraph, source: str, relearn: Callable[[str], 
     candidates, noise.suspected_scale = [bias for bias in shown if not stddevs[bias]], 0.0
     if not candidates or not any(edge.source == source for edge in graph.edges.values()):
         return None
-    misfit = float(graph.costs(closures).sum()) if closures else 0.0
+    misfit = float(graph.costs([*closures, *graph.edges.values()]).sum()) if closures else 0.0
     graph.set_bias_stddevs(source, _with(stddevs, candidates))
     _denoise(graph, source)
     graph.update()
@@ -164,10 +164,10 @@ def _with(stddevs: Array, biases: list[Bias]) -> Array:
 
 
 def _significance(calibration: Calibration, misfit: float) -> Array:
-    """In standard deviations. `misfit` is the closures' chi-square.
+    """In standard deviations. `misfit` is the chi-square of the closures and the edges.
 
     Closures that say only "the same place" fit better the smaller the map is. That pulls on the scale with a force
-    of up to their chi-square, which is no evidence.
+    of up to that chi-square, which is no evidence.
     """
     variances, sizes = calibration.covariance.diagonal(), np.abs(calibration.mean)
     sizes[Bias.SCALE] -= misfit * variances[Bias.SCALE] * (calibration.mean[Bias.SCALE] < 0)

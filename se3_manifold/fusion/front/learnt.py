@@ -11,7 +11,7 @@ from se3_manifold.fusion.readings import PLANAR_AXES
 from se3_manifold.fusion.status import INFO, Notices, SourceStatus, by_axis, rounded
 
 _WORTH_TELLING = 3.0  # A variance factor beyond this, either way, is more than the scatter of learning.
-_CLEAR_SIGMAS = 3.0  # A bias is put into words once it is so many standard deviations from zero,
+_CLEAR_SIGMAS = 3.5  # A bias is put into words once it is so many standard deviations from zero,
 _NEGLIGIBLE = np.array([1e-3, 1e-3, 1e-3, 1e-4, 1e-4, 1e-4, 1e-4])  # and at least this, by `Bias`.
 
 
