@@ -75,6 +75,11 @@ class Edge(Factor):
     turn_slack: float = 0.0
 
     @property
+    def measures_turn(self) -> bool:
+        """False if its yaw has only the noise that stands in for an axis which is not measured."""
+        return not self.covariance_parts[-1, -1, -1] > 0 or bool(self.covariance_parts[:-1, -1, -1].any())
+
+    @property
     def duration(self) -> int:
         return self.second.stamp - self.first.stamp
 

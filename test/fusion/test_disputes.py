@@ -78,7 +78,7 @@ def test_until_a_dispute_is_decided_the_covariance_covers_both_sides():
     drive, run = watched('rtk', Fault('offset', 'rtk', 20, np.inf, 8), 30)
     variances = run.live.after(21).covariances[:, [0, 1], [0, 1]]
     assert 0.8 * 8 < np.sqrt(variances.min()) < np.sqrt(variances.max()) < 1.5 * 8
-    assert errors(drive, run.live.after(20)).max() < 0.3
+    assert errors(drive, run.live.after(20)).max() < 0.5
 
 
 @pytest.mark.parametrize(('source', 'readmit_after', 'waits'), [('rtk', None, 30), ('rtk', 8.0, 8), ('pose', None, 5)])

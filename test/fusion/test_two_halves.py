@@ -7,6 +7,7 @@ from itertools import islice
 
 import numpy as np
 import pytest
+from imu_drives import AT_BASE, ImuDrive, imu_config
 
 from faulty_drives import Drive, Fault
 from se3_manifold import SE3
@@ -17,7 +18,7 @@ from se3_manifold.fusion.front.frontend import Frontend
 from se3_manifold.fusion.readings import NO_COVARIANCE, SECOND, Reading
 from se3_manifold.io.state import Store
 from se3_manifold.workbench.simulation import Event, Scenario
-from support import AUTO, CLOSURES, FIXES, ODOM, Run, against, at, configure, diagonal, event, merged, nees
+from support import AUTO, CLOSURES, FIXES, ODOM, Run, against, at, configure, diagonal, event, merged, nees, static
 
 both = pytest.mark.parametrize('planar', [True, False])
 
@@ -146,6 +147,14 @@ def test_every_record_that_crosses_is_frozen_plain_data_and_pickling_it_changes_
     Apart(configure({'odom': twist}), wire=wire).feed([event('odom', 0, frame_id='')]).finish()
     frozen = Drive(('odom', 'pose'), (Fault('frozen', 'pose', 2),), seconds=5)
     Apart(configure(**frozen.parameters), wire=wire).feed(frozen.events()).finish()
+    turning = ImuDrive(20, lambda seconds: (1, 0, 0, 0, 0, 0.5 * np.sin(seconds)))
+
+    def reverse_gyro(rows, times):
+        rows[times > 10, 4:7] *= -1
+
+    with_imu = Apart(imu_config(planar=False), wire=wire)
+    with_imu.front.add_transforms([static('base_link', 'imu_link', AT_BASE)])
+    with_imu.feed(merged(turning.wheels(), turning.imu(reverse_gyro))).finish()
     assert all(pickle.dumps(record) == data for record, data in wire.sent)
     records = {kind for kind in vars(exchange).values() if isinstance(kind, type) and issubclass(kind, tuple)}
     assert records <= wire.types

@@ -74,11 +74,13 @@ class BiasChain:
         vectors = [(self._node_of.get(edge) or self._enter(edge)).vector for edge in edges]
         self._states.couple(handles, vectors, -self._slopes(motions, edges))
 
-    def measure_jitter(self, edges: Sequence[Edge]) -> None:
+    def measure_jitter(self, edges: Sequence[Edge], is_compared: Array) -> None:
         """Takes its latest edges in time order, and finds the share of their noise that shows in what they measure.
 
         A noisy encoder's does, as jitter of the velocity. That of a slipping wheel or a commanded velocity does not.
+        On the axes that `is_compared` with another source's, all of it counts, or the two would shrink to agree.
         """
+        self._jitter_shares = is_compared.astype(float)
         if len(edges) < _FEWEST_FOR_JITTER:
             return
         seconds = np.array([[edge.duration / SECOND] for edge in edges])
@@ -87,7 +89,7 @@ class BiasChain:
         variances = np.einsum('p,npii->ni', self._noise.scales, [edge.covariance_parts for edge in edges]) / seconds**2
         expected = variances[:-2] + 4 * variances[1:-1] + variances[2:]
         ratios = np.diff(velocities, 2, axis=0) ** 2 / np.maximum(expected, np.finfo(float).eps)
-        self._jitter_shares = np.minimum(np.median(ratios, axis=0) / _FULL_JITTER, 1.0)
+        self._jitter_shares = np.clip(np.median(ratios, axis=0) / _FULL_JITTER, self._jitter_shares, 1.0)
 
     def forget(self, edge: Edge) -> None:
         """It has left the solver."""

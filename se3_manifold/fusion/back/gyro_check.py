@@ -17,7 +17,7 @@ _NOTICEABLE_TURN = 0.05  # Radians: three degrees by which the fused pose would 
 _SKID_SHARE = 0.6  # Of the odometry's turn. Skid-steered wheels are off by less, which calibration takes out.
 _NOISE_SIGMAS = 4.0  # The noise of the two does not reach further.
 _OFFSET_CHANGE = 0.015  # rad/s. However well an offset is known, a change this small is still learnt.
-_UNMEASURED_TURN = 10.0  # rad². Even an hour of such edges says nothing of a gyro's offset.
+UNMEASURED_TURN = 10.0  # rad². Even an hour of such edges says nothing of another source's biases.
 _WORTH_WIDENING = 2.0  # A turn scale of so many times its prior's standard deviation gets a prior as wide as itself.
 _GIVES_WAY = 100.0  # Times the square of the difference. With so much slack, it says next to nothing.
 
@@ -44,7 +44,7 @@ def settle_turn(graph: FactorGraph, edge: Edge, gyro: TrackHistory) -> None:
     for other in list(graph.factors_at(edge.second)):
         if not isinstance(other, Edge) or other.first != edge.first or other.source in graph.config.imus:
             continue
-        if other.covariance_parts[-1, -1, -1] > 0 and not other.covariance_parts[:-1, -1, -1].any():
+        if not other.measures_turn:
             _bend(graph, other, turn)
             continue
         its_turn = pose_ops.log(other.measured, graph.dof)[-1]
@@ -91,7 +91,7 @@ def _bend(graph: FactorGraph, edge: Edge, turn: float) -> None:
     """An odometry that does not measure turns would claim, edge after edge, that the robot goes straight."""
     tangent = pose_ops.log(edge.measured, graph.dof)
     tangent[-1] = turn
-    edge.measured, edge.turn_slack = pose_ops.exp(tangent), max(edge.turn_slack, _UNMEASURED_TURN)
+    edge.measured, edge.turn_slack = pose_ops.exp(tangent), max(edge.turn_slack, UNMEASURED_TURN)
     graph.refresh(edge)
 
 

@@ -66,6 +66,9 @@ class LinearStates:
     def errors(self, handles: Sequence[int]) -> Array:
         return self._solver.errors(handles)[0]
 
+    def error_covariance(self, handle: int) -> Array:
+        return self._solver.error_covariance(handle)
+
     def means(self, vectors: Sequence[Vector]) -> Array:
         """A row for each, padded with zeros. They must be of one size."""
         return self._solver.poses(vectors)[:, : self._dof].reshape(len(vectors), -1)

@@ -81,6 +81,8 @@ class Judge:
 
     def retry(self, suspects: list[Observation], rejected: Observation, rivals: list[Observation]) -> bool:
         """Lets these observations in use compete with some that were rejected. True if verdicts changed."""
+        if self._graph.persistent_errors.step_distance(rejected) > GATE[rejected.rank]:
+            return False  # A trial does not see steps.
         if not suspects or not Trial(self._graph, [*suspects, rejected]).fits_alone(len(suspects)):
             return False
         # One that was rejected before all of the suspects came cannot have been locked out by them.
@@ -126,6 +128,9 @@ class Judge:
             observation.squared_distance = self._squared_distance(whitener, error, predicted)
             return bool(observation.squared_distance < LEAP_GATE[observation.rank])
         observation.squared_distance = self._squared_distance(whitener, error, _shortened(predicted, space))
+        if (step := self._graph.persistent_errors.step_distance(observation)) > limit:
+            observation.squared_distance = max(step, observation.squared_distance)
+            return False
         if observation.squared_distance < limit:
             return True
         if observation.is_closure and np.linalg.norm(error[space:]) > GROSS_TURN:

@@ -23,6 +23,7 @@ from se3_manifold.geometry.arrays import Array
 # error then starts afresh.
 _NEW_SOLUTION = 1 / 9
 _USUAL_CHANGE = 2.0  # Chi-square per axis. A state that changes by more has jumped.
+_ORDINARY_STEP = 0.3  # Share of the variance. Errors that persist do jump, so the gate allows for at least this.
 _SHORTEST_INTERVAL = 1e-3  # Seconds. Two states that are closer in time could not be told apart.
 _ROUNDED_SHARE = 1e-9  # A direction with a smaller share of a whitener is not measured by it.
 
@@ -84,6 +85,31 @@ class PersistentErrors:
                 self._remove(observation)
         for observation in ordered:
             self.update(observation)
+
+    def step_distance(self, observation: Observation) -> float:
+        """The squared distance of one that is not in use from where its predecessor's error puts it, or else 0.
+
+        A step can be far out of the ordinary although it ends within the size of the error.
+        """
+        if observation.used or not self._noise.has_state(observation):
+            return 0.0
+        chain, at = self._find(observation)
+        if not at:
+            return 0.0
+        noise, earlier = self._noise.of(observation), chain[at - 1]
+        decay = _decay(noise, earlier.observation, observation)
+        size, carried = next_size(earlier.size, claimed_variances(observation), decay)
+        slope, kept = self._slope(_Member(observation, (), size)), decay * carried
+        self._states.couple([observation.handle], [earlier.vector], (slope * kept)[None])
+        error, covariance = (
+            self._states.errors([observation.handle])[0],
+            self._states.error_covariance(observation.handle),
+        )
+        self._states.uncouple([observation.handle])
+        whitener = self._noise.whitener(observation)
+        covariance = whitener @ (self._noise.caution() * covariance + slope * (1 - kept**2) @ slope.T) @ whitener.T
+        covariance += max(1 - noise.persistent_share, _ORDINARY_STEP) * np.eye(self._dof)
+        return float(whitener @ error @ np.linalg.solve(covariance, whitener @ error))
 
     def allow_for_jump(self, observation: Observation) -> bool:
         """Call it once a new one has been solved for. True if its state has been loosened from the one before.

@@ -44,6 +44,9 @@ _OVER_RESIDUALS = (
 # Beside an error that persists, the odometry is taken to be sound: it errs by at most so many m² and rad² for each
 # metre, as a skid-steered robot on grass does, or by this factor on its claim.
 _WORST_ODOMETRY, _LOOSEST_AT_LEAST = np.array([0.03, 0.01]), 4.0
+_LARGEST_FACTOR = (
+    1000.0  # An error that would be more times the claim is a wrong frame or clock, and must not be hidden.
+)
 _AGAINST_UNSOUND = 8.0  # Log odds. An odometry that is worse is far rarer than a source that claims too little.
 # The likelihood is flat where the odometry claims far too little, so a second search starts from this factor on that.
 _LOOSE_ODOMETRY = 100.0
@@ -121,13 +124,15 @@ def fit_persistence(graph: FactorGraph, sources: list[str]) -> Findings | None:
     loose = _posterior(all_series[-1], _as_white(prior), start, graph.space)
     white[-1] = max(white[-1], loose, key=lambda one: one.log_evidence)
     odds = max(
-        one.log_evidence - other.log_evidence + _AGAINST_UNSOUND * bool((other.values > prior.highest).any())
+        one.log_evidence
+        - other.log_evidence
+        + _AGAINST_UNSOUND * bool((other.values > prior.highest)[: _Is.SECONDS].any())
         for one, other in zip(persistent, white, strict=True)
     )
     scatter = np.exp(white[0].values[_Is.TOTAL])
     may_hide = scatter < 1 / _FAR_FROM_CLAIM or (scatter > _FAR_FROM_CLAIM and is_young)
     needed = _TO_HIDE if may_hide else _TO_GO_ON if noise.persistent_share or is_discredited else _TO_PERSIST
-    if configured or odds > needed:
+    if configured or (odds > needed and persistent[-1].values[_Is.TOTAL] < prior.highest[_Is.TOTAL]):
         fit = _sized(persistent[0], persistent[-1], latest, graph.space, _most_for(evidence, latest))
         # Agreeing with fixes that may come from this very odometry, as AMCL's do, does not tighten it.
         lowest = np.minimum(present, 1.0) if latest.role.may_use_odometry else _LOWEST_SCALE
@@ -168,8 +173,10 @@ def _prior(graph: FactorGraph, evidence: Evidence, latest: Observation, configur
         (0.0, float(has_orientation), float(has_orientation)),
     ]
     loosest = np.log(np.maximum(_WORST_ODOMETRY / (evidence.variances_per_metre + _TINY), _LOOSEST_AT_LEAST))
+    highest = np.append(loosest, np.full(len(_Is) - len(loosest), np.inf))
+    highest[_Is.TOTAL] = np.log(_LARGEST_FACTOR)
     mean, below, above = np.array(rows).T
-    return Prior(mean, below, above, np.append(loosest, np.full(len(_Is) - len(loosest), np.inf)))
+    return Prior(mean, below, above, highest)
 
 
 def _as_white(prior: Prior) -> Prior:

@@ -1,8 +1,9 @@
 """Decides which biases the graph estimates.
 
 A bias that nothing can measure would only widen the covariance, and one that is hardly measured costs accuracy if the
-odometry is sound. So a bias is estimated once a fix or a sighting that can show it is in use. Closures and other
-odometries show less, and there it must first be significant.
+odometry is sound. So a bias is estimated once a fix that can show it is in use. Closures and gyros show
+less, and there it must first be significant. So it must with sightings, if the odometry makes a claim.
+Two odometries alone show only their difference, and not whose it is.
 """
 
 import bisect
@@ -12,7 +13,7 @@ from itertools import islice
 import numpy as np
 
 from se3_manifold.fusion.back.factor_graph import FactorGraph
-from se3_manifold.fusion.biases import ODOMETRY_BIASES, ODOMETRY_STDDEVS, Bias
+from se3_manifold.fusion.biases import ODOMETRY_STDDEVS, Bias
 from se3_manifold.fusion.exchange import Calibration
 from se3_manifold.fusion.keys import Mount
 from se3_manifold.fusion.readings import SECOND, extent_of
@@ -21,6 +22,7 @@ from se3_manifold.geometry.arrays import Array
 
 # Loops cannot tell a turn scale from a yaw per metre, and a mount's yaw only turns the whole map.
 _SHOWN_BY_CLOSURES = [Bias.SCALE, Bias.YAW_PER_METRE]
+_SHOWN_BY_GYROS = [Bias.TURN_SCALE, Bias.YAW_PER_METRE]
 _TELLING_VARIANCE = 0.1  # rad². A fix whose heading has a larger one says nothing about a few degrees.
 _DENOISE_EVERY = 4 * SECOND  # The noise of so few edges weighs little against the prior.
 _LATEST_EDGES = 200  # So many show an odometry's jitter and speed. It bounds the time.
@@ -46,8 +48,9 @@ class SelfCalibration:
         graph, kind = self._graph, (observation.source, observation.rank)
         if not observation.used or observation.is_closure or not observation.role.is_gated or kind in self._heard:
             return
-        self._heard.add(kind)
-        _switch_on(graph, _shown_by(observation))
+        if not observation.is_sighting or any(graph.noise.is_modelled.values()):
+            self._heard.add(kind)
+            _switch_on(graph, _shown_by(observation))
 
     def denoise(self, before: int, now: int) -> None:
         """Call it as the horizon moves. From time to time it denoises the latest edges, as `BiasChain.attach` says."""
@@ -66,7 +69,7 @@ def review_biases(graph: FactorGraph, relearn: Callable[[str], None]) -> None:
     changed = [_renew_prior(graph, source) for source in graph.config.odometries if source in graph.calibrations]
     for source in graph.noise.learning_odometries:
         if (bias := _most_significant(graph, source, relearn)) is not None:
-            _switch_on(graph, [bias])  # Two odometries show only their difference, so either may be wrong.
+            _switch_on(graph, [bias])  # For all of them, since they check each other.
             changed.append(True)
     if any(changed):
         graph.converge()
@@ -92,7 +95,8 @@ def denoise_all(graph: FactorGraph) -> None:
 
 def _denoise(graph: FactorGraph, source: str) -> None:
     edges = sorted((edge for edge in graph.edges.values() if edge.source == source), key=lambda edge: edge.first.stamp)
-    graph.calibrations[source].measure_jitter(edges[-_LATEST_EDGES:])
+    is_compared = graph.by_axis(len(graph.config.odometries), len(graph.config.motion_sources)) > 1
+    graph.calibrations[source].measure_jitter(edges[-_LATEST_EDGES:], is_compared)
     graph.attach_to_biases(edges, denoised=True)
 
 
@@ -133,9 +137,10 @@ def _most_significant(graph: FactorGraph, source: str, relearn: Callable[[str], 
     """Tries the biases that are left out, with one linear step. None if none of them is significant."""
     noise, closures = graph.noise[source], [one for one in graph.observations.values() if one.used and one.is_closure]
     stddevs, scales, evidence = noise.bias_stddevs, noise.scales, noise.evidence
-    has_company = len(graph.config.motion_sources) > 1
-    shown = ODOMETRY_BIASES if has_company else _SHOWN_BY_CLOSURES if closures else []
-    candidates, noise.suspected_scale = [bias for bias in shown if not stddevs[bias]], 0.0
+    shown = {*(_SHOWN_BY_CLOSURES if closures else ()), *(_SHOWN_BY_GYROS if graph.config.imus else ())}
+    if sighting := next((one for one in reversed(graph.observations.values()) if one.used and one.is_sighting), None):
+        shown.update(_shown_by(sighting))
+    candidates, noise.suspected_scale = [bias for bias in sorted(shown) if not stddevs[bias]], 0.0
     if not candidates or not any(edge.source == source for edge in graph.edges.values()):
         return None
     misfit = float(graph.costs([*closures, *graph.edges.values()]).sum()) if closures else 0.0

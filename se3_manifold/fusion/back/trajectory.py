@@ -3,7 +3,7 @@
 import bisect
 
 from se3_manifold.fusion.back.factor_graph import FactorGraph
-from se3_manifold.fusion.back.gyro_check import settle_turn, turns_differ
+from se3_manifold.fusion.back.gyro_check import UNMEASURED_TURN, settle_turn, turns_differ
 from se3_manifold.fusion.back.history import TrackHistory
 from se3_manifold.fusion.back.levelling import Leveller
 from se3_manifold.fusion.back.standing import is_near, squared_separation
@@ -216,4 +216,6 @@ class Trajectory:
             edge = self._edge(history, start, knot)
             if history.is_gyro:
                 settle_turn(self._graph, edge, history)
+            elif history is not self.leader and not edge.measures_turn:  # Or it would shrink the leader's turns.
+                edge.turn_slack = UNMEASURED_TURN
             self._graph.add(edge)

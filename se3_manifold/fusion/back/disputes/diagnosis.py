@@ -7,6 +7,7 @@ import numpy as np
 
 from se3_manifold.fusion.back.factor_graph import FactorGraph
 from se3_manifold.fusion.back.history import TrackHistory
+from se3_manifold.fusion.biases import Bias
 from se3_manifold.fusion.exchange import Doubt
 from se3_manifold.fusion.readings import SECOND
 from se3_manifold.fusion.records import Edge
@@ -15,8 +16,7 @@ from se3_manifold.geometry.poses import SE3
 
 _LOOKED_AT = 60 * SECOND  # The latest stretch of this length is judged,
 _LEG, _FEWEST_LEGS = 4.0, 4  # in legs of so many metres, which stand out from the fixes' noise.
-# An odometry is not suspected until its noise has been learnt to be so many times its claim, or it has such a bias,
-_LEARNT_FACTOR, _LEARNT_BIAS = 10.0, 0.2
+_LEARNT_FACTOR = 10.0  # Until its noise has been learnt to be so many times its claim, an odometry is not suspected,
 _SLIPPING_SHARE, _SLIPPED_LATELY = 0.5, 15 * SECOND  # unless it slipped for this share of the time, and so lately.
 # A sound odometry errs on a leg by less than this share of its length, and this share of its turn plus so many
 # radians. A skid-steered robot on grass has two thirds of that.
@@ -25,6 +25,10 @@ _WRONG_SCALE = 1.25  # Worn or soft tyres are off by a smaller factor.
 _STUCK_SCALE = 10.0  # Beyond this factor the robot is simply stuck.
 _MIRRORED = -0.8  # The correlation between two accounts of the turns, below which one is the other's mirror image.
 _WRONG_WAY = 0.3  # Radians between two accounts of the direction of travel.
+
+_READS = "It reads too {}, so check the wheels' radius and the driver's units."
+_UPSIDE_DOWN = 'It turns the wrong way, so its frame, or the base, is probably upside down.'
+_TURNED = 'It moves another way than the robot faces, so a mount is probably turned. Try `calibrate`.'
 
 
 class _Legs(NamedTuple):
@@ -35,7 +39,23 @@ class _Legs(NamedTuple):
 
 
 def diagnose(graph: FactorGraph, history: TrackHistory) -> Doubt | None:
-    """A doubt if the odometry's usual leg is far from the estimate's, which the other sources have then shaped."""
+    """A doubt if the odometry is too far off to be sound."""
+    chain = graph.calibrations.get(history.source)
+    if cause := (chain and _cause_of_biases(chain.estimate().mean)) or _cause_of_misfit(graph, history):
+        return Doubt(history.source, f'{history.source}: its error is a large share of the distance driven. {cause}')
+    return None
+
+
+def _cause_of_biases(biases: Array) -> str:
+    """Such biases are taken out like any others, but the driver or the configuration is at fault."""
+    scale = max(1 + biases[Bias.SCALE], 1 / _STUCK_SCALE)
+    if max(scale, 1 / scale) > _WRONG_SCALE:
+        return _READS.format('long' if scale < 1 else 'short')
+    return _UPSIDE_DOWN if biases[Bias.TURN_SCALE] < -1 else _TURNED if abs(biases[Bias.MOUNT_YAW]) > _WRONG_WAY else ''
+
+
+def _cause_of_misfit(graph: FactorGraph, history: TrackHistory) -> str:
+    """It compares the odometry's usual leg with the estimate's, which the other sources have then shaped."""
     start = max(history.last - _LOOKED_AT, history.recent.first, history.measured_since)
     knots = graph.knots[bisect.bisect_left(graph.stamps, start) : bisect.bisect(graph.stamps, history.last)]
     edges = {one for knot in knots for one in graph.factors_at(knot) if isinstance(one, Edge) and one.slack}
@@ -43,20 +63,16 @@ def diagnose(graph: FactorGraph, history: TrackHistory) -> Doubt | None:
     slipped_until = max((edge.second.stamp for edge in slipped), default=start)
     keeps_slipping = sum(edge.duration for edge in slipped) > _SLIPPING_SHARE * _LOOKED_AT
     if not keeps_slipping or history.last - slipped_until > _SLIPPED_LATELY:
-        chain = graph.calibrations.get(history.source)
-        is_biased = chain is not None and np.abs(chain.estimate().mean).max() > _LEARNT_BIAS
-        is_suspected = is_biased or graph.noise[history.source].scales.max() > _LEARNT_FACTOR
+        is_suspected = graph.noise[history.source].scales.max() > _LEARNT_FACTOR
         knots = [knot for knot in knots if knot.stamp >= slipped_until and is_suspected]
     if len(knots) <= _FEWEST_LEGS:
-        return None
+        return ''
     track = np.array([history.recent.pose_at(knot.stamp) for knot in knots])
     driven = np.append(0, np.cumsum(np.linalg.norm(np.diff(track[:, :3], axis=0), axis=1)))
     ends = np.unique(driven // _LEG, return_index=True)[1]
     if len(ends) <= _FEWEST_LEGS:
-        return None
-    cause = _likely_cause(_legs(track[ends]), _legs(graph.poses([knots[end] for end in ends])))
-    text = f'{history.source}: its error is a large share of the distance driven. {cause}'
-    return Doubt(history.source, text) if cause else None
+        return ''
+    return _likely_cause(_legs(track[ends]), _legs(graph.poses([knots[end] for end in ends])))
 
 
 def _likely_cause(measured: _Legs, estimated: _Legs) -> str:
@@ -68,11 +84,11 @@ def _likely_cause(measured: _Legs, estimated: _Legs) -> str:
     if (shifts_agree and turns_agree) or scale < 1 / _STUCK_SCALE:
         return ''
     if max(scale, 1 / scale) > _WRONG_SCALE:
-        return f"It reads too {'long' if scale < 1 else 'short'}, so check the wheels' radius and the driver's units."
+        return _READS.format('long' if scale < 1 else 'short')
     if measured.turns @ estimated.turns < _MIRRORED * np.linalg.norm(measured.turns) * np.linalg.norm(estimated.turns):
-        return 'It turns the wrong way, so its frame, or the base, is probably upside down.'
+        return _UPSIDE_DOWN
     if abs(np.angle(np.sum(measured.shifts * estimated.shifts.conj()))) > _WRONG_WAY:
-        return 'It moves another way than the robot faces, so a mount is probably turned. Try `calibrate`.'
+        return _TURNED
     return 'Its distances are right but its turns are not, so a clock is probably off. `calibrate` finds the offset.'
 
 
