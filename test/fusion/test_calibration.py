@@ -173,7 +173,7 @@ def test_with_closures_alone_a_significant_bias_is_taken_out():
     assert nees(run.live.after(100), scenario).mean() < 3
 
 
-def test_closures_that_say_only_the_same_place_do_not_shrink_the_map():
+def test_closures_that_say_only_the_same_place_are_no_evidence_of_a_scale():
     scenario = Scenario(3, 200, True, rate=5, closure_every=0.5, claim=0)
     events = [
         changed(one, values=(0, 0, 0, *one.reading.values[3:]), covariance=np.diag([0.5, 0.5, 1, 1, 1, 1e-4]).ravel())
@@ -181,5 +181,4 @@ def test_closures_that_say_only_the_same_place_do_not_shrink_the_map():
         else one
         for one in scenario.events()
     ]
-    track = Run(configure(AUTO, two_d_mode=True), events).smoothed()
-    assert np.ptp(track.poses[:, 0]) == pytest.approx(np.ptp(scenario.truth(track.stamps).translation[:, 0]), rel=0.04)
+    assert found(Run(configure(AUTO, two_d_mode=True), events))[0, 0] == 0

@@ -293,5 +293,6 @@ def test_multipath_on_the_husky_costs_no_more_than_an_outage():
     ours, best = (SE3.from_quat_xyzw(run.live.poses) for run in runs)
     differences = (best.inverse() @ ours).as_ypr()
     assert runs[0].score(faulty).longest_misled <= MISLED_AT_MOST
-    assert np.linalg.norm(differences[:, :2], axis=1).max() < 1
+    # The first sound fix is held back until the next one, 0.4 s later, agrees with it.
+    assert np.count_nonzero(np.linalg.norm(differences[:, :2], axis=1) > 1) <= 5
     assert np.degrees(np.abs(differences[:, 3]).max()) < 10

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from imu_drives import OPTICAL, ImuDrive, fused, imu_config, imu_events, parked
+from imu_drives import AT_BASE, OPTICAL, ImuDrive, fused, imu_config, imu_events, parked
 
 from drives import from_rest, weaving
 from se3_manifold import SE3
@@ -47,6 +47,15 @@ def test_an_odometry_that_measures_no_turns_is_turned_by_the_gyro():
     speed = {'role': 'odometry', 'message': 'geometry_msgs/TwistWithCovarianceStamped', 'use': 'x y'}
     config = configure({'odom': speed, 'imu': {'role': 'imu'}}, two_d_mode=True)
     assert drive.worst_error(fused(config, drive.twists(drive.times(20)), drive.imu(offset=0.0)).live) < 0.5
+
+
+def test_a_doppler_log_on_a_lever_arm_does_not_take_its_swing_for_the_robot_s_motion():
+    drive, mount = ImuDrive(40, from_rest(1, lambda _: (1, 0, 0, 0, 0, 0.1))), (1.5, -0.3, 0, 0.8, 0, 0)
+    log = drive.twists(drive.times(20), [0.01] * 6, mount, 'odom', ('dvl', ''), [1e-4] * 3 + [-1] * 3)
+    speed = {'role': 'odometry', 'message': 'geometry_msgs/TwistWithCovarianceStamped'}
+    config = configure({'odom': speed, 'imu': {'role': 'imu'}}, two_d_mode=True)
+    mounts = [static('base_link', 'dvl', mount), static('base_link', 'imu_link', AT_BASE)]
+    assert drive.worst_error(Run(config, merged(log, drive.imu(offset=0.0)), mounts).live) < 0.5
 
 
 def test_on_a_steady_circle_the_offset_is_not_taken_for_a_turn_scale():

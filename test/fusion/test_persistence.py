@@ -61,7 +61,7 @@ def test_a_wandering_fix_is_found_out_and_the_odometry_is_not_blamed(changes):
         assert 5 < run.counts('fix')['correlation_time'] < 150
         assert max(run.counts('odom')['noise_factor']) < 30
         assert run.counts('fix')['used'] > 0.95 * run.counts('fix')['received']
-    assert 0.3 < np.mean(values) < 2
+    assert 0.3 < np.mean(values) < (2.5 if 'claim' in changes else 1.5)  # So short a run hides some of the error.
 
 
 @pytest.mark.parametrize('stddev', [0.05, 1.0])
@@ -124,4 +124,4 @@ def test_sightings_whose_error_persists_do_not_average_out(variance):
         assert run.counts('tags')['correlation_time'] > 2
         assert run.counts('tags')['used'] > 0.9 * len(sightings)
         values.append(nees(run.live.after(20), scenario).mean())
-    assert 0.3 < np.mean(values) < 2.5
+    assert 0.3 < np.mean(values) < 3

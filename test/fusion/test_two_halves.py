@@ -3,6 +3,7 @@
 import dataclasses
 import pickle
 from collections import deque
+from enum import Enum
 from itertools import islice
 
 import numpy as np
@@ -127,7 +128,7 @@ class Pickler:
             for item in value.values() if type(value) is dict else value:
                 self._check_frozen(item)
         else:
-            assert value is None or isinstance(value, (int, float, str, bytes, np.ndarray)), type(value)
+            assert value is None or isinstance(value, (int, float, str, bytes, Enum, np.ndarray)), type(value)
 
 
 @both

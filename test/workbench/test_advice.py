@@ -140,7 +140,7 @@ def test_a_setting_without_effect_is_named(source, sensor, expected):
 
 
 def test_the_tuned_file_starts_from_the_noise_that_was_learnt_and_keeps_the_warnings(cli, tmp_path, seed=5):
-    drive = Drive(seed, 40).wheels(claim=0.001).gnss(frame_id='antenna', rate=2).twist('cmd_vel', noise=0, hold=2)
+    drive = Drive(seed, 90).wheels(claim=0.001).gnss(frame_id='antenna', rate=2).twist('cmd_vel', noise=0, hold=2)
     bag = drive.write(tmp_path)
     text = cli('init', bag)
     tuned = calibrate(cli, bag, text)

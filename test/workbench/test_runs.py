@@ -65,4 +65,5 @@ def test_the_husky_follows_its_gps_and_predicts_withheld_fixes(planar):
     assert distance < 2  # The fixes' own error is about that, and is not followed.
     assert inside >= 0.9
     assert 'wheels: auto found that its variance is' in run.notices()
-    assert 'gps: auto found that its error persists' in run.notices()
+    assert 'its error persists for about' in run.notices()
+    assert run.counts('gps')['correlation_time'] > 5

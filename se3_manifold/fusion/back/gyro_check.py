@@ -11,13 +11,14 @@ from se3_manifold.fusion.exchange import LARGEST_GYRO_OFFSET
 from se3_manifold.fusion.readings import SECOND, extent_of, rotation_of
 from se3_manifold.fusion.records import Edge
 from se3_manifold.geometry import pose_ops
+from se3_manifold.geometry.arrays import Array
 
 _COMPARED_OVER = SECOND // 2  # As long as the front end may follow the leader alone.
 _NOTICEABLE_TURN = 0.05  # Radians: three degrees by which the fused pose would step at each knot.
 _SKID_SHARE = 0.6  # Of the odometry's turn. Skid-steered wheels are off by less, which calibration takes out.
 _NOISE_SIGMAS = 4.0  # The noise of the two does not reach further.
 _OFFSET_CHANGE = 0.015  # rad/s. However well an offset is known, a change this small is still learnt.
-UNMEASURED_TURN = 10.0  # rad². Even an hour of such edges says nothing of another source's biases.
+_UNMEASURED_TURN = 10.0  # rad². Even an hour of such edges says nothing of another source's biases.
 _WORTH_WIDENING = 2.0  # A turn scale of so many times its prior's standard deviation gets a prior as wide as itself.
 _GIVES_WAY = 100.0  # Times the square of the difference. With so much slack, it says next to nothing.
 
@@ -87,11 +88,21 @@ def calibrate_turns(graph: FactorGraph, gyro: TrackHistory, leader: TrackHistory
             graph.set_bias_stddevs(leader.source, stddevs)
 
 
+def leave_turn_open(edge: Edge) -> Array:
+    """For an odometry that does not measure turns, and would claim edge after edge that the robot goes straight.
+
+    Returns how its motion changes with the turn. A sensor on a lever arm then shifts the base too.
+    """
+    parts = edge.covariance_parts = edge.covariance_parts.copy()
+    by_turn = parts[-1, -1] / parts[-1, -1, -1]
+    parts[-1] += max(_UNMEASURED_TURN - parts[-1, -1, -1], 0.0) * np.outer(by_turn, by_turn)
+    return by_turn
+
+
 def _bend(graph: FactorGraph, edge: Edge, turn: float) -> None:
-    """An odometry that does not measure turns would claim, edge after edge, that the robot goes straight."""
+    """Gives an edge that measures no turn the gyro's."""
     tangent = pose_ops.log(edge.measured, graph.dof)
-    tangent[-1] = turn
-    edge.measured, edge.turn_slack = pose_ops.exp(tangent), max(edge.turn_slack, UNMEASURED_TURN)
+    edge.measured = pose_ops.exp(tangent + leave_turn_open(edge) * (turn - tangent[-1]))
     graph.refresh(edge)
 
 

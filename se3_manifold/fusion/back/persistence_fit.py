@@ -38,15 +38,14 @@ _LONGEST_CORRELATION = 300.0  # Seconds. Residuals cannot tell a slower error fr
 _LEAST_WITHOUT_CLAIM = 0.05
 _LEAST_WHITE_SHARE = 1e-3  # It keeps the graph well conditioned, and costs little if the noise is less still.
 _LOWEST_SCALE, _HIGHEST_SCALE = 0.01, 1e6  # As for white noise, in `learning.py`.
-_OVER_RESIDUALS = (
-    2.0  # The search starts from so many times the variance of the residuals, since the estimate takes up some.
-)
+# The search starts from so many times the variance of the residuals, since the estimate takes up some.
+_OVER_RESIDUALS = 2.0
 # Beside an error that persists, the odometry is taken to be sound: it errs by at most so many m² and rad² for each
 # metre, as a skid-steered robot on grass does, or by this factor on its claim.
 _WORST_ODOMETRY, _LOOSEST_AT_LEAST = np.array([0.03, 0.01]), 4.0
-_LARGEST_FACTOR = (
-    1000.0  # An error that would be more times the claim is a wrong frame or clock, and must not be hidden.
-)
+_WORST_ODOMETRY_SIGMAS = 3.0  # Under the prior, so bad an odometry is no rarer than so many standard deviations.
+# An error that would be more times the claim is a wrong frame or clock, and must not be hidden.
+_LARGEST_FACTOR = 1000.0
 _AGAINST_UNSOUND = 8.0  # Log odds. An odometry that is worse is far rarer than a source that claims too little.
 # The likelihood is flat where the odometry claims far too little, so a second search starts from this factor on that.
 _LOOSE_ODOMETRY = 100.0
@@ -157,14 +156,15 @@ def _series_of(evidence: Evidence, seconds: float) -> list[ErrorSeries]:
 def _prior(graph: FactorGraph, evidence: Evidence, latest: Observation, configured: float) -> Prior:
     """What drivers are like. A claim is often too small and seldom far too large, and `stddev` is a mere guess."""
     noise, measured = graph.noise, evidence.claims.max(axis=0) > 0
-    of_odometry = (0.0, 0.0)
-    if evidence.odometry in noise.learning:
-        of_odometry = (2.0, 1.5 if noise.is_modelled[evidence.odometry] else 2.0)
+    loosest = np.log(np.maximum(_WORST_ODOMETRY / (evidence.variances_per_metre + _TINY), _LOOSEST_AT_LEAST))
+    of_odometry = [(0.0, 0.0, 0.0)] * 2
+    if evidence.odometry in noise.learning:  # The finer its claim, the further that may be from the truth.
+        least = 1.5 if noise.is_modelled[evidence.odometry] else 2.0
+        of_odometry = [(0.0, 2.0, max(least, room / _WORST_ODOMETRY_SIGMAS)) for room in loosest]
     has_height = not graph.planar and measured[2] and measured[:2].any()
     has_orientation = measured[graph.space :].any() and measured[: graph.space].any()
     rows = [  # In the order of `_Is`: the mean, and the standard deviations below and above it.
-        (0.0, *of_odometry),
-        (0.0, *of_odometry),
+        *of_odometry,
         (np.log(configured), 0.0, 0.0) if configured else (np.log(20.0), 1.2, 1.2),
         (np.log(2.0), 1.2 * latest.is_sighting, 1.2 * latest.is_sighting),
         (-2.0, 2.5, 2.5),
@@ -172,7 +172,6 @@ def _prior(graph: FactorGraph, evidence: Evidence, latest: Observation, configur
         (0.0, float(has_height), float(has_height)),
         (0.0, float(has_orientation), float(has_orientation)),
     ]
-    loosest = np.log(np.maximum(_WORST_ODOMETRY / (evidence.variances_per_metre + _TINY), _LOOSEST_AT_LEAST))
     highest = np.append(loosest, np.full(len(_Is) - len(loosest), np.inf))
     highest[_Is.TOTAL] = np.log(_LARGEST_FACTOR)
     mean, below, above = np.array(rows).T

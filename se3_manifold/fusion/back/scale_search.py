@@ -54,7 +54,10 @@ def search_scales(graph: FactorGraph, judge: Judge, scale_odometry: bool, scalab
     if closures:
         graph.optimize(initialize=True)
     trial = Trial(graph, candidates, lenient=False)
-    best = _best(trial, was_used, scale_odometry, np.array([one.source in scalable for one in candidates]))
+    # A trial takes an error that persists for the odometry's, so its good fit is no reason to tighten that.
+    lowest = 1.0 if any(map(graph.noise.has_state, candidates)) else 0.0
+    of_odometry = [scale for scale in _ODOMETRY_SCALES if scale >= lowest] if scale_odometry else [1.0]
+    best = _best(trial, was_used, of_odometry, np.array([one.source in scalable for one in candidates]))
     if best is not None:
         judge.adopt(trial, best)
         others = {one.source: best.observation_scale for one in candidates if one.source in scalable}
@@ -89,13 +92,11 @@ def _in_one_run(one: Observation, other: Observation) -> bool:
     return max(abs(one.since - other.since), abs(one.stamp - other.stamp)) < _RUN_SPAN
 
 
-def _best(trial: Trial, was_used: Array, scale_odometry: bool, scalable: Array) -> Hypothesis | None:
+def _best(trial: Trial, was_used: Array, of_odometry: list[float], scalable: Array) -> Hypothesis | None:
     """The most likely hypothesis, if it has other verdicts and is clearly better than the present ones."""
     count = len(was_used)
     seeds = sorted({0, 1, count // 4, count // 2, 3 * count // 4, count - 1})  # Spread out, as any may be false.
-    scales = itertools.product(
-        _ODOMETRY_SCALES if scale_odometry else (1.0,), _OBSERVATION_SCALES if scalable.any() else (1.0,)
-    )
+    scales = itertools.product(of_odometry, _OBSERVATION_SCALES if scalable.any() else (1.0,))
     best = max((trial.best(seeds, odometry, others, scalable) for odometry, others in scales), key=_merit)
     if np.array_equal(best.used, was_used):
         return None

@@ -3,7 +3,7 @@
 import bisect
 
 from se3_manifold.fusion.back.factor_graph import FactorGraph
-from se3_manifold.fusion.back.gyro_check import UNMEASURED_TURN, settle_turn, turns_differ
+from se3_manifold.fusion.back.gyro_check import leave_turn_open, settle_turn, turns_differ
 from se3_manifold.fusion.back.history import TrackHistory
 from se3_manifold.fusion.back.levelling import Leveller
 from se3_manifold.fusion.back.standing import is_near, squared_separation
@@ -173,7 +173,7 @@ class Trajectory:
             mount = self._graph.add_sensor(placement)
             motion = pose_ops.between(placement.pose, pose_ops.compose(motion, placement.pose))
             parts = sandwich(pose_ops.adjoint(pose_ops.inverse(placement.pose), self._graph.dof), parts)
-        return Edge(
+        edge = Edge(
             source=history.source,
             first=start,
             second=end,
@@ -182,6 +182,9 @@ class Trajectory:
             measured=motion,
             covariance_parts=parts,
         )
+        if history is not self.leader and not history.is_gyro and not edge.measures_turn:
+            leave_turn_open(edge)
+        return edge
 
     def _catch_up(self, history: TrackHistory) -> None:
         """Adds a track's edges for the knots that it has reached since it last did."""
@@ -216,6 +219,4 @@ class Trajectory:
             edge = self._edge(history, start, knot)
             if history.is_gyro:
                 settle_turn(self._graph, edge, history)
-            elif history is not self.leader and not edge.measures_turn:  # Or it would shrink the leader's turns.
-                edge.turn_slack = UNMEASURED_TURN
             self._graph.add(edge)
