@@ -5,8 +5,8 @@ from enum import IntEnum
 import numpy as np
 
 from se3_manifold.fusion.kernel import bias_slopes
+from se3_manifold.geometry import pose_ops
 from se3_manifold.geometry.arrays import Array
-from se3_manifold.geometry.poses import SE3
 
 
 class Bias(IntEnum):
@@ -34,9 +34,8 @@ WANDER = np.array([3e-4, 3e-4, 1e-4, 2e-5, 2e-4, 2e-4, 2e-4])
 
 def moved_by(motions: Array, changes: Array) -> Array:
     """Each motion, perturbed on the right by a row of three or six numbers."""
-    if changes.shape[1] == 3:
-        changes = np.insert(changes, [2, 2, 2], 0.0, axis=1)
-    return np.ascontiguousarray((SE3._of(motions) @ SE3.exp(changes))._values)
+    moved = [pose_ops.compose(motion, pose_ops.exp(change)) for motion, change in zip(motions, changes, strict=True)]
+    return np.array(moved).reshape(motions.shape)
 
 
 def corrected(motions: Array, seconds: Array, biases: Array, planar: bool) -> Array:
