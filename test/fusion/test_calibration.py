@@ -143,6 +143,14 @@ def test_a_kept_file_with_biases_and_a_persistent_error_opens_whole(tmp_path):
     assert 0.2 < nees(run.feed(one for one in outing.events() if one.arrival >= at(60)).live, outing).mean() < 2.5
 
 
+def test_optimize_takes_the_biases_out_of_a_state_file_s_edges(cli, tmp_path):
+    run = Run(BIASED.config(), BIASED.events(), path=tmp_path / 'map.db').save()
+    cli('optimize', tmp_path / 'map.db', '-o', tmp_path / 'map.g2o')
+    lines = (tmp_path / 'map.g2o').read_text().splitlines()
+    end = np.array([line.split()[2:4] for line in lines if line.startswith('VERTEX')][-1], float)
+    assert np.linalg.norm(end - BIASED.truth(run.graph.stamps[-1:]).translation[0, :2]) < 1
+
+
 def with_biased_odometry(events, scale=0.0, yaw_per_metre=0.0):
     previous = pose = None
     for one in events:

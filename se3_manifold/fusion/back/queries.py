@@ -95,4 +95,8 @@ def saved_plain_graph(saved: Saved, scratch: Archive) -> PlainGraph:
     config = FusionConfig(two_d_mode=saved.two_d_mode, sources={'': SourceConfig(roles.ODOMETRY)})
     graph = FactorGraph(config, NoiseModels(config), scratch, Tallies(()))
     graph.restore(saved)
-    return plain_graph(graph, first_is_held=not saved.state.gauge.is_free)
+    first_is_held = not saved.state.gauge.is_free
+    if graph.calibrations or any(map(graph.noise.has_state, graph.observations.values())):
+        graph.set_fixed(graph.knots[0], first_is_held)
+        graph.optimize()  # The values of biases and of errors that persist are not stored.
+    return plain_graph(graph, first_is_held)
