@@ -94,10 +94,14 @@ def _verdict(outcome: Outcome) -> str:
     )
 
 
+def _tenths(nanoseconds: int) -> str:
+    return f'{round(nanoseconds / SECOND, 1) + 0.0:.1f}'  # Adding zero turns -0.0 into 0.0.
+
+
 def _health(time: TimeAxis, periods: list[Period], maps: int) -> str:
     longest = sorted(periods, key=lambda one: one.length, reverse=True)[:_MOST_PERIODS]
     rows = [
-        [f'{one.start / SECOND:.1f}', f'{one.length / SECOND:.1f}', _level(one.health.level), _prose(one.health.cause)]
+        [_tenths(one.start), _tenths(one.length), _level(one.health.level), _prose(one.health.cause)]
         for one in sorted(longest, key=lambda one: one.start)
     ]
     note = 'Time counts from the first fused pose.'

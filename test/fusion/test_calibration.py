@@ -174,6 +174,13 @@ def test_with_closures_alone_sound_odometry_loses_nothing(planar):
     assert 0.95 < lowest <= highest < 1.05
 
 
+def test_with_closures_alone_a_bias_that_was_significant_by_chance_is_dropped_again():
+    scenario = Scenario(0, 180, True, rate=10)  # With this seed, the scale is.
+    auto = Run(configure(AUTO, two_d_mode=True), replace(scenario, claim=0).events())
+    told = Run(configure(two_d_mode=True), scenario.events())
+    assert against(auto.live.after(132), told.live)[0] < 0.3
+
+
 def test_with_closures_alone_a_significant_bias_is_taken_out():
     scenario = Scenario(3, 150, True, rate=5)
     run = Run(configure(AUTO, two_d_mode=True), with_biased_odometry(scenario.events(), yaw_per_metre=0.002))

@@ -282,6 +282,13 @@ def test_a_receiver_on_another_clock_is_named(ahead):
     assert 'time_offset' in run.healths[-1].cause
 
 
+def test_a_stall_of_the_husky_does_not_pass_for_its_receiver_s_wander():
+    faulty = FaultyHusky(shared('data/bags/robot_localization_test1.bag'), Fault('stall', 'wheels', 118.8, 20))
+    end = faulty.events()[0].arrival + 145 * SECOND
+    run = WatchedRun(configure(**faulty.parameters), (one for one in faulty.events() if one.arrival < end))
+    assert run.score(faulty).longest_misled <= MISLED_AT_MOST
+
+
 def test_multipath_on_the_husky_costs_no_more_than_an_outage():
     faulty = FaultyHusky(shared('data/bags/robot_localization_test1.bag'), Fault('offset', 'gps', 60, 10, 15))
     without = replace(faulty, fault=faulty.fault._replace(kind='silent'))

@@ -24,6 +24,7 @@ from se3_manifold.geometry.arrays import Array
 _NEW_SOLUTION = 1 / 9
 _USUAL_CHANGE = 2.0  # Chi-square per axis. A state that changes by more has jumped.
 _ORDINARY_STEP = 0.3  # Share of the variance. Errors that persist do jump, so the gate allows for at least this.
+_AS_LIKELY_A_SLIP = 12.0  # Chi-square in the plane. One error in 400 is so large, and slips are about as rare.
 _SHORTEST_INTERVAL = 1e-3  # Seconds. Two states that are closer in time could not be told apart.
 _ROUNDED_SHARE = 1e-9  # A direction with a smaller share of a whitener is not measured by it.
 
@@ -143,14 +144,28 @@ class PersistentErrors:
             return np.zeros(self._dof)
         return self._slope(member) @ self._states.means([member.vector])[0]
 
+    def slip_variance(self, source: str) -> Array:
+        """By ROS axis: what it adds to the pose's variance that this source's error may be a slip of the odometry.
+
+        A slip builds up as smoothly as the error does. So the further out the error is, the likelier is a slip.
+        """
+        variances = np.zeros(6)
+        if chain := self._chains.get((source, source)):
+            state = self._states.means([chain[-1].vector])[0, :2]
+            chance = 1 / (1 + math.exp((_AS_LIKELY_A_SLIP - state @ state) / 2))
+            variances[:2] = chance * (state * self._stddevs(chain[-1])[:2]) ** 2
+        return variances
+
     def _find(self, observation: Observation) -> tuple[list[_Member], int]:
         chain = self._chains.setdefault((observation.source, observation.witness), [])
         return chain, bisect.bisect_left(chain, _place(observation), key=lambda member: _place(member.observation))
 
+    def _stddevs(self, member: _Member) -> Array:
+        noise = self._noise.of(member.observation)
+        return np.sqrt(noise.persistent_share * noise.scales * member.size)
+
     def _slope(self, member: _Member) -> Array:
-        observation, noise = member.observation, self._noise.of(member.observation)
-        stddevs = np.sqrt(noise.persistent_share * noise.scales * member.size)
-        return pose_ops.to_fixed_axes(observation.measured, self._dof).T * stddevs
+        return pose_ops.to_fixed_axes(member.observation.measured, self._dof).T * self._stddevs(member)
 
     def _insert(self, observation: Observation) -> None:
         (chain, at), size = self._find(observation), claimed_variances(observation)

@@ -184,6 +184,8 @@ class Pipeline:
         self._admission.doubts.update()
         extra_variance = gauge.extra_variance() + self._admission.doubts.extra_variance()
         extra_variance += suspected_variance(graph, self.trajectory.leader.source)
+        if len(graph.config.fix_sources) == len(graph.config.odometries) == 1:  # A third source would tell.
+            extra_variance += graph.persistent_errors.slip_variance(graph.config.fix_sources[0])
         self._estimate = KnotEstimate(
             knot.stamp, pose, covariance, scales, extra_variance, gauge.localised, calibrations
         )

@@ -62,11 +62,12 @@ class SelfCalibration:
 
 
 def review_biases(graph: FactorGraph, relearn: Callable[[str], None]) -> None:
-    """Renews the priors, and takes in biases that have become significant.
+    """Renews the priors, takes in biases that have become significant, and drops those that no longer are.
 
     `relearn` learns an odometry's noise again from the graph as it is.
     """
-    changed = [_renew_prior(graph, source) for source in graph.config.odometries if source in graph.calibrations]
+    changed = [_drop_faded(graph)]
+    changed += [_renew_prior(graph, source) for source in graph.config.odometries if source in graph.calibrations]
     for source in graph.noise.learning_odometries:
         if (bias := _most_significant(graph, source, relearn)) is not None:
             _switch_on(graph, [bias])  # For all of them, since they check each other.
@@ -118,7 +119,7 @@ def _shown_by(observation: Observation) -> list[Bias]:
 def _renew_prior(graph: FactorGraph, source: str) -> bool:
     """A skid-steered robot turns by a third less than its wheels say, which the prior must not resist."""
     stddevs, sizes = graph.noise[source].bias_stddevs, np.abs(graph.calibrations[source].estimate().mean)
-    if not any(one.used and not one.is_closure for one in graph.observations.values()):
+    if _has_only_closures(graph):
         sizes[Bias.SCALE] = 0.0  # Only the prior keeps closures from shrinking the map.
     usual = stddevs.copy()
     edges = list(islice((edge for edge in reversed(graph.edges.values()) if edge.source == source), _LATEST_EDGES))
@@ -131,6 +132,22 @@ def _renew_prior(graph: FactorGraph, source: str) -> bool:
     graph.noise[source].bias_stddevs = renewed
     graph.calibrations[source].renew_prior()
     return True
+
+
+def _drop_faded(graph: FactorGraph) -> bool:
+    """With closures alone, a bias may have been significant by chance. Thinning makes it final. True if any went."""
+    chains = [graph.calibrations[source] for source in graph.noise.learning_odometries if source in graph.calibrations]
+    if not chains or graph.thinned or not _has_only_closures(graph):
+        return False
+    sigmas = np.max([_significance(chain.estimate(), 0.0) for chain in chains], axis=0)
+    faded = [bias for bias in _SHOWN_BY_CLOSURES if 0 < sigmas[bias] < _SUSPECTED]
+    for source in (chain.source for chain in chains if faded):
+        graph.set_bias_stddevs(source, np.where(np.isin(range(len(Bias)), faded), 0, graph.noise[source].bias_stddevs))
+    return bool(faded)
+
+
+def _has_only_closures(graph: FactorGraph) -> bool:
+    return not any(one.used and not one.is_closure for one in graph.observations.values())
 
 
 def _most_significant(graph: FactorGraph, source: str, relearn: Callable[[str], None]) -> Bias | None:
