@@ -5,6 +5,7 @@ from functools import cache
 
 import numpy as np
 
+from drives import chained
 from faulty_drives import Fault, with_message_faults
 from se3_manifold import SE3
 from se3_manifold.fusion.config import DatumConfig
@@ -111,14 +112,13 @@ class FaultyHusky:
         """The robot's real path cannot change, so wheels that slip read too much."""
         wheels = [one for one in husky_events(self.path) if one.source == 'wheels']
         poses = SE3.from_quat_xyzw([one.reading.values for one in wheels])
-        pose, gain, events = poses[0], 0.0 if self.fault.kind == 'stall' else 1 / (1 - min(self.fault.size, 0.9)), []
-        for one, step in zip(wheels[1:], (poses[:-1].inverse() @ poses[1:]).log(), strict=True):
-            factor = gain if self._holds(one, 'slip', 'stall') else 1.0
-            pose = pose @ SE3.exp(factor * step)
-            events.append(
-                changed(one, values=tuple(pose.as_quat_xyzw()), twist=factor * np.array(one.reading.velocity()))
-            )
-        return events
+        gain = 0.0 if self.fault.kind == 'stall' else 1 / (1 - min(self.fault.size, 0.9))
+        factors = np.array([gain if self._holds(one, 'slip', 'stall') else 1.0 for one in wheels[1:]])
+        steps = SE3.exp(factors[:, None] * (poses[:-1].inverse() @ poses[1:]).log())
+        return [
+            changed(one, values=tuple(pose), twist=factor * np.array(one.reading.velocity()))
+            for one, pose, factor in zip(wheels[1:], chained(poses[0], steps).as_quat_xyzw()[1:], factors, strict=True)
+        ]
 
 
 def random_husky_fault(seed):

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
 
 from corruption import NearMisses
@@ -311,7 +311,6 @@ CHANGES = st.one_of(
 )
 
 
-@settings(max_examples=50)
 @given(
     planar=st.booleans(),
     on_time_jump=st.sampled_from(['reset', 'continue']),
