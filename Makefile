@@ -20,7 +20,7 @@ demo: env
 # The checkout comes before a sourced workspace that holds this package too.
 test: $(VENV)/.dev
 	PYTHONPATH="$(CURDIR)$${PYTHONPATH:+:$$PYTHONPATH}" SE3_REQUIRE_MODULES=1 PYTEST_DISABLE_PLUGIN_AUTOLOAD=1 \
-		$(BIN)/python -m pytest -p xdist -n 2
+		$(BIN)/python -m pytest -p xdist -n 2 --dist worksteal
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

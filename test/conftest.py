@@ -1,3 +1,4 @@
+import gc
 import json
 import os
 import re
@@ -50,6 +51,10 @@ def pytest_runtest_makereport(item, call):
     report = (yield).get_result()
     if report.failed and call.excinfo:
         skip_if_a_module_is_missing(report, call.excinfo.value, item.location[0])
+
+
+def pytest_collection_finish():
+    gc.freeze()  # Or each full collection would walk through all that has been imported.
 
 
 @pytest.fixture(autouse=True, scope='session')

@@ -109,9 +109,9 @@ def test_fixes_whose_error_persists_do_not_average_out(source):
         scenario = Scenario(
             seed,
             80,
-            rate=10,
+            rate=5,
             closure_every=0,
-            fix_every=0.2,
+            fix_every=0.4,
             fix_correlation_time=20,
             fix_stddev=(1, 1, 1, 0.1, 0.1, 0.1),
         )

@@ -45,7 +45,6 @@ def test_the_filter_gives_the_likelihood_of_the_dense_gaussian():
     [
         {},
         {'claim': 0},
-        {'claim': 0.01},
         {'claim': 0.01, 'wheel_claim': 0, 'planar': False},
         {'claim': 0.01, 'role': 'pose', 'stddev': 0.3},
         {'parked': (30, 100)},

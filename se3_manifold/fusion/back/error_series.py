@@ -20,6 +20,7 @@ from se3_manifold.fusion.readings import SECOND, extent_of
 from se3_manifold.fusion.records import Edge, Observation
 from se3_manifold.geometry.arrays import Array, apply, sandwich, transpose
 from se3_manifold.geometry.poses import SE3
+from se3_manifold.geometry.rotations import SO3
 
 _MOST_KNOTS = 4000  # The observations of the latest so many are taken, to bound the time.
 _LONGEST_UNMEASURED = SECOND  # A run ends where the odometry has no edges for longer, as where it was thinned.
@@ -166,4 +167,4 @@ def _sensors(graph: FactorGraph, ends: list[tuple[Key, Key | None]]) -> SE3:
 
 
 def _shift_adjoint(graph: FactorGraph, shifts: Array) -> Array:
-    return SE3.exp(np.pad(shifts, ((0, 0), (0, 3)))).adjoint()[:, graph.ros_axes][:, :, graph.ros_axes]
+    return SE3.from_parts(SO3.identity(), shifts).adjoint()[:, graph.ros_axes][:, :, graph.ros_axes]

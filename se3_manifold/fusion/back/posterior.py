@@ -1,5 +1,7 @@
 """The most probable values of a few parameters, from the log likelihoods of a series' steps."""
 
+import math
+import sys
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -42,12 +44,13 @@ def most_probable(scores: Callable[[Array], Array], prior: Prior, start: Array) 
     def tried(values: Array) -> tuple[float, Array, Array]:
         values = np.minimum(values, prior.highest)
         of_steps, sigmas = scores(values), (values - prior.mean)[free] / prior.stddevs(values)[free]
-        return float(np.nan_to_num(of_steps.sum() - sigmas @ sigmas / 2, nan=-np.inf)), values, of_steps
+        score = float(of_steps.sum() - sigmas @ sigmas / 2)
+        return score if math.isfinite(score) else -sys.float_info.max, values, of_steps
 
     best, values, of_steps = tried(np.where(prior.above > 0, start, prior.mean))
     for _ in range(_ITERATIONS):
         slopes = np.array([scores(values + nudge) - of_steps for nudge in _NUDGE * np.eye(len(values))[free]]) / _NUDGE
-        slopes, weights = np.nan_to_num(slopes, posinf=0, neginf=0), prior.stddevs(values)[free] ** -2
+        slopes, weights = np.where(np.isfinite(slopes), slopes, 0.0), prior.stddevs(values)[free] ** -2
         centred, step = slopes - slopes.mean(axis=1, keepdims=True), np.zeros(len(values))
         curvature = centred @ centred.T + np.diag(weights)
         gradient = slopes.sum(axis=1) - weights * (values - prior.mean)[free]

@@ -120,5 +120,5 @@ class Trial:
         if self._lenient:
             weak_pass = self._score_as_outlier + _WEAK_PASS * (1 - squares / GATE[self._ranks])
             likelihood = np.maximum(likelihood, weak_pass)
-        score = np.where(used, likelihood, self._score_as_outlier).sum()
-        return Hypothesis(float(np.nan_to_num(score, nan=-np.inf)), used, odometry_scale, observation_scale)
+        score = float(np.where(used, likelihood, self._score_as_outlier).sum())
+        return Hypothesis(-math.inf if math.isnan(score) else score, used, odometry_scale, observation_scale)
