@@ -1,8 +1,8 @@
 """How right the engine is on simulated runs: python benchmarks/accuracy.py [PART ...]
 
-The parts are honesty, false_closures, wrong_noise, correlated and thinning; the default is all. "Best" is
-the engine itself, told the true noise and shown only the true closures; test/workbench/test_runs.py
-holds that to GTSAM's batch solution.
+The parts are honesty, false_closures, wrong_noise, correlated, biases, imu and thinning; the default is all.
+"Best" is the engine itself, told the true noise and shown only the true closures.
+test/workbench/test_runs.py holds that to GTSAM's batch solution.
 """
 
 import os
@@ -15,7 +15,9 @@ import itertools
 from dataclasses import replace
 
 import numpy as np
+from imu_drives import ImuDrive, fused, imu_config, parked
 
+from calibration_drives import Outing
 from corruption import NearMisses
 from se3_manifold.workbench.simulation import Scenario
 from support import AUTO, CLOSURES, FIXES, ODOM, Run, against, configure, nees
@@ -102,6 +104,37 @@ def correlated():
         )
 
 
+def biases():
+    for name, planar in GROUPS.items():
+        scenarios = [
+            Scenario(seed, 70, planar, rate=10, closure_every=0, fix_every=1) for seed in range(3 * len(SEEDS))
+        ]
+        sources = {'odom': {'role': 'odometry'}, 'pose': {'role': 'pose'}}
+        values = [nees(run(one, sources).live.after(5), one).mean() for one in scenarios]
+        print(f'{name} unbiased odometry with fixes, auto: NEES per axis {np.mean(values):.2f}')
+        outings = [Outing(seed, 60, planar, (0.067, -0.04, 0.03, 0.01), role='pose') for seed in range(3 * len(SEEDS))]
+        values = [one.position_errors(one.run().live.after(5))[1].mean() for one in outings]
+        print(f'{name} wheels with four biases: NEES per horizontal axis {np.mean(values):.2f}')
+
+
+def imu():
+    for name, planar in GROUPS.items():
+        errors, squares = [], []
+        for seed in range(2 * len(SEEDS)):
+            drive = ImuDrive(90, start=(0, 0, 0, 1, 0, 0), seed=seed)
+            live = fused(imu_config(planar, gnss=True), drive.wheels(), drive.imu(), drive.rtk(until=60)).live
+            errors.append(drive.errors(live)[-1, :2])
+            squares.append(errors[-1] @ np.linalg.solve(live.covariances[-1, :2, :2], errors[-1]) / 2)
+        print(
+            f'{name} after 30 m of outage: {np.hypot(*np.transpose(errors)).max():.2f} m, NEES {np.mean(squares):.2f}'
+        )
+        drive = ImuDrive(20, parked, start=(0, 0, 0, 2.5, 0, 0))
+        streams = drive.wheels(), drive.imu(yaw_offset=0.0), drive.rtk(stddev=1.0)
+        live = fused(imu_config(planar, True, {'heading': True}), *streams).live.after(2)
+        degrees, stddev = np.degrees(np.abs(drive.errors(live)[:, 5]).max()), np.sqrt(live.covariances[-1, 5, 5])
+        print(f'{name} parked with a compass: {degrees:.2f} degrees off, with a standard deviation of {stddev:.2f} rad')
+
+
 def thinning():
     for name, planar in GROUPS.items():
         scenario, sources = (
@@ -118,4 +151,4 @@ def thinning():
 
 
 if __name__ == '__main__':
-    run_parts([honesty, false_closures, wrong_noise, correlated, thinning], sys.argv[1:])
+    run_parts([honesty, false_closures, wrong_noise, correlated, biases, imu, thinning], sys.argv[1:])

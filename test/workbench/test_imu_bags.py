@@ -73,5 +73,7 @@ def test_the_real_husky_stays_upright_in_three_dimensions(cli, tmp_path):
     config = parameter_file(tmp_path / 'c.yaml', sources=sources, sensors=sensors)
     cli('replay', shared('data/bags/robot_localization_test1.bag'), '--config', config, '--out', tmp_path / 'out')
     poses = Track.read(tmp_path / 'out/live.csv').poses
-    assert 1 < np.degrees(2 * np.arcsin(np.hypot(poses[:, 3], poses[:, 4]))).max() < 8
+    tilt = np.degrees(2 * np.arcsin(np.hypot(poses[:, 3], poses[:, 4]))).max()
+    print(f'It tilts by at most {tilt:.1f} degrees.')
+    assert 1 < tilt < 8
     assert 'imu' not in (tmp_path / 'out/health.csv').read_text()
