@@ -89,7 +89,7 @@ def calibrate_turns(graph: FactorGraph, gyro: TrackHistory, leader: TrackHistory
 
 
 def leave_turn_open(edge: Edge) -> Array:
-    """For an odometry that does not measure turns, and would claim edge after edge that the robot goes straight.
+    """Widens the turn of an edge that does not measure one. Many such would claim that the robot goes straight.
 
     Returns how its motion changes with the turn. A sensor on a lever arm then shifts the base too.
     """

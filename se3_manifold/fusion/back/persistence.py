@@ -24,7 +24,7 @@ from se3_manifold.geometry.arrays import Array
 _NEW_SOLUTION = 1 / 9
 _USUAL_CHANGE = 2.0  # Chi-square per axis. A state that changes by more has jumped.
 _ORDINARY_STEP = 0.3  # Share of the variance. Errors that persist do jump, so the gate allows for at least this.
-_AS_LIKELY_A_SLIP = 12.0  # Chi-square in the plane. One error in 400 is so large, and slips are about as rare.
+_AS_LIKELY_A_SLIP = 12.0  # Chi-square in the plane. One error in 400 is so large. Slips are taken to be as rare.
 _SHORTEST_INTERVAL = 1e-3  # Seconds. Two states that are closer in time could not be told apart.
 _ROUNDED_SHARE = 1e-9  # A direction with a smaller share of a whitener is not measured by it.
 
@@ -145,12 +145,12 @@ class PersistentErrors:
         return self._slope(member) @ self._states.means([member.vector])[0]
 
     def slip_variance(self, source: str) -> Array:
-        """By ROS axis: what it adds to the pose's variance that this source's error may be a slip of the odometry.
+        """The pose's extra variance by ROS axis, in case what seems this source's error is a slip of the odometry.
 
         A slip builds up as smoothly as the error does. So the further out the error is, the likelier is a slip.
         """
         variances = np.zeros(6)
-        if chain := self._chains.get((source, source)):
+        if chain := self._chains.get((source, source)):  # A source of fixes is its own witness.
             state = self._states.means([chain[-1].vector])[0, :2]
             chance = 1 / (1 + math.exp((_AS_LIKELY_A_SLIP - state @ state) / 2))
             variances[:2] = chance * (state * self._stddevs(chain[-1])[:2]) ** 2

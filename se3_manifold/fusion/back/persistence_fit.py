@@ -43,7 +43,7 @@ _OVER_RESIDUALS = 2.0
 # Beside an error that persists, the odometry is taken to be sound: it errs by at most so many m² and rad² for each
 # metre, as a skid-steered robot on grass does, or by this factor on its claim.
 _WORST_ODOMETRY, _LOOSEST_AT_LEAST = np.array([0.03, 0.01]), 4.0
-_WORST_ODOMETRY_SIGMAS = 3.0  # Under the prior, so bad an odometry is no rarer than so many standard deviations.
+_WORST_ODOMETRY_SIGMAS = 3.0  # The prior is wide enough to reach that error within so many standard deviations.
 # An error that would be more times the claim is a wrong frame or clock, and must not be hidden.
 _LARGEST_FACTOR = 1000.0
 _AGAINST_UNSOUND = 8.0  # Log odds. An odometry that is worse is far rarer than a source that claims too little.

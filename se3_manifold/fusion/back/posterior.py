@@ -45,6 +45,7 @@ def most_probable(scores: Callable[[Array], Array], prior: Prior, start: Array) 
         values = np.minimum(values, prior.highest)
         of_steps, sigmas = scores(values), (values - prior.mean)[free] / prior.stddevs(values)[free]
         score = float(of_steps.sum() - sigmas @ sigmas / 2)
+        # The worst score is finite, so that two of them can be subtracted.
         return score if math.isfinite(score) else -sys.float_info.max, values, of_steps
 
     best, values, of_steps = tried(np.where(prior.above > 0, start, prior.mean))

@@ -135,15 +135,19 @@ def _renew_prior(graph: FactorGraph, source: str) -> bool:
 
 
 def _drop_faded(graph: FactorGraph) -> bool:
-    """With closures alone, a bias may have been significant by chance. Thinning makes it final. True if any went."""
+    """Drops biases that closures made significant by chance, unless thinning has made them final. True if any went."""
     chains = [graph.calibrations[source] for source in graph.noise.learning_odometries if source in graph.calibrations]
     if not chains or graph.thinned or not _has_only_closures(graph):
         return False
     sigmas = np.max([_significance(chain.estimate(), 0.0) for chain in chains], axis=0)
     faded = [bias for bias in _SHOWN_BY_CLOSURES if 0 < sigmas[bias] < _SUSPECTED]
-    for source in (chain.source for chain in chains if faded):
-        graph.set_bias_stddevs(source, np.where(np.isin(range(len(Bias)), faded), 0, graph.noise[source].bias_stddevs))
-    return bool(faded)
+    if not faded:
+        return False
+    for chain in chains:
+        stddevs = graph.noise[chain.source].bias_stddevs.copy()
+        stddevs[faded] = 0.0
+        graph.set_bias_stddevs(chain.source, stddevs)
+    return True
 
 
 def _has_only_closures(graph: FactorGraph) -> bool:
