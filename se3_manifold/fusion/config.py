@@ -171,6 +171,7 @@ class FusionConfig:
         high=10_000_000,
     )
     state_file: str = _key('An SQLite file that carries the map over a crash or restart. `replay` ignores it.', '')
+    map_file: str = _key('A state file to localise in. It is never written, so any number of robots can share it.', '')
     keep_history: float = _key(
         'Days of odometry to keep on disk, or 0 for all. `replay` ignores it.', 0.0, low=0, high=36_500
     )

@@ -35,6 +35,7 @@ class Frames:
         }
         self._parents = dict(self.configured)
         self._cache: dict[tuple[str, str], Transform] = {}
+        self.revision = 0  # Counts the changes.
 
     def add_all(self, transforms: list[Reading], notices: Notices) -> bool:
         """Takes in static transforms, merged by child frame. True if anything changed."""
@@ -56,7 +57,7 @@ class Frames:
         if not known and len(self._parents) >= _MAX_FRAMES:
             raise Dropped('bad_transform', f'There are more than {_MAX_FRAMES} static frames.')
         self._parents[child] = (parent, pose)
-        self._cache = {}
+        self._cache, self.revision = {}, self.revision + 1
         return True
 
     def names(self) -> list[str]:

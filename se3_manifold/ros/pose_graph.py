@@ -20,8 +20,10 @@ from se3_manifold.fusion.status import ERROR
 from se3_manifold.io.messages import readings_for
 from se3_manifold.io.state import Store
 from se3_manifold.ros.diagnostics import Diagnostics
+from se3_manifold.ros.earth import Earth
 from se3_manifold.ros.health import HealthTopic
 from se3_manifold.ros.inputs import Input
+from se3_manifold.ros.keyframes import Keyframes
 from se3_manifold.ros.log import Log
 from se3_manifold.ros.markers import GraphDrawer
 from se3_manifold.ros.outputs import Outputs
@@ -57,6 +59,8 @@ class PoseGraphNode:
         publishes_tf = config.publish_tf or config.publish_odom_tf
         self._transforms = Transforms(node, front, self._static_frames.is_awaited) if publishes_tf else None
         self._outputs = Outputs(node, front, self._transforms.publish if self._transforms else None)
+        self._earth = Earth(node, front)
+        self._keyframes = Keyframes(node, front, self._solver, self._flush)
         self._drawer = GraphDrawer(node, config.map_frame)
         self._streams: list[Input] = []  # Those whose newest messages matter most.
         self._imus: list[Input] = []  # They are too fast to wake the executor, so each fused pose is followed by them.
@@ -148,6 +152,7 @@ class PoseGraphNode:
     def _publish(self, estimates: list[Estimate]) -> None:
         for estimate in estimates:
             self._outputs.publish(estimate)
+            self._earth.publish(estimate)
 
     # The solver's thread.
 
@@ -178,6 +183,8 @@ class PoseGraphNode:
             self._repeat('reporting', self._solver.snapshot)
             if self._drawer.has_subscribers:
                 self._repeat('drawing', partial(self._solver.ask, self._drawer.draw))
+        self._earth.tick()
+        self._keyframes.tick()
         self._static_frames.tick()
         if self._transforms:
             self._transforms.tick()

@@ -3,7 +3,7 @@
 from collections import deque
 from dataclasses import replace
 
-from se3_manifold.fusion.config import FusionConfig
+from se3_manifold.fusion.config import DatumConfig, FusionConfig
 from se3_manifold.fusion.exchange import Batch, Correction, Measurement, Resume, Snapshot
 from se3_manifold.fusion.frames import Frames
 from se3_manifold.fusion.front.clock import ClockWatch, Held
@@ -16,6 +16,7 @@ from se3_manifold.fusion.front.monitor import HealthMonitor
 from se3_manifold.fusion.front.routing import Router
 from se3_manifold.fusion.readings import SECOND, Dropped, Estimate, Reading
 from se3_manifold.fusion.status import WARNING, Notices, SourceStatus
+from se3_manifold.fusion.timeline import Timeline
 from se3_manifold.geometry.arrays import Array
 
 # Messages in an unknown frame are kept in case /tf_static is merely late: so many of each source, for so long.
@@ -184,6 +185,15 @@ class Frontend:
     def horizon(self) -> int:
         """The map time of the latest fused pose."""
         return self._map.horizon
+
+    @property
+    def timeline(self) -> Timeline:
+        return self._map.timeline
+
+    @property
+    def datum(self) -> DatumConfig | None:
+        """The map's origin on the Earth, once that is known."""
+        return self._map.datum
 
     @property
     def queued(self) -> int:

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import replace
 
-from se3_manifold.fusion.config import FusionConfig
+from se3_manifold.fusion.config import DatumConfig, FusionConfig
 from se3_manifold.fusion.exchange import Batch, Correction, Lead, Measurement, Origin, Resume
 from se3_manifold.fusion.frames import Frames
 from se3_manifold.fusion.front.imu.source import ImuSource
@@ -60,6 +60,10 @@ class MapInputs:
     @property
     def lead(self) -> Lead | None:
         return Lead(self.leader.name, self.horizon) if self.leader and self.has_predicted else None
+
+    @property
+    def datum(self) -> DatumConfig | None:
+        return self._references.datum
 
     def has_work_for_back_end(self) -> bool:
         for odometry in self.odometries.values():

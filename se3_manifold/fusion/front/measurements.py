@@ -43,7 +43,7 @@ class MeasurementSource:
 
     def measure(self, reading: Reading, time: int, timeline: Timeline, present: int) -> Measurement:
         """`time` is the map time of its stamp. Raises Dropped if the message cannot be used."""
-        name, source, config, frames, _ = self._context
+        name, source, config, frames, references = self._context
         claim = self._claim_of(reading, self._context)
         first, second = (
             placement_of(frame, frames, config) if frame else None for frame in (claim.parent_frame, claim.child_frame)
@@ -61,7 +61,7 @@ class MeasurementSource:
         whitener = _whitener(covariance, used, claim.parent_pose, config.two_d_mode)
         if not whitener.any():
             raise Dropped('no_axes', 'Its covariance, `use` and `two_d_mode` leave no axis to believe.')
-        since = None if claim.since is None else timeline.time_of_past(claim.since, max(present, time))
+        since = None if claim.since is None else references.time_of_past(claim.since, timeline, max(present, time))
         fingerprint = Fingerprint.of(source.role, time, reading.stamp, claim.since, claim.landmark, pose)
         self._refuse_repeat(fingerprint)
         whitener = whitener @ pose_ops.to_fixed_axes(pose, len(whitener))
@@ -87,7 +87,7 @@ class MeasurementSource:
             base_T_child = context.frames.find(config.base_frame, claim.child_frame).pose
             pose = pose_ops.compose(pose, pose_ops.inverse(rotation_of(base_T_child)))
         else:
-            pose = context.references.levelled(claim.landmark, pose)
+            pose = context.references.levelled(claim.landmark, pose, sensor_height=claim.parent_pose[2])
         if not config.two_d_mode:
             return pose
         # Half the turn about the vertical, which unlike an Euler angle is well behaved at any tilt.

@@ -1,0 +1,9 @@
+"""The map on the Earth: `gps/fused`, `fromLL` and `toLL`."""
+
+
+class Earth:
+    """To be filled in."""
+
+    def __init__(self, node, front): ...
+    def publish(self, estimate): ...
+    def tick(self): ...
