@@ -14,6 +14,7 @@ from se3_manifold import SE3
 from se3_manifold.fusion.config import FusionConfig, from_parameters
 from se3_manifold.fusion.engine import Engine
 from se3_manifold.fusion.readings import NO_COVARIANCE, SECOND, Reading
+from se3_manifold.io.map_file import opened_map
 from se3_manifold.io.state import Store
 from se3_manifold.workbench.simulation import START, Event
 
@@ -105,8 +106,9 @@ class Run:
     """An engine with its solver in line, and all that it has put out."""
 
     def __init__(self, config, events=(), transforms=(), path=''):
-        self.store = Store(config.two_d_mode, path)
-        self.engine = Engine(config, self.store)
+        self.store, self._opened_map = Store(config.two_d_mode, path), opened_map(config)
+        config, known_map = self._opened_map.__enter__()
+        self.engine = Engine(config, self.store, known_map=known_map)
         self.front = self.engine.front
         self.engine.add_transforms(list(transforms))
         self.estimates = []

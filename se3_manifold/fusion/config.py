@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 
 from se3_manifold.errors import InputError
 from se3_manifold.fusion import roles
+from se3_manifold.fusion.readings import UNUSED_VARIANCE
 from se3_manifold.fusion.roles import ODOMETRY_MSG, POSE_MSG, POSE_WITH_COVARIANCE_MSG, TF_MSG, Role
 
 AXES = ('x', 'y', 'z', 'roll', 'pitch', 'yaw')
@@ -19,6 +20,8 @@ _TIME_JUMP_CHOICES = ('auto', 'reset', 'continue')
 _TOPIC = re.compile(r'(/|~/)?[A-Za-z_]\w*(/[A-Za-z_]\w*)*', re.ASCII)
 BY_ROLE = -1.0  # A default that depends on the role. No file can give it, since it is out of range.
 _LARGEST_NUMBER = 1e300  # Beyond it, a whole number would overflow a float.
+MAX_LANDMARKS = 10_000  # It bounds memory against a `child` that matches ever new names.
+_SURVEY_STDDEV = (0.01, 0.01, 0.01, 0.02, 0.02, 0.02)  # Metres and radians: a laser rangefinder, and a spirit level.
 C = TypeVar('C')
 
 
@@ -139,6 +142,31 @@ class SensorConfig:
 
 
 @dataclass(frozen=True)
+class LandmarkConfig:
+    """One surveyed landmark, under `landmarks.<name>`."""
+
+    xyz: tuple[float, ...] = _key(
+        'Its position in the map, in metres. Without it, its pose is read from `/tf_static`.',
+        (), count=3, low=-1e9, high=1e9,
+    )  # fmt: skip
+    rpy: tuple[float, ...] = _key(
+        "The roll, pitch and yaw of the detector's frame for it, in radians. Without it, only `xyz` is used.",
+        (), count=3, low=-1e3, high=1e3,
+    )  # fmt: skip
+    stddev: tuple[float, ...] = _key(
+        "Its standard deviations, along and about the map's axes. From 100 on, an axis is not used.",
+        _SURVEY_STDDEV, count=6, low=0, high=1e9,
+    )  # fmt: skip
+
+    def __post_init__(self) -> None:
+        _set(self, stddev=self.stddev or _SURVEY_STDDEV)
+        if self.rpy and not self.xyz:
+            raise InputError('rpy: it needs xyz too. Without either, the pose is read from /tf_static.')
+        if max(self.stddev[:2]) ** 2 >= UNUSED_VARIANCE:
+            raise InputError('stddev: a surveyed landmark needs x and y, so theirs must be below 100.')
+
+
+@dataclass(frozen=True)
 class DatumConfig:
     """The map's origin on the Earth, under `datum`."""
 
@@ -187,6 +215,9 @@ class FusionConfig:
         "The map's origin on the Earth. By default it is the first GNSS fix.", None, of=DatumConfig
     )
     sensors: Mapping[str, SensorConfig] = _key("The sensors' mounts, by frame.", each=SensorConfig)
+    landmarks: Mapping[str, LandmarkConfig] = _key(
+        'The landmarks whose places in the map are known, by name.', each=LandmarkConfig
+    )
 
     def __post_init__(self) -> None:
         frames = {name: getattr(self, name).lstrip('/') for name in ('map_frame', 'odom_frame', 'base_frame')}
@@ -204,6 +235,12 @@ class FusionConfig:
         if not any(source.role.is_odometry for source in sources.values()):
             raise InputError('sources: none has the role odometry, and at least one must.')
         check_mounts(self.sensors, self.base_frame)
+        if len(self.landmarks) > MAX_LANDMARKS:
+            raise InputError(f'landmarks: there are {len(self.landmarks)}, and the limit is {MAX_LANDMARKS}.')
+        if self.landmarks and not any(source.role is roles.LANDMARK for source in sources.values()):
+            raise InputError('landmarks: no source has the role landmark, so the robot could never see one.')
+        if self.landmarks and self.awaits_datum and not self.map_file:
+            raise InputError('landmarks: GNSS would start a map of its own. Set the `datum` of the surveyed one.')
 
     @property
     def all_sources(self) -> dict[str, SourceConfig]:
@@ -227,6 +264,16 @@ class FusionConfig:
     def fix_sources(self) -> list[str]:
         """If there are any, the robot is not localised until one of them has spoken."""
         return [name for name, source in self.sources.items() if source.role.ties_to_map]
+
+    @property
+    def has_known_places(self) -> bool:
+        """If so, the robot is not localised until it has seen one of them, or has had a fix."""
+        return bool(self.map_file or self.landmarks)
+
+    @property
+    def awaits_datum(self) -> bool:
+        """Whether the first GNSS fix is to be the map's origin."""
+        return self.datum is None and any(source.role is roles.GNSS for source in self.sources.values())
 
 
 @dataclass(frozen=True)
@@ -272,6 +319,8 @@ def from_parameters(kind: type[C], parameters: Mapping[str, Any]) -> C:
     tree: dict[str, Any] = {}
     for name, value in _flattened(parameters, ''):
         *path, leaf = name.split('.')
+        if path[:1] == ['landmarks'] and len(path) > 2:  # A landmark's name is a frame's, and may hold dots.
+            path[1:] = ['.'.join(path[1:])]
         if (path or [leaf])[0] in ROS_PARAMETERS:
             continue
         branch = tree

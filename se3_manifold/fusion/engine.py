@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 from se3_manifold.fusion.back.backend import Backend
-from se3_manifold.fusion.back.queries import Queries
+from se3_manifold.fusion.back.queries import KnownMap, Queries
 from se3_manifold.fusion.back.tallies import VerdictListener
 from se3_manifold.fusion.config import FusionConfig
 from se3_manifold.fusion.exchange import Batch, Snapshot
@@ -23,10 +23,11 @@ class Engine:
         learn_all: bool = False,
         journal: Journal | None = None,
         on_verdict: VerdictListener | None = None,
+        known_map: KnownMap | None = None,
     ) -> None:
         """`Backend` and `Frontend` describe the options."""
         self.config = config
-        self._back = Backend(config, archive, learn_all, on_verdict)
+        self._back = Backend(config, archive, learn_all, on_verdict, known_map)
         self.front = Frontend(config, self._back.resume(), journal=journal)
         # If set, each map that ends is finished, and this is called while `queries` is still about that map.
         self.on_map_end: Callable[[], object] | None = None
@@ -64,9 +65,10 @@ class Engine:
         self.front.apply_snapshot(snapshot)
         return snapshot
 
-    def save(self) -> None:
+    def save(self, with_poses: bool = False) -> str:
+        """As `Backend.save`."""
         self.step()
-        self._back.save()
+        return self._back.save(with_poses)
 
     def start_new_map(self) -> None:
         """What the service `~/reset` does."""

@@ -177,6 +177,20 @@ class Origin(NamedTuple):
     pose: Array
 
 
+class Surveyed(NamedTuple):
+    """A landmark's pose in the map, in three dimensions."""
+
+    pose: Array
+    variances: Array  # Along and about the map's axes. They are infinite for an axis that is not known.
+
+
+class Survey(NamedTuple):
+    """The landmarks whose places the user has given."""
+
+    landmarks: Mapping[str, Surveyed]
+    is_awaited: bool  # The robot is not localised until it has seen one of them, or something in `map_file`.
+
+
 class Batch(NamedTuple):
     """All that the front end has taken in since its previous batch."""
 
@@ -187,9 +201,10 @@ class Batch(NamedTuple):
     lead: Lead | None
     measurements: tuple[Measurement, ...]
     datum: DatumConfig | None
-    new_landmarks: Mapping[str, Array]  # The rotation that levels each one. The back end only saves them.
+    new_landmarks: Mapping[str, Array]  # How each one hangs, as `MapReferences` describes it.
     timeline: Timeline
     was_switched_off: bool  # The map is a restored one, and the odometry has not carried on without a break.
+    survey: Survey  # It is the same object until it changes.
     disabled: tuple[str, ...] = ()  # The sources that the user has switched off.
 
 

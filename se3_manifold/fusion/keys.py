@@ -22,6 +22,13 @@ class Landmark:
 
 
 @dataclass(frozen=True)
+class Place:
+    """Where the robot that made `map_file` was at one time, which a closure has named."""
+
+    stamp: int  # Nanoseconds of that map's time.
+
+
+@dataclass(frozen=True)
 class Mount:
     """A sensor's place on the base, where that is uncertain and so is estimated."""
 
@@ -43,7 +50,7 @@ class Map:
 
 MAP = Map()
 SensorKey = Mount | Offset
-Key = Knot | Landmark | Mount | Offset | Map
+Key = Knot | Landmark | Place | Mount | Offset | Map
 
 
 def own_knot(stamp: int) -> Knot:

@@ -13,7 +13,7 @@ import numpy as np
 from se3_manifold.fusion.biases import Bias
 from se3_manifold.fusion.config import DatumConfig
 from se3_manifold.fusion.exchange import Fingerprint, Lead, Measurement, OdometryState, Placement
-from se3_manifold.fusion.keys import MAP, Key, Knot, Landmark, Mount, SensorKey
+from se3_manifold.fusion.keys import MAP, Key, Knot, Landmark, Mount, Place, SensorKey
 from se3_manifold.fusion.readings import NO_STAMP
 from se3_manifold.fusion.roles import Role
 from se3_manifold.fusion.status import Notices
@@ -92,6 +92,7 @@ class Observation(Factor):
     stamp: int
     whitener: Array
     since: int | None = None
+    named_stamp: int | None = None  # That as the message gave it, for `map_file`. It is needed until it is attached.
     landmark: str = ''
     has_own_covariance: bool = True
     placements: tuple[Placement, ...] = ()  # Of its mounts. They are needed only until it is in the graph.
@@ -117,6 +118,7 @@ class Observation(Factor):
             role=measurement.role,
             stamp=measurement.stamp,
             since=measurement.since,
+            named_stamp=measurement.fingerprint.since,
             landmark=measurement.landmark,
             measured=measurement.pose,
             whitener=measurement.whitener,
@@ -137,6 +139,18 @@ class Observation(Factor):
     @property
     def is_closure(self) -> bool:
         return self.since is not None
+
+    @property
+    def is_map_closure(self) -> bool:
+        """Whether it came as a closure, and is to a place in `map_file`. It is then judged as a fix is."""
+        return isinstance(self.first, Place)
+
+    @property
+    def known_end(self) -> Landmark | Place | None:
+        """The vertex that it is of, if that is one which may have an anchor."""
+        if isinstance(self.first, Place):
+            return self.first
+        return self.second if isinstance(self.second, Landmark) else None
 
     @property
     def is_sighting(self) -> bool:
@@ -179,6 +193,7 @@ class PriorKind(Enum):
     GAUGE = auto()  # The directions of the map that no fix has measured.
     MOUNT = auto()  # A sensor, as near to its configured mount as `stddev` says.
     LEVEL = auto()  # A knot's roll and pitch, by an odometry with `level`.
+    ANCHOR = auto()  # A landmark where it was surveyed, or a landmark or place where `map_file` has it.
 
 
 @dataclass(eq=False, slots=True, kw_only=True)
@@ -246,13 +261,14 @@ class MapState(NamedTuple):
     noise: dict[str, Noise]
     thinned: bool
     lead: Lead
+    uses_map_file: bool = False  # So it holds only the robot's latest stretch, and is no map itself.
 
 
 class References(NamedTuple):
     """What the front end has measured from, and must go on measuring from after a restart."""
 
     datum: DatumConfig | None
-    landmarks: dict[str, Array]  # The rotation that levels each one.
+    landmarks: dict[str, Array]  # Each one's height, and the rotation that levels it.
     timeline: Timeline = Timeline()
 
 

@@ -7,7 +7,7 @@ from queue import SimpleQueue
 from typing import Any, NamedTuple, TypeVar
 
 from se3_manifold.fusion.back.backend import Backend
-from se3_manifold.fusion.back.queries import Queries
+from se3_manifold.fusion.back.queries import KnownMap, Queries
 from se3_manifold.fusion.config import FusionConfig
 from se3_manifold.fusion.exchange import Batch, Correction, Snapshot
 from se3_manifold.fusion.records import Archive
@@ -25,8 +25,8 @@ class _Job(NamedTuple):
 class SolverThread:
     """Owns a back end and its archive. A job runs after the batches that were sent before it."""
 
-    def __init__(self, config: FusionConfig, archive: Archive) -> None:
-        self._back = Backend(config, archive)
+    def __init__(self, config: FusionConfig, archive: Archive, known_map: KnownMap | None = None) -> None:
+        self._back = Backend(config, archive, known_map=known_map)
         self.resume = self._back.resume()  # For the front end, if the archive held a map.
         self.first_snapshot = self._back.snapshot()
         self._inbox: SimpleQueue[Batch | _Job | None] = SimpleQueue()  # None ends the thread.

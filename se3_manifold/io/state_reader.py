@@ -17,6 +17,7 @@ from se3_manifold.io.state_schema import APPLICATION_ID, FORMAT_VERSION, check_t
 
 DAMAGE = (sqlite3.Error, ValueError, KeyError, TypeError, IndexError, struct.error, zlib.error)
 _MAGIC = b'SQLite format 3\0'
+_APPLICATION_ID_AT = 68  # Bytes into SQLite's header.
 _CHECK_WHOLE_BELOW = 128 * 2**20  # Bytes. A larger file's old odometry is checked on use, to keep starting quick.
 
 
@@ -25,6 +26,13 @@ def is_state_file(path: str | Path) -> bool:
         return False
     with open(path, 'rb') as stream:
         return stream.read(len(_MAGIC)) == _MAGIC
+
+
+def is_own_file(path: Path) -> bool:
+    """Whether it is marked as a state file. A db3 bag is an SQLite file too."""
+    with open(path, 'rb') as stream:
+        header = stream.read(_APPLICATION_ID_AT + 4)
+    return header.startswith(_MAGIC) and header[_APPLICATION_ID_AT:] == APPLICATION_ID.to_bytes(4, 'big')
 
 
 def log_of(path: Path) -> Path:

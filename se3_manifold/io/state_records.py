@@ -15,7 +15,7 @@ import numpy as np
 
 from se3_manifold.fusion.config import DatumConfig
 from se3_manifold.fusion.exchange import Fingerprint, Lead
-from se3_manifold.fusion.keys import MAP, THIS_ROBOT, Key, Knot, Landmark, Mount, Offset, own_knot
+from se3_manifold.fusion.keys import MAP, THIS_ROBOT, Key, Knot, Landmark, Mount, Offset, Place, own_knot
 from se3_manifold.fusion.readings import NO_STAMP
 from se3_manifold.fusion.records import (
     COVARIANCE_PARTS,
@@ -40,7 +40,7 @@ from se3_manifold.geometry.arrays import Array
 TWO_D_MODE_NOTE, MAP_STATE_NOTE, REFERENCES_NOTE, TRACK_NOTE = 'two_d_mode', 'graph', 'intake', 'track:'
 PROGRESS_NOTE, WAITING_NOTE, IN_USE_NOTE = 'progress', 'waiting', 'in_use'
 BIASES_NOTE = 'biases:'  # It goes on with a span's start, a colon and its source.
-_PURPOSES = {PriorKind.GAUGE: 'gauge', PriorKind.MOUNT: 'mount', PriorKind.LEVEL: 'level'}
+_PURPOSES = {PriorKind.GAUGE: 'gauge', PriorKind.MOUNT: 'mount', PriorKind.LEVEL: 'level', PriorKind.ANCHOR: 'anchor'}
 _PRIOR_KINDS = {purpose: kind for kind, purpose in _PURPOSES.items()}
 _CONDENSED_PURPOSE = 'thinned'
 _NO_SINCE = -1
@@ -81,6 +81,8 @@ def encode_key(key: Key | None) -> int | str | None:
             return None
         case Landmark(name, revision):
             return f'landmark{revision or ""}:{name}'
+        case Place(stamp):
+            return f'place:{stamp}'
         case Mount(frame, revision):
             return f'mount{revision or ""}:{frame}'
         case Offset(xyz):
@@ -100,6 +102,8 @@ def decode_key(stored: int | str) -> Key:
         return Mount(name, int(prefix.removeprefix('mount') or 0))
     if prefix.startswith('landmark'):
         return Landmark(name, int(prefix.removeprefix('landmark') or 0))
+    if prefix == 'place':
+        return Place(int(name))
     if prefix != 'offset':
         raise ValueError(f'a vertex is of the unknown kind {prefix!r}')
     return Offset(name)
@@ -239,6 +243,7 @@ def encode_map_state(state: MapState) -> Any:
             if noise.bias_stddevs.any()
         },
         'thinned': state.thinned,
+        'map_file': state.uses_map_file,
         'progress': [state.lead.source, state.lead.stamp],
     }
 
@@ -255,6 +260,7 @@ def decode_map_state(note: Any) -> MapState:
         noise={source: _decode_noise(source, note) for source in note['noise']},
         thinned=note['thinned'],
         lead=Lead(source=leader, stamp=horizon),
+        uses_map_file=note.get('map_file', False),
     )
 
 

@@ -5,7 +5,7 @@ from contextlib import closing
 
 from se3_manifold.io import state_records as stored
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 APPLICATION_ID = 0x5345334D  # 'SE3M'
 # What each version adds to the one before.
 _STATEMENTS = {
@@ -25,6 +25,7 @@ _STATEMENTS = {
     ),
     3: (),  # Only the records have more fields.
     4: (),  # Likewise, and there are notes on biases.
+    5: (),  # Likewise, and there are anchors and places.
 }
 
 

@@ -4,6 +4,7 @@ from collections.abc import Collection
 
 import numpy as np
 
+from se3_manifold.fusion.back.anchors.anchoring import Anchoring
 from se3_manifold.fusion.back.attachment import Attacher
 from se3_manifold.fusion.back.disputes.arbiter import Arbiter
 from se3_manifold.fusion.back.disputes.cross_check import CrossCheck
@@ -32,8 +33,11 @@ _SAME_PLACE_FACTOR = 10  # It makes the default 0.5 m and 0.2 rad: a camera know
 class Admission:
     """Takes observations into the graph, through the gate and the disputes."""
 
-    def __init__(self, graph: FactorGraph, trajectory: Trajectory, gauge: Gauge, tallies: Tallies) -> None:
+    def __init__(
+        self, graph: FactorGraph, trajectory: Trajectory, gauge: Gauge, anchoring: Anchoring, tallies: Tallies
+    ) -> None:
         self._graph, self._trajectory, self._gauge, self._tallies = graph, trajectory, gauge, tallies
+        self._anchoring = anchoring
         self._attacher, self._judge = Attacher(graph, trajectory), Judge(graph)
         self._learner, self._cross_check = Learner(graph, self._judge), CrossCheck(graph, trajectory)
         self._arbiter = Arbiter(graph, trajectory, gauge, self._judge, self._learner, tallies.notices)
@@ -47,7 +51,7 @@ class Admission:
     @property
     def large_moves(self) -> int:
         """How often the map, or a part of it, has been moved as a whole."""
-        return self._large_moves + self._arbiter.large_moves
+        return self._large_moves + self._arbiter.large_moves + self._anchoring.large_moves
 
     @property
     def undecided_from(self) -> int:
@@ -94,6 +98,7 @@ class Admission:
         try:
             if observation.role.ties_to_map and not self._gauge.is_free:
                 self._attacher.carry_to_start(observation)
+            self._anchoring.prepare(observation)
             self._attacher.attach(observation)
         except Dropped as why:
             self._tallies.drop(observation, why)
@@ -106,6 +111,7 @@ class Admission:
         try:
             self._loosen_new_edges()
             self._decide(observation)
+            self._anchoring.take(observation)
         except np.linalg.LinAlgError as error:
             self._graph.set_used(observation, False)
             self._tallies.notices.note('solver', 'failed', ERROR, f'an update failed and was rolled back: {error}.')
@@ -122,6 +128,7 @@ class Admission:
             self._learner.learn()
             if not self._rejects_outliers or not self._judge.review():
                 break
+        self._anchoring.review()
         self._arbiter.leaps.look_again()
         for source, consistency in self._learner.odometry_consistency().items():
             self._tallies.set_consistency(source, consistency)
@@ -169,8 +176,8 @@ class Admission:
 
     def _can_be_tested(self, observation: Observation) -> bool:
         """Nothing predicts the map's first fix, or a landmark's first sighting."""
-        if observation.is_sighting:
-            return any(map(self._graph.noise.weight, self._graph.factors_at(observation.second)))
+        if (seen := observation.known_end) is not None:
+            return any(map(self._graph.noise.weight, self._graph.factors_at(seen)))
         return self._gauge.is_free or not observation.role.ties_to_map
 
     def _relocate(self, fix: Observation) -> None:

@@ -11,7 +11,7 @@ from se3_manifold.fusion.back.relations import between_bases, blur_observation
 from se3_manifold.fusion.back.standing import squared_separation
 from se3_manifold.fusion.back.trajectory import SAME_TIME, Trajectory
 from se3_manifold.fusion.covariances import whitener_of
-from se3_manifold.fusion.keys import MAP, Key, Landmark, Mount, SensorKey
+from se3_manifold.fusion.keys import MAP, Key, Landmark, Mount, Place, SensorKey
 from se3_manifold.fusion.readings import IDENTITY, SECOND, Dropped
 from se3_manifold.fusion.records import Alias, Observation
 from se3_manifold.geometry import pose_ops
@@ -21,6 +21,7 @@ _LONG_STEP = SECOND // 4  # Within a shorter step of odometry, the velocity is a
 _LOOK_BACK = 2 * SECOND  # The velocity before a long step is taken over at most this time, so that it is recent.
 _OLDEST_FIX = 1e8  # Seconds: three years. A fix that is older than the map by more is on another clock.
 _MOST_BLUR = 100.0  # Metres or radians. A wider standard deviation would say no more, and would cost digits.
+_NO_ODOMETRY = 'The odometry at its stamp is no longer known.'
 
 
 class _Site(NamedTuple):
@@ -29,6 +30,37 @@ class _Site(NamedTuple):
     vertex: Key
     offset: Array = IDENTITY
     covariance: Array | None = None
+
+
+def nearest_hop(graph: FactorGraph, trajectory: Trajectory, stamp: int) -> tuple[Alias, Array, Array]:
+    """The best way to a stamp: a knot, the motion from there, and the covariance as seen from the knot's host.
+
+    Raises Dropped if there is none.
+    """
+    try:
+        options = [
+            (alias, *hop) for alias in neighbours(graph, stamp) for hop in _hops(graph, trajectory, alias, stamp)
+        ]
+    except IndexError:  # The archive has lost it.
+        options = []
+    if not options:
+        raise Dropped('outside_history', _NO_ODOMETRY)
+    return min(options, key=lambda option: float(option[2].trace()))
+
+
+def _hops(graph: FactorGraph, trajectory: Trajectory, alias: Alias, stamp: int) -> Iterator[tuple[Array, Array]]:
+    """By each odometry."""
+    start, end = sorted((alias.knot.stamp, stamp))
+    for history in trajectory.odometries:
+        if history.covers(start + SAME_TIME, end - SAME_TIME):
+            motion, parts = history.parts(start, end)
+            motion = graph.corrected(history.source, motion[None], np.array([start]), np.array([end]))[0]
+            noise = np.tensordot(graph.noise[history.source].scales, parts, 1)
+            if stamp < alias.knot.stamp:
+                motion, noise = pose_ops.inverse(motion), sandwich(pose_ops.adjoint(motion, graph.dof), noise)
+            # Observations that share an alias share its error, so each later one counts for less.
+            of_alias = sandwich(pose_ops.adjoint(pose_ops.inverse(motion), graph.dof), alias.covariance)
+            yield motion, noise + (1 + alias.uses) * of_alias
 
 
 class Attacher:
@@ -47,6 +79,8 @@ class Attacher:
         self._add_sensors(observation)
         if observation.is_sighting:
             first, second = second, _Site(self._landmark_of(observation, second))
+        elif isinstance(observation.first, Place):
+            first = _Site(self._place_of(observation, observation.first, second))
         observation.first, observation.second = first.vertex, second.vertex
         self._allow_for_interpolation(observation)
         if first.covariance is not None or second.covariance is not None:
@@ -85,38 +119,27 @@ class Attacher:
             return Landmark(sighting.landmark)
         return min(places, key=lambda place: sum(squared_separation(graph.pose(place), seen)))
 
+    def _place_of(self, closure: Observation, place: Place, base: _Site) -> Place:
+        """A new one is put where this closure says."""
+        graph = self._graph
+        if place not in graph:
+            sensor = pose_ops.compose(
+                pose_ops.compose(graph.pose(base.vertex), base.offset), graph.pose(closure.second_mount)
+            )
+            place_T_sensor = pose_ops.compose(graph.pose(closure.first_mount), closure.measured)
+            graph.add_vertex(place, pose_ops.compose(sensor, pose_ops.inverse(place_T_sensor)))
+        return place
+
     def _site_at(self, stamp: int) -> _Site:
         try:
             if knot := self._trajectory.knot_at(stamp):
                 return _Site(knot)
-            options = [
-                (alias, motion, noise)
-                for alias in neighbours(self._graph, stamp)
-                for motion, noise in self._hops(alias, stamp)
-            ]
         except IndexError:  # The archive is damaged, or gave up old odometry while the disk was full.
-            options = []
-        if not options:
-            raise Dropped('outside_history', 'The odometry at its stamp is no longer known.')
-        alias, motion, noise = min(options, key=lambda option: float(option[2].trace()))
+            raise Dropped('outside_history', _NO_ODOMETRY) from None
+        alias, motion, noise = nearest_hop(self._graph, self._trajectory, stamp)
         if alias.is_thinned:
             self._graph.put_alias(alias._replace(uses=alias.uses + 1))
         return _Site(alias.host, pose_ops.compose(alias.offset, motion), noise)
-
-    def _hops(self, alias: Alias, stamp: int) -> Iterator[tuple[Array, Array]]:
-        """By each odometry: the motion from the alias's knot to the stamp, and the covariance as seen from its host."""
-        dof = self._graph.dof
-        start, end = sorted((alias.knot.stamp, stamp))
-        for history in self._trajectory.odometries:
-            if history.covers(start + SAME_TIME, end - SAME_TIME):
-                motion, parts = history.parts(start, end)
-                motion = self._graph.corrected(history.source, motion[None], np.array([start]), np.array([end]))[0]
-                noise = np.tensordot(self._graph.noise[history.source].scales, parts, 1)
-                if stamp < alias.knot.stamp:
-                    motion, noise = pose_ops.inverse(motion), sandwich(pose_ops.adjoint(motion, dof), noise)
-                # Observations that share an alias share its error, so each later one counts for less.
-                of_alias = sandwich(pose_ops.adjoint(pose_ops.inverse(motion), dof), alias.covariance)
-                yield motion, noise + (1 + alias.uses) * of_alias
 
     def _move_to_hosts(self, observation: Observation, first: _Site, second: _Site) -> None:
         """Restates it between the two sites' vertices, weakened by the uncertainty of their offsets."""

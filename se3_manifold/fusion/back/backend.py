@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 
+from se3_manifold.fusion.back.anchors.known_map import KnownMap
 from se3_manifold.fusion.back.factor_graph import FactorGraph
 from se3_manifold.fusion.back.learning import noise_estimates
 from se3_manifold.fusion.back.noise import NoiseModels
@@ -18,9 +19,18 @@ class Backend:
     """The half that the solver's thread owns, with its archive. It holds one map at a time."""
 
     def __init__(
-        self, config: FusionConfig, archive: Archive, learn_all: bool = False, on_verdict: VerdictListener | None = None
+        self,
+        config: FusionConfig,
+        archive: Archive,
+        learn_all: bool = False,
+        on_verdict: VerdictListener | None = None,
+        known_map: KnownMap | None = None,
     ) -> None:
-        """With `learn_all`, noise is learnt even for sources that are otherwise taken at their word."""
+        """With `learn_all`, noise is learnt even for sources that are otherwise taken at their word.
+
+        `known_map` is that of `map_file`.
+        """
+        self._known_map = known_map
         self._config, self._archive, self._learn_all = config, archive, learn_all
         self._tallies = Tallies(config.all_sources, on_verdict)
         self._epoch, self._map = 0, self._new_map()
@@ -33,7 +43,7 @@ class Backend:
     @property
     def queries(self) -> Queries:
         """About the present map."""
-        return Queries(self._map.graph, self._map.trajectory, self._map.gauge)
+        return Queries(self._map.graph, self._map.trajectory, self._map.gauge, self._map.atlas)
 
     def resume(self) -> Resume | None:
         """Restores the archive's map, if it holds one. Call it once, before the first step."""
@@ -128,4 +138,4 @@ class Backend:
 
     def _new_map(self) -> Pipeline:
         graph = FactorGraph(self._config, NoiseModels(self._config, self._learn_all), self._archive, self._tallies)
-        return Pipeline(graph, self._tallies)
+        return Pipeline(graph, self._tallies, self._known_map)

@@ -8,10 +8,9 @@ from se3_manifold.fusion.back.gauge import Gauge
 from se3_manifold.fusion.back.standing import is_near
 from se3_manifold.fusion.back.trajectory import Trajectory
 from se3_manifold.fusion.exchange import FINGERPRINTS_KEPT, Batch, Fingerprint, KnotEstimate, Lead, Resume
-from se3_manifold.fusion.keys import Landmark, SensorKey
+from se3_manifold.fusion.keys import Landmark, Place, SensorKey
 from se3_manifold.fusion.readings import DAY, NO_STAMP, SECOND
 from se3_manifold.fusion.records import MapState, Observation, Progress, References, Saved
-from se3_manifold.geometry.arrays import Array
 
 # The poses are only the guess from which a restart solves, so they are written this seldom unless the map has moved.
 _POSES_EVERY = 60 * SECOND
@@ -31,8 +30,6 @@ class Checkpoint:
 
     def __init__(self, graph: FactorGraph, trajectory: Trajectory, gauge: Gauge) -> None:
         self._graph, self._trajectory, self._gauge, self._archive = graph, trajectory, gauge, graph.archive
-        self._datum = graph.config.datum
-        self._landmarks: dict[str, Array] = {}
         self._fingerprints: defaultdict[str, deque[int]] = defaultdict(deque)  # By source: their serials.
         self._last_fingerprint = 0
         self._references_are_saved = self._has_news = False
@@ -40,9 +37,13 @@ class Checkpoint:
         self._turns_waited = self._turns_to_wait = 0
 
     def receive(self, batch: Batch) -> None:
-        if batch.new_landmarks or batch.datum != self._datum or batch.timeline != self._trajectory.timeline:
-            self._datum, self._trajectory.timeline, self._references_are_saved = batch.datum, batch.timeline, False
-            self._landmarks.update(batch.new_landmarks)
+        if batch.new_landmarks or batch.datum != self._graph.datum or batch.timeline != self._trajectory.timeline:
+            self._graph.datum, self._trajectory.timeline, self._references_are_saved = (
+                batch.datum,
+                batch.timeline,
+                False,
+            )
+            self._graph.hangings.update(batch.new_landmarks)
         for measurement in batch.measurements if self._archive.durable else ():
             self._remember(measurement.source, measurement.fingerprint)
 
@@ -70,24 +71,33 @@ class Checkpoint:
         poses_are_old = horizon - self._poses_saved_at > _POSES_EVERY and self._has_moved_since(self._saved_at)
         self._save_tracks(whole_chunks_only=False)
         lead = Lead(self._trajectory.leader.source, horizon)
-        archive.put_map_state(MapState(self._gauge.state(), graph.noise.by_source, graph.thinned, lead))
+        uses_map_file = bool(graph.config.map_file)
+        archive.put_map_state(MapState(self._gauge.state(), graph.noise.by_source, graph.thinned, lead, uses_map_file))
         archive.put_progress(progress)
         if not self._references_are_saved:
-            archive.put_references(References(self._datum, self._landmarks, self._trajectory.timeline))
+            archive.put_references(References(graph.datum, graph.hangings, self._trajectory.timeline))
         if with_poses or poses_are_old:
             self._poses_saved_at = horizon
             archive.put_knot_poses(list(graph.stamps), graph.poses(graph.knots))
             for key in graph.vertices():
-                if isinstance(key, Landmark | SensorKey):
+                if isinstance(key, Landmark | Place | SensorKey):
                     archive.put_vertex(key, graph.pose(key))
         self._saved_at, self._references_are_saved, self._has_news = horizon, True, False
         archive.commit()
 
     def restore(self, saved: Saved) -> None:
-        configured, stored = self._datum, saved.references.datum
+        if saved.state.uses_map_file and not self._graph.config.map_file:
+            raise InputError(
+                "it holds a robot's latest stretch in a `map_file`, and is no map itself. Use another file."
+            )
+        if self._graph.config.map_file and not saved.state.uses_map_file:
+            raise InputError(
+                'it holds a map of its own, which localising in `map_file` would thin away. Use another file.'
+            )
+        configured, stored = self._graph.datum, saved.references.datum
         if configured and stored and configured != stored:
             raise InputError(f'its map has {stored}, and the configuration another datum. Use that one, or a new file.')
-        self._datum, self._landmarks = stored or configured, saved.references.landmarks
+        self._graph.datum, self._graph.hangings = stored or configured, saved.references.landmarks
         self._trajectory.timeline, self._saved_at = saved.references.timeline, saved.state.lead.stamp
         self._graph.restore(saved)
         self._gauge.restore(saved.state.gauge)
@@ -114,8 +124,8 @@ class Checkpoint:
             lead,
             self._trajectory.timeline,
             odometries,
-            self._datum,
-            dict(self._landmarks),
+            self._graph.datum,
+            dict(self._graph.hangings),
             fingerprints,
         )
 

@@ -8,7 +8,7 @@ import numpy as np
 from se3_manifold.fusion.back.factor_graph import FactorGraph
 from se3_manifold.fusion.back.relations import between_bases
 from se3_manifold.fusion.keys import MAP, Key
-from se3_manifold.fusion.records import Edge, Factor, Observation
+from se3_manifold.fusion.records import Edge, Factor, Observation, Prior
 from se3_manifold.geometry import pose_ops
 from se3_manifold.geometry.arrays import Array, symmetric
 
@@ -16,7 +16,7 @@ _MAP_INDEX = -1
 
 
 class PlainGraph(NamedTuple):
-    """Knots in time order and then landmarks, with edges between them. Mounts and outliers are gone."""
+    """Knots in time order and then landmarks and places, with edges between them. Mounts and outliers are gone."""
 
     planar: bool
     poses: Array
@@ -27,13 +27,16 @@ class PlainGraph(NamedTuple):
 
 
 def plain_graph(graph: FactorGraph, first_is_held: bool) -> PlainGraph:
-    keys: list[Key] = [*graph.knots, *graph.landmarks()]
+    keys: list[Key] = [*graph.knots, *graph.landmarks(), *graph.places()]
     index: dict[Key, int] = {MAP: _MAP_INDEX, **{key: at for at, key in enumerate(keys)}}
     poses = graph.poses([*keys, MAP])
     every = {factor.serial: factor for key in keys for factor in graph.factors_at(key)}
     factors = [one for _, one in sorted(every.items()) if not one.is_self_loop and graph.noise.weight(one) > 0]
     measured, information = graph.as_solved(factors)
     measured = _without_states(graph, factors, measured)
+    for row, factor in enumerate(factors):
+        if isinstance(factor, Prior):  # The solver may hold its error as a state.
+            information[row] = factor.information
     ends = np.array([(index[factor.first], index[factor.second]) for factor in factors], int).reshape(-1, 2)
     for row, factor in enumerate(factors):
         if factor.first_mount or factor.second_mount or factor.second == MAP:

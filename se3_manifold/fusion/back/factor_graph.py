@@ -14,7 +14,7 @@ from se3_manifold.fusion.back.persistence import PersistentErrors
 from se3_manifold.fusion.back.tallies import Tallies
 from se3_manifold.fusion.config import FusionConfig
 from se3_manifold.fusion.exchange import Calibration, Placement
-from se3_manifold.fusion.keys import MAP, Key, Knot, Landmark, Mount, Offset, SensorKey
+from se3_manifold.fusion.keys import MAP, Key, Knot, Landmark, Mount, Offset, Place, SensorKey
 from se3_manifold.fusion.readings import IDENTITY, PLANAR_AXES
 from se3_manifold.fusion.records import NOT_IN_GRAPH, Alias, Archive, Edge, Factor, Observation, Prior, PriorKind, Saved
 from se3_manifold.geometry import pose_ops
@@ -81,11 +81,14 @@ class FactorGraph:
         self.edges: dict[int, Edge] = {}  # By serial, oldest first.
         self.observations: dict[int, Observation] = {}
         self.thinned = False  # Some knot has been thinned away.
+        self.hangings: dict[str, Array] = {}  # By landmark: its height, and the rotation that levels it.
+        self.datum = config.datum
+        self.anchored: set[Key] = set()  # The vertices that a survey or `map_file` holds in place.
         self._solver = Solver(self.dof, len(IDENTITY), anchor=False)
         self._vertices: dict[Key, _Vertex] = {MAP: _Vertex(int(self._solver.add_variables(IDENTITY, True)[0]), {})}
-        self._states = LinearStates(self._solver)
+        self.states = LinearStates(self._solver)
         self.calibrations: dict[str, BiasChain] = {}  # By source, once it has edges and biases that are estimated.
-        self.persistent_errors = PersistentErrors(self._states, noise, self.dof)
+        self.persistent_errors = PersistentErrors(self.states, noise, self.dof)
         self._last_serial = 0
         self._mounts: dict[tuple[Mount, tuple[float, ...]], Mount] = {}  # The vertex for each configured pose.
 
@@ -99,6 +102,9 @@ class FactorGraph:
 
     def landmarks(self) -> list[Landmark]:
         return [key for key in self._vertices if isinstance(key, Landmark)]
+
+    def places(self) -> list[Place]:
+        return [key for key in self._vertices if isinstance(key, Place)]
 
     def observations_among(self, serials: Iterable[int]) -> list[Observation]:
         """Those that are still in the graph."""
@@ -148,6 +154,10 @@ class FactorGraph:
         at = bisect.bisect_left(self.stamps, knot.stamp)
         del self.knots[at], self.stamps[at]
         self.archive.put_vertex(knot, None)
+
+    def remove_place(self, place: Place) -> None:
+        self._solver.remove_variable(self._vertices.pop(place).variable)
+        self.archive.put_vertex(place, None)
 
     def set_fixed(self, key: Key, fixed: bool) -> None:
         self._solver.set_fixed(self._vertices[key].variable, fixed)
@@ -308,6 +318,9 @@ class FactorGraph:
     def covariance(self, key: Key) -> Array:
         return self._solver.joint_covariance(self._vertices[key].variable)
 
+    def joint_covariance(self, keys: Sequence[Key]) -> Array:
+        return self._solver.joint_covariance(self._variables(keys))
+
     def with_calibrations(self, knot: Knot) -> tuple[Array, dict[str, Calibration]]:
         """The knot's covariance, and each source's latest biases jointly with it."""
         variables, dof = [self._vertices[knot].variable], self.dof
@@ -375,7 +388,7 @@ class FactorGraph:
 
     def _chain_of(self, source: str) -> BiasChain:
         if source not in self.calibrations:
-            self.calibrations[source] = BiasChain(source, self.noise[source], self._states, self.archive, self.planar)
+            self.calibrations[source] = BiasChain(source, self.noise[source], self.states, self.archive, self.planar)
         return self.calibrations[source]
 
     def _add_mount(self, frame: str, placement: Placement) -> Mount:

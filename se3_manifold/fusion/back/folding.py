@@ -15,7 +15,7 @@ import numpy as np
 from se3_manifold.fusion.back.factor_graph import FactorGraph
 from se3_manifold.fusion.back.relations import Relation, between_bases, blurred, fuse
 from se3_manifold.fusion.back.trajectory import STANDING_SPACING
-from se3_manifold.fusion.keys import MAP, Key, Knot, Landmark, Mount, Offset, SensorKey
+from se3_manifold.fusion.keys import MAP, Key, Knot, Landmark, Mount, Offset, Place, SensorKey
 from se3_manifold.fusion.readings import NO_STAMP
 from se3_manifold.fusion.records import Alias, Condensed, Edge, Factor, Observation, Prior, PriorKind, Progress
 from se3_manifold.geometry import pose_ops
@@ -23,6 +23,7 @@ from se3_manifold.geometry.arrays import Array
 
 _ALIAS_CANDIDATES = 3  # So many of the nearest lasting knots are tried as an alias's host. Each costs a covariance.
 _MOST_TIES = 4  # A knot that is tied to more vertices has collected closures, which must not be passed on again.
+_MOST_TIES_TO_MAP = 6  # The tightest so many say nearly all that a knot's ties to `map_file` do.
 _RIDGE = 1e-9  # Information, or a ratio of two, that stands for none where one must be inverted.
 _ROUNDED_SHARE = 1e-14  # An eigenvalue below this share of the largest is rounding error.
 _UNMEASURED_SHARE = 1e-9  # So is an axis with a smaller share of the information, after several changes of frame.
@@ -47,19 +48,20 @@ class Folder:
         """Old knots that are meant to stay, and so make good hosts for aliases."""
         self._lasting, self._lasting_positions = knots, positions
 
-    def fold(self, knot: Knot, is_standing: bool = False) -> None:
+    def fold(self, knot: Knot, is_standing: bool = False, into_map: bool = False) -> None:
+        """With `into_map`, its alias says where it is in the map, and no longer follows the graph."""
         graph = self._graph
         factors = list(graph.factors_at(knot))
         with ExitStack() as stack:
             for source, chain in graph.calibrations.items():
                 if edges := [one for one in factors if isinstance(one, Edge) and one.source == source]:
                     stack.enter_context(chain.keeping_what_is_known(edges))
-            self._fold(knot, is_standing)
+            self._fold(knot, is_standing, into_map)
         if any(isinstance(one, Observation) and one.used for one in factors):
             for source in graph.calibrations:
                 graph.noise[source].thinned_drift = 0.0
 
-    def _fold(self, knot: Knot, is_standing: bool) -> None:
+    def _fold(self, knot: Knot, is_standing: bool, into_map: bool) -> None:
         graph = self._graph
         graph.update()
         factors = list(graph.factors_at(knot))
@@ -73,7 +75,7 @@ class Folder:
             self._leave_standing_alias(knot, list(ties), poses)
         else:
             host_goes_next = isinstance(host, Knot) and host.stamp > knot.stamp
-            self._leave_alias(knot, [MAP if MAP in ties and host_goes_next else host], poses)
+            self._leave_alias(knot, [MAP if into_map or (MAP in ties and host_goes_next) else host], poses)
         for factor in factors:
             graph.remove(factor)
         hop = ties.pop(host)
@@ -83,6 +85,8 @@ class Folder:
             moved = tie.with_second_moved(pose_ops.inverse(hop.pose), needs.sum() / need * hop_covariance)
             self._add_condensed(other, host, moved, antenna, poses)
         graph.remove_knot(knot)
+        if graph.config.map_file and isinstance(host, Knot):
+            self._forget_loose_ties(host)
         graph.thinned = True
 
     def condense(self, observation: Observation) -> None:
@@ -99,6 +103,15 @@ class Folder:
     def restore(self, progress: Progress) -> None:
         self._standing_alias_at, self._hosts_until = progress.standing_alias_at, progress.hosts_until
         self._mount_uses = Counter(progress.mount_uses)
+
+    def _forget_loose_ties(self, knot: Knot) -> None:
+        """Of those to what `map_file` holds. Otherwise the oldest knot would collect one to each landmark."""
+        graph = self._graph
+        ties = [one for one in graph.factors_at(knot) if isinstance(one, Condensed)]
+        ties = [one for one in ties if one.other_end(knot) in graph.anchored or isinstance(one.other_end(knot), Place)]
+        ties.sort(key=lambda tie: tie.information.diagonal()[: graph.space].sum())
+        for tie in ties[:-_MOST_TIES_TO_MAP]:
+            graph.remove(tie)
 
     def _is_worth_keeping(self, factor: Factor) -> bool:
         """The host has a tilt prior of its own."""
@@ -126,6 +139,7 @@ class Folder:
     def _leave_alias(self, knot: Knot, options: list[Key], poses: Poses) -> None:
         """Where the knot is, as seen from whichever vertex knows that best, of these and the lasting knots."""
         graph = self._graph
+        options = [key for key in options if not isinstance(key, Place)] or [graph.knots[0]]  # Places come and go.
         by_distance = np.argsort(np.sum((self._lasting_positions - poses[knot][:3]) ** 2, axis=1))
         nearest = [self._lasting[index] for index in by_distance[:_ALIAS_CANDIDATES]]
         options += [key for key in nearest if key not in (*options, knot) and key in graph]
@@ -164,6 +178,8 @@ class Folder:
         self, first: Key, second: Key, relation: Relation, sensor: SensorKey | None, poses: Poses
     ) -> None:
         """Adds the relation to the graph, fused with any condensed factor between the same two vertices."""
+        if self._graph.config.map_file and all(key == MAP or key in self._graph.anchored for key in (first, second)):
+            return  # It would add to the map for good, and robots that share the map would drift apart.
         if isinstance(first, Landmark) and isinstance(second, Knot):  # So that it holds however the landmark is turned.
             first, second, relation = second, first, relation.reversed()
         graph, estimate = self._graph, self._between(first, second, poses)

@@ -1,4 +1,4 @@
-"""Where the map is: held at its first knot until a fix arrives, and then moved rigidly onto the fixes."""
+"""Where the map is: held at its first knot at first, and then moved rigidly onto the fixes or the anchors."""
 
 import numpy as np
 
@@ -46,6 +46,9 @@ class Gauge:
         self._baseline: Baseline | None = Baseline(graph, trajectory)
         self._young_heading: YoungHeading | None = None  # Set once motion has shown it.
         self._upright = Upright(graph, trajectory)
+        # What anchors have told it.
+        self.awaits_anchors = graph.config.has_known_places
+        self.is_anchored = False
         # What IMUs have told it.
         self.faces_east = False  # No fix is expected, and a compass alone gives the map's heading.
         self.compass_offsets: list[Mount] = []  # They turn with the map.
@@ -54,7 +57,12 @@ class Gauge:
 
     @property
     def localised(self) -> bool:
-        return self.is_free or not self._fix_sources
+        return self.is_free or not (self._fix_sources or self.awaits_anchors)
+
+    @property
+    def is_determined(self) -> bool:
+        """Whether the map's position and heading have been measured."""
+        return self.is_free and self._heading_known and self._baseline is None and not self._open.any()
 
     @property
     def holds_heading(self) -> bool:
@@ -64,7 +72,7 @@ class Gauge:
     @property
     def may_face_east(self) -> bool:
         """People may rely on a restored map, so a compass that is new to it does not turn it."""
-        return not (self._fix_sources or self.is_free or self._is_restored)
+        return not (self._fix_sources or self.awaits_anchors or self.is_free or self._is_restored)
 
     @property
     def _is_levelled(self) -> bool:
@@ -147,6 +155,17 @@ class Gauge:
             self._upright.take_fix(fix)
         return has_moved
 
+    def place(self, motion: Array, measures_tilt: bool) -> None:
+        """Moves the map onto anchors that give its position and its heading."""
+        if self._baseline:
+            self._baseline.release()
+        self._baseline = self._young_heading = None
+        self._observed = np.eye(self._graph.space)
+        self._find_open()
+        self._tilt_measured |= measures_tilt and not self._graph.planar
+        self._move(motion)
+        self.is_anchored = self._heading_known = True
+
     def take_gravity(self, stamp: int) -> None:
         """An IMU has held the tilt of the knot at this stamp. With NO_STAMP, no knot is held so any more."""
         was_levelled, self._upright.levelled_at = self._is_levelled, stamp
@@ -179,7 +198,7 @@ class Gauge:
     def align(self, always: bool) -> bool:
         """Moves the map onto the fixes in closed form, since Gauss-Newton cannot turn it far. True if it did."""
         graph, is_held = self._graph, self.holds_heading
-        if is_held and not always:
+        if self.is_anchored or (is_held and not always):
             return False
         latest = latest_at_map(graph, _FIXES_TO_ALIGN)
         fixes = [factor for factor in latest if graph.noise.weight(factor) > 0 and not isinstance(factor, Prior)]
@@ -217,7 +236,7 @@ class Gauge:
 
     def _carry(self, motion: Array) -> None:
         graph = self._graph
-        graph.move([*graph.knots, *graph.landmarks()], motion)
+        graph.move([*graph.knots, *graph.landmarks(), *graph.places()], motion)
         if self.compass_offsets:
             graph.move(self.compass_offsets, rotation_of(pose_ops.flatten(motion)))
 

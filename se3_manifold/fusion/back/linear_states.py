@@ -12,7 +12,7 @@ _NO_SLOTS = (NO_VARIABLE,) * 4
 
 
 class LinearStates:
-    """The part of the solver that `calibration.py` and `persistence.py` use. Factors are given by their handles."""
+    """The part of the solver that biases and errors that are shared use. Factors are given by their handles."""
 
     def __init__(self, solver: Solver) -> None:
         self._solver, self._dof = solver, solver.dof
@@ -48,6 +48,18 @@ class LinearStates:
             handles.append(self._add_linear(self._zero))
             self._solver.set_terms(handles[-1], (variable, earlier[block] if earlier else NO_VARIABLE), slopes)
         return handles
+
+    def condition(self, earlier: Vector | None, later: Vector, slope: Array, covariance: Array) -> int:
+        """A factor that says: later = slope @ earlier + noise of this covariance. Each has a pose's size."""
+        whitener, handle = np.linalg.inv(np.linalg.cholesky(covariance)), self._add_linear(self._zero)
+        variables = later[0], earlier[0] if earlier else NO_VARIABLE
+        self._solver.set_terms(handle, variables, np.array([whitener, -whitener @ slope]))
+        return handle
+
+    def pin(self, handle: int, vector: Vector, slope: Array, information: Array) -> None:
+        """Couples a factor to a vector that stands for its error, and gives it the information that is then left."""
+        self.couple([handle], [vector], slope[None])
+        self._solver.set_factors(handle, information=information)
 
     def measure(self, vector: Vector, rows: Array, values: Array) -> list[int]:
         """Factors that say: rows @ vector = values, with noise of unit variance."""

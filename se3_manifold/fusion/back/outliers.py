@@ -31,6 +31,15 @@ def along_rows(whiteners: Array, errors: Array) -> Array:
     return np.divide(apply(whiteners, errors), lengths, out=np.zeros_like(lengths), where=lengths > 0)
 
 
+def left_out_distances(whiteners: Array, weights: Array, errors: Array, covariances: Array, caution: float) -> Array:
+    """For factors in use: each one's squared distance from what the graph would predict without it."""
+    variances, directions = np.linalg.eigh(whiteners @ covariances @ transpose(whiteners))
+    along = apply(transpose(directions) @ whiteners, errors)
+    left = 1 - weights[:, None] * variances
+    expected = np.maximum(left**2 + caution * variances * left, _SMALLEST_VARIANCE)
+    return np.sum((left > _LEAST_LEFT) * along**2 / expected, axis=1)
+
+
 def _shortened(covariance: Array, space: int, squared_sigmas: float = 1.0) -> Array:
     """A heading that is off by so many standard deviations also shortens the way, which first order does not see."""
     variances = covariance.diagonal()
@@ -154,13 +163,9 @@ class Judge:
     def _worst_in(self, observations: list[Observation], marginals: Marginals, caution: float) -> _Misfit:
         graph = self._graph
         whiteners = np.array([graph.noise.whitener(one) for one in observations])
-        weights = np.array([graph.noise.weight(one) for one in observations])[:, None]
-        # Along each direction, the error and its variance had this observation been left out.
-        variances, directions = np.linalg.eigh(whiteners @ marginals.of_errors(observations) @ transpose(whiteners))
-        errors = apply(transpose(directions) @ whiteners, graph.errors(observations))
-        left = 1 - weights * variances
-        expected = np.maximum(left**2 + caution * variances * left, _SMALLEST_VARIANCE)
-        squared_distances = np.sum((left > _LEAST_LEFT) * errors**2 / expected, axis=1)
+        weights = np.array([graph.noise.weight(one) for one in observations])
+        errors, covariances = graph.errors(observations), marginals.of_errors(observations)
+        squared_distances = left_out_distances(whiteners, weights, errors, covariances, caution)
         excess = squared_distances / GATE[np.count_nonzero(whiteners.any(axis=2), axis=1)]
         worst = excess.argmax()
         return _Misfit(observations[worst], float(squared_distances[worst]), float(excess[worst]))

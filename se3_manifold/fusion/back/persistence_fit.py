@@ -97,7 +97,8 @@ def sources_by_sensor(graph: FactorGraph, names: list[str]) -> list[list[str]]:
 def fit_persistence(graph: FactorGraph, sources: list[str]) -> Findings | None:
     """None if no fit is due."""
     noise, configured = graph.noise[sources[0]], graph.config.sources[sources[0]].correlation_time
-    own = (one for one in reversed(graph.observations.values()) if one.source in sources and not one.is_closure)
+    own = (one for one in reversed(graph.observations.values()) if one.source in sources)
+    own = (one for one in own if not one.is_closure and not one.is_map_closure)
     observations = list(islice((one for one in own if not one.via_alias and not one.is_frozen), _MOST))
     # What was disputed says nothing of the usual error, unless the claims that opened the dispute were useless.
     is_discredited, is_young = noise.scales.max() > _FAR_FROM_CLAIM, len(observations) < _YOUNG

@@ -7,6 +7,9 @@ import numpy as np
 
 from se3_manifold.errors import InputError
 from se3_manifold.fusion.back.admission import Admission
+from se3_manifold.fusion.back.anchors.anchoring import Anchoring
+from se3_manifold.fusion.back.anchors.atlas import Atlas
+from se3_manifold.fusion.back.anchors.known_map import KnownMap
 from se3_manifold.fusion.back.attitudes import Attitudes
 from se3_manifold.fusion.back.checkpoint import Checkpoint
 from se3_manifold.fusion.back.factor_graph import FactorGraph
@@ -30,7 +33,7 @@ _CURE = 'Restore a backup, or move it away to start a new map.'
 class Pipeline:
     """All that the back end knows of one epoch. A reset replaces it as a whole."""
 
-    def __init__(self, graph: FactorGraph, tallies: Tallies) -> None:
+    def __init__(self, graph: FactorGraph, tallies: Tallies, known_map: KnownMap | None = None) -> None:
         self.graph, self._tallies = graph, tallies
         self.trajectory = Trajectory(graph)
         self.gauge = Gauge(graph, self.trajectory)
@@ -39,7 +42,9 @@ class Pipeline:
         ]
         sources = [name for name, source in graph.config.all_sources.items() if not source.role.is_motion]
         self.pending = Pending(sources, Merger(graph, self.trajectory, tallies), tallies)
-        self._admission = Admission(graph, self.trajectory, self.gauge, tallies)
+        self.atlas = Atlas(graph, known_map)
+        self._anchoring = Anchoring(graph, self.trajectory, self.gauge, self.atlas, tallies.notices)
+        self._admission = Admission(graph, self.trajectory, self.gauge, self._anchoring, tallies)
         self._self_calibration = SelfCalibration(graph)
         self._thinner = Thinner(graph, self.trajectory)
         self._checkpoint = Checkpoint(graph, self.trajectory, self.gauge)
@@ -64,7 +69,7 @@ class Pipeline:
 
     @property
     def doubts(self) -> tuple[Doubt, ...]:
-        return self._admission.doubts.present
+        return self._anchoring.doubts + self._admission.doubts.present
 
     def receive(self, batch: Batch) -> None:
         """Only takes note. `step` does the work."""
@@ -72,9 +77,10 @@ class Pipeline:
             self.trajectory.histories[update.source].update(update)
             self.graph.noise.take_mode(update.source, update.state.mode)
         for measurement in batch.measurements:
-            self.pending.add(self._tallies.take(measurement))
+            self.pending.add(self._anchoring.received(self._tallies.take(measurement)))
         self._checkpoint.receive(batch)
-        self._admission.map_is_settled |= batch.was_switched_off
+        self._anchoring.take_survey(batch.survey)
+        self._admission.map_is_settled |= batch.was_switched_off and not self.atlas.known_map
         if batch.was_switched_off and not self._was_switched_off:
             self._was_switched_off = True
             for chain in self.graph.calibrations.values():
@@ -90,6 +96,7 @@ class Pipeline:
         self._self_calibration.denoise(self.trajectory.horizon, lead.stamp)
         self._follow_odometry(lead, finish)
         self._admission.check_odometry(self._disabled)
+        self._anchoring.follow_survey()
         self._admit_ready_observations(finish)
         self.trajectory.advance(lead)  # Other odometries' edges to the knots that the observations made.
         for attitudes in self._attitudes:
@@ -102,7 +109,7 @@ class Pipeline:
         if review_is_due or (finish and self._admission.has_unreviewed):
             before_review()
             self._admission.review()
-        self._thinner.thin(self._admission.undecided_from)
+        self._thinner.thin(self._admission.undecided_from, self._anchoring.is_confirmed)
         if finish:
             self.graph.optimize()
         if review_is_due or finish:
@@ -140,6 +147,7 @@ class Pipeline:
             attitudes.resume()
         for part in (self.pending, self._admission, self._thinner):
             part.restore(saved.progress)
+        self._anchoring.restore()
         self.graph.optimize()
         denoise_all(self.graph)
         self._estimate_newest_knot()
@@ -183,7 +191,8 @@ class Pipeline:
         scales = {name: graph.noise[name].scales for name in self.trajectory.histories}
         self._admission.doubts.update()
         extra_variance = gauge.extra_variance() + self._admission.doubts.extra_variance()
-        extra_variance += suspected_variance(graph, self.trajectory.leader.source)
+        extra_variance += self._anchoring.extra_variance()
+        extra_variance += suspected_variance(graph, self.trajectory.leader.source, gauge.is_anchored)
         if len(graph.config.fix_sources) == len(graph.config.odometries) == 1:  # A third source would tell.
             extra_variance += graph.persistent_errors.slip_variance(graph.config.fix_sources[0])
         self._estimate = KnotEstimate(

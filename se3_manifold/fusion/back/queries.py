@@ -1,5 +1,7 @@
 """All that other packages may ask of the back end. Every answer is a copy, and asking changes no result."""
 
+import heapq
+import math
 from collections.abc import Mapping
 from copy import deepcopy
 from itertools import islice
@@ -8,15 +10,21 @@ from typing import NamedTuple
 import numpy as np
 
 from se3_manifold.fusion import roles
+from se3_manifold.fusion.back.anchors.atlas import Atlas
+from se3_manifold.fusion.back.anchors.known_map import KnownMap
 from se3_manifold.fusion.back.clock_offsets import OFFSET_STDDEV, ClockOffsets, MountEstimate, estimate_offsets
 from se3_manifold.fusion.back.export import PlainGraph, plain_graph
 from se3_manifold.fusion.back.factor_graph import FactorGraph
 from se3_manifold.fusion.back.gauge import Gauge
+from se3_manifold.fusion.back.landmarks import in_space, mapped_landmarks
 from se3_manifold.fusion.back.noise import NoiseModels
+from se3_manifold.fusion.back.pipeline import Pipeline
 from se3_manifold.fusion.back.smoothing import Smoother
 from se3_manifold.fusion.back.tallies import Tallies
 from se3_manifold.fusion.back.trajectory import Trajectory
-from se3_manifold.fusion.config import FusionConfig, SourceConfig
+from se3_manifold.fusion.biases import Bias
+from se3_manifold.fusion.config import DatumConfig, FusionConfig, SourceConfig
+from se3_manifold.fusion.exchange import Surveyed
 from se3_manifold.fusion.keys import MAP
 from se3_manifold.fusion.records import Archive, Noise, Saved
 from se3_manifold.geometry.arrays import Array
@@ -24,15 +32,18 @@ from se3_manifold.geometry.arrays import Array
 __all__ = [
     'OFFSET_STDDEV',
     'ClockOffsets',
+    'KnownMap',
+    'LandmarkMap',
     'MountEstimate',
     'PlainGraph',
     'Queries',
     'View',
+    'known_map_of',
     'saved_plain_graph',
 ]
 
-# A view has at most so many knots and observations, so that drawing it takes no longer on a large map.
-_VIEW_KNOTS, _VIEW_OBSERVATIONS = 2000, 500
+# A view has at most so many knots, observations and landmarks, so that drawing it takes no longer on a large map.
+_VIEW_KNOTS, _VIEW_OBSERVATIONS, _VIEW_LANDMARKS = 2000, 500, 200
 
 
 class View(NamedTuple):
@@ -42,13 +53,23 @@ class View(NamedTuple):
     poses: Array
     kept: Array  # Line segments, (n, 2, 3): a closure's two ends, or from the robot to what it measured.
     rejected: Array
+    landmarks: dict[str, Array]  # The poses of those nearest to the robot, by label.
+
+
+class LandmarkMap(NamedTuple):
+    """All that a robot needs in order to localise by the landmarks."""
+
+    landmarks: dict[str, Surveyed]
+    twins: list[str]  # These are seen in several places, and so are left out.
+    datum: DatumConfig | None
+    is_localised: bool  # If not, the landmarks that were mapped are in the odometry's frame, and are left out too.
 
 
 class Queries:
     """Questions about one map. Ask them on the thread that steps the back end."""
 
-    def __init__(self, graph: FactorGraph, trajectory: Trajectory, gauge: Gauge) -> None:
-        self._graph, self._trajectory, self._gauge = graph, trajectory, gauge
+    def __init__(self, graph: FactorGraph, trajectory: Trajectory, gauge: Gauge, atlas: Atlas) -> None:
+        self._graph, self._trajectory, self._gauge, self._atlas = graph, trajectory, gauge, atlas
 
     def knot_count(self) -> int:
         return len(self._graph.knots)
@@ -63,7 +84,17 @@ class Queries:
     def landmarks(self) -> dict[str, Array]:
         """Their poses in the map, by name. One that was moved or has a twin has further places, which are numbered."""
         names = {key: key.name + f' (place {key.revision + 1})' * bool(key.revision) for key in self._graph.landmarks()}
-        return {name: self._graph.pose(key).copy() for key, name in names.items()}
+        seen = {name: in_space(self._graph, key) for key, name in names.items()}
+        known = {name: one.pose.copy() for name, one in self._atlas.landmarks.items()}
+        return {**known, **seen} if self._gauge.localised or not known else known
+
+    def landmark_map(self) -> LandmarkMap:
+        """Those of `map_file` are given as it has them, and surveyed ones that were never seen as they were given."""
+        graph, atlas, is_localised = self._graph, self._atlas, self._gauge.localised
+        mapped = mapped_landmarks(graph) if is_localised else {}
+        twins = sorted({key.name for key in graph.landmarks() if key.revision} - mapped.keys() - atlas.landmarks.keys())
+        landmarks = {**atlas.surveyed, **mapped, **(atlas.known_map.landmarks if atlas.known_map else {})}
+        return LandmarkMap(deepcopy(landmarks), twins, graph.datum, is_localised)
 
     def smoother(self) -> Smoother:
         """It gives the pose at past map times with hindsight, until the next step."""
@@ -80,7 +111,9 @@ class Queries:
         used = np.array([one.used for one in latest], bool)
         lines[is_fix, 0] = graph.as_solved(latest)[0][is_fix, :3]
         stamps = self._trajectory.timeline.stamps_of(np.array([knot.stamp for knot in knots], np.int64))
-        return View(stamps, poses[len(ends) :], lines[used], lines[~used])
+        landmarks, robot = self.landmarks(), poses[-1, :3]
+        nearest = heapq.nsmallest(_VIEW_LANDMARKS, landmarks.items(), key=lambda one: math.dist(one[1][:3], robot))
+        return View(stamps, poses[len(ends) :], lines[used], lines[~used], dict(sorted(nearest)))
 
     def plain_graph(self) -> PlainGraph:
         return plain_graph(self._graph, first_is_held=not self._gauge.is_free)
@@ -88,6 +121,19 @@ class Queries:
     def clock_offsets(self, reference: str, applied: Mapping[str, float]) -> ClockOffsets:
         """As `clock_offsets.estimate_offsets`."""
         return estimate_offsets(self._graph, self._trajectory, reference, applied)
+
+
+def known_map_of(saved: Saved, archive: Archive) -> KnownMap:
+    """A saved map to localise in. `archive` has its odometry, and must not be the file itself.
+
+    Raises InputError if it cannot be solved.
+    """
+    gyros = {name for name, noise in saved.state.noise.items() if noise.bias_stddevs[Bias.OFFSET_Z]}
+    sources = {name: SourceConfig(roles.IMU if name in gyros else roles.ODOMETRY) for name in saved.tracks}
+    config, tallies = FusionConfig(two_d_mode=saved.two_d_mode, sources=sources), Tallies(())
+    pipeline = Pipeline(FactorGraph(config, NoiseModels(config), archive, tallies), tallies)
+    pipeline.restore(saved)
+    return KnownMap(pipeline.graph, pipeline.trajectory)
 
 
 def saved_plain_graph(saved: Saved, scratch: Archive) -> PlainGraph:

@@ -31,7 +31,7 @@ class Turn(Enum):
 def rigid_fit(graph: FactorGraph, factors: Sequence[Factor], since: int, freedom: Turn) -> Array:
     """The motion of the knots from the stamp `since` on. Only factors with one end among those knots count."""
     space, starts, targets, weights = graph.space, [], [], []
-    correlation = np.diag([_HEADING_PULL, _HEADING_PULL, 1 / UPRIGHT_VARIANCE])
+    pull = np.zeros((3, 3))
     for factor in factors:
         first_moves, second_moves = (isinstance(key, Knot) and key.stamp >= since for key in factor.keys[:2])
         if first_moves == second_moves:
@@ -48,14 +48,21 @@ def rigid_fit(graph: FactorGraph, factors: Sequence[Factor], since: int, freedom
         weights.append(_LEAST_WEIGHT + np.linalg.eigvalsh(of_position)[-2])  # Two axes are enough for a heading.
         if isinstance(factor, Observation):
             rotation = pose_ops.to_fixed_axes(pose_ops.compose(target, pose_ops.inverse(start)), 6)[:3, :3]
-            correlation += information[-1, -1] / 2 * rotation
+            pull += information[-1, -1] / 2 * rotation
     if not starts:
         return IDENTITY
+    freedom = Turn.YAW if graph.planar and freedom is Turn.ANY else freedom
+    return best_motion(np.array(starts), np.array(targets), np.array(weights), pull, freedom)
+
+
+def best_motion(starts: Array, targets: Array, weights: Array, pull: Array, freedom: Turn) -> Array:
+    """The motion that takes these positions to those. `pull` is a weighted sum of rotations that it should be."""
     mean_start, mean_target = np.average(starts, 0, weights), np.average(targets, 0, weights)
-    correlation += (np.array(targets) - mean_target).T * weights @ (np.array(starts) - mean_start)
+    correlation = np.diag([_HEADING_PULL, _HEADING_PULL, 1 / UPRIGHT_VARIANCE]) + pull
+    correlation += (targets - mean_target).T * weights @ (starts - mean_start)
     if freedom is Turn.NONE:
         turn = SO3.identity()
-    elif graph.planar or freedom is Turn.YAW:
+    elif freedom is Turn.YAW:
         yaw = np.arctan2(correlation[1, 0] - correlation[0, 1], correlation[0, 0] + correlation[1, 1])
         turn = SO3.exp([0.0, 0.0, yaw])
     else:

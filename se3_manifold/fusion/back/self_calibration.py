@@ -26,6 +26,7 @@ _SHOWN_BY_GYROS = [Bias.TURN_SCALE, Bias.YAW_PER_METRE]
 _TELLING_VARIANCE = 0.1  # rad². A fix whose heading has a larger one says nothing about a few degrees.
 _DENOISE_EVERY = 4 * SECOND  # The noise of so few edges weighs little against the prior.
 _LATEST_EDGES = 200  # So many show an odometry's jitter and speed. It bounds the time.
+_LATEST_OBSERVATIONS = 200  # An anchor is sought among so many, for the same reason.
 _SIGNIFICANT = 3.5  # Standard deviations. The test is repeated at each review, so it must be strict.
 _SUSPECTED = 2.0  # Standard deviations. From here on a bias gets a closer look, and a scale widens the covariance.
 _OUT_OF_PRIOR = 3.5  # A bias of so many times its prior's standard deviation gets a prior as wide as itself.
@@ -77,12 +78,18 @@ def review_biases(graph: FactorGraph, relearn: Callable[[str], None]) -> None:
     denoise_all(graph)
 
 
-def suspected_variance(graph: FactorGraph, source: str) -> Array:
-    """By ROS axis: what a scale that is suspected, but not estimated, would do to the newest knot."""
+def suspected_variance(graph: FactorGraph, source: str, is_anchored: bool) -> Array:
+    """By ROS axis: what a scale that is suspected, but not estimated, would do to the newest knot.
+
+    It acts from where the map is held: its first knot, or else the latest sighting of an anchor.
+    """
     noise = graph.noise[source]
     if not noise.suspected_scale or noise.bias_stddevs[Bias.SCALE]:
         return np.zeros(6)
-    away = graph.pose(graph.knots[-1])[:3] - graph.pose(graph.knots[0])[:3]
+    latest = islice(reversed(graph.observations.values()), _LATEST_OBSERVATIONS if is_anchored else 0)
+    seen = (one.known_end for one in latest if one.used and one.known_end)
+    held_at = next((key for key in seen if key in graph.anchored), graph.knots[0])
+    away = graph.pose(graph.knots[-1])[:3] - graph.pose(held_at)[:3]
     return np.append(noise.suspected_scale * away, np.zeros(3)) ** 2
 
 

@@ -15,6 +15,8 @@ from se3_manifold.fusion.readings import NO_STAMP, SECOND
 from se3_manifold.fusion.records import Edge, Observation, Progress
 from se3_manifold.geometry.arrays import Array
 
+# With `map_file`, only so many of the latest knots stay, and the first. They span a dispute, and show the noise.
+WINDOW = 500
 _OBSERVATIONS_PER_POSE = 5  # For each of `max_poses`, so many stay open to revision. Older ones are condensed.
 # The newest knots get two fifths of the budget, and the old ones that stay as many. The last fifth is room to
 # grow, so that choosing is rare.
@@ -36,11 +38,16 @@ class Thinner:
         self._examined_until = NO_STAMP  # The latest knot that was tested for standing.
         self._rest: tuple[str, Array] | None = None  # The leader, and its pose, at the latest of those that stayed.
 
-    def thin(self, undecided_from: int) -> None:
-        """Knots from the stamp `undecided_from` on hold observations that are still being judged."""
+    def thin(self, undecided_from: int, is_placed: bool) -> None:
+        """Knots from the stamp `undecided_from` on hold observations that are still being judged.
+
+        With `is_placed`, the graph will not be moved onto other anchors.
+        """
         graph = self._graph
         for knot in self._find_standing(undecided_from):
             self._folder.fold(knot, is_standing=True)
+        while graph.config.map_file and len(graph.knots) > min(WINDOW, graph.config.max_poses):
+            self._folder.fold(graph.knots[1], into_map=is_placed)
         self._budget.update(self._trajectory.knots_made)
         while len(graph.knots) > self._budget.allowed:
             if not self._chosen:

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import replace
 
 from se3_manifold.fusion.config import DatumConfig, FusionConfig
-from se3_manifold.fusion.exchange import Batch, Correction, Lead, Measurement, Origin, Resume
+from se3_manifold.fusion.exchange import Batch, Correction, Lead, Measurement, Origin, Resume, Survey
 from se3_manifold.fusion.frames import Frames
 from se3_manifold.fusion.front.imu.source import ImuSource
 from se3_manifold.fusion.front.leader import LeaderChoice
@@ -13,6 +13,7 @@ from se3_manifold.fusion.front.observations import Context
 from se3_manifold.fusion.front.odometry import OdometrySource
 from se3_manifold.fusion.front.prediction import Prediction, first_estimate
 from se3_manifold.fusion.front.references import MapReferences
+from se3_manifold.fusion.front.survey import survey_of
 from se3_manifold.fusion.readings import NEVER, NO_STAMP, SECOND, Estimate, Reading
 from se3_manifold.fusion.status import Notices, SourceStatus
 from se3_manifold.fusion.timeline import Timeline
@@ -30,7 +31,8 @@ class MapInputs:
         self, epoch: int, config: FusionConfig, frames: Frames, statuses: Mapping[str, SourceStatus], notices: Notices
     ) -> None:
         self.epoch, self._config, self.sources = epoch, config, config.all_sources
-        self._references = MapReferences(config, notices)
+        self._references, self._frames, self._notices = MapReferences(config, notices), frames, notices
+        self._survey, self._survey_revision = survey_of(config, frames, notices), frames.revision
         self.odometries = {
             name: OdometrySource(name, config, frames, statuses[name], notices) for name in config.odometries
         }
@@ -64,6 +66,13 @@ class MapInputs:
     @property
     def datum(self) -> DatumConfig | None:
         return self._references.datum
+
+    @property
+    def survey(self) -> Survey:
+        if self._survey_revision != self._frames.revision:
+            self._survey = survey_of(self._config, self._frames, self._notices)
+            self._survey_revision = self._frames.revision
+        return self._survey
 
     def has_work_for_back_end(self) -> bool:
         for odometry in self.odometries.values():
@@ -126,6 +135,7 @@ class MapInputs:
             self._references.take_new_landmarks(),
             self.timeline,
             self._was_switched_off,
+            self.survey,
         )
         self._handovers, self._measurements = [], []
         self._next_batch_at = NEVER  # Until the back end answers, mere progress is not worth another batch.
@@ -161,7 +171,7 @@ class MapInputs:
         self.horizon, pose = odometry.last, odometry.base_pose()
         self._origin = Origin(self.horizon, pose_ops.flatten(pose) if self._config.two_d_mode else pose)
         self.timeline = self.timeline.extended(self.horizon, self.horizon, self.horizon)
-        return Prediction(first_estimate(self._origin, self._config), pose)
+        return Prediction(first_estimate(self._origin, self._config, self.survey.is_awaited), pose)
 
     def _restored_odom_pose(self, leader: OdometrySource) -> Array:
         """By the odometry of `odom_frame`, carried on by the leader if that one was silent."""

@@ -149,7 +149,12 @@ class HealthMonitor:
 
     def _why_not_localised(self) -> str:
         sources = self._config.fix_sources
-        if enabled := [name for name in sources if name not in self._disabled]:
+        enabled = [name for name in sources if name not in self._disabled]
+        if self._map.survey.is_awaited:
+            known = 'what `map_file` holds' if self._config.map_file else 'the surveyed landmarks'
+            fixes = f', and no fix has come from {" or ".join(enabled)}' if enabled else ''
+            return f'The robot is not localised: it has seen too little of {known}{fixes}.'
+        if enabled:
             return f'The robot is not localised: no fix has come yet from the source {" or ".join(enabled)}.'
         return f'The robot is not localised: {_are_disabled(sources)}. It waits for a fix, or for `initialpose`.'
 

@@ -17,9 +17,9 @@ from se3_manifold.geometry.arrays import Array
 _NO_BIASES = Calibration(np.zeros(len(Bias)), np.zeros((len(Bias), len(Bias))), np.zeros((6, len(Bias))))
 
 
-def first_estimate(origin: Origin, config: FusionConfig) -> KnotEstimate:
+def first_estimate(origin: Origin, config: FusionConfig, awaits_anchors: bool) -> KnotEstimate:
     """What is known of a new map's first knot before the back end has answered."""
-    localised = not config.fix_sources
+    localised = not (config.fix_sources or awaits_anchors)
     extra_variance = np.zeros(6) if localised else unlocalised_variance(config.two_d_mode)
     scales = {name: np.ones(COVARIANCE_PARTS) for name in config.odometries}
     return KnotEstimate(origin.stamp, origin.pose, np.zeros((6, 6)), scales, extra_variance, localised)

@@ -4,14 +4,12 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from se3_manifold.fusion.config import DatumConfig, FusionConfig
+from se3_manifold.fusion.config import MAX_LANDMARKS, DatumConfig, FusionConfig
 from se3_manifold.fusion.readings import IDENTITY, NO_STAMP, Dropped, rotation_of
 from se3_manifold.fusion.status import INFO, Notices
 from se3_manifold.fusion.timeline import Timeline
 from se3_manifold.geometry import pose_ops
 from se3_manifold.geometry.arrays import Array
-
-_MAX_LANDMARKS = 10_000  # It bounds memory against a `child` that matches ever new names.
 
 
 class MapReferences:
@@ -34,8 +32,8 @@ class MapReferences:
     def levelled(self, landmark: str, pose: Array, sensor_height: float) -> Array:
         """In the plane, a landmark's heading is its turn since it was first seen, however it hangs."""
         if landmark not in self._landmarks:
-            if len(self._landmarks) >= _MAX_LANDMARKS:
-                raise Dropped('too_many_landmarks', f'There are over {_MAX_LANDMARKS} landmarks. Narrow `child`.')
+            if len(self._landmarks) >= MAX_LANDMARKS:
+                raise Dropped('too_many_landmarks', f'There are over {MAX_LANDMARKS} landmarks. Narrow `child`.')
             hanging = np.array([0.0, 0.0, sensor_height + pose[2], *pose_ops.inverse(pose)[3:]])
             self._landmarks[landmark] = self._new_landmarks[landmark] = hanging if self._planar else IDENTITY
         return pose_ops.compose(pose, rotation_of(self._landmarks[landmark]))

@@ -123,9 +123,11 @@ class Doubts:
         return [one for one in self._register.open.values() if self._due_at(one) <= self._trajectory.horizon]
 
     def _due_at(self, dispute: Dispute) -> int:
-        """Runs of false closures are ordinary, so those are never told."""
+        """Runs of false closures are ordinary, so those are never told. Closures to `map_file` are, if they agree."""
         record = self._register.witnesses.record(dispute.witness)
         if self._register.is_dormant(dispute) or record[-1].is_closure:
+            return NEVER
+        if record[-1].is_map_closure and not record[-1].is_set_aside:
             return NEVER
         is_repeated = record[-1].stamp > dispute.start
         if record[-1].is_frozen:

@@ -22,6 +22,7 @@ _WORTH_A_LOOK = 2.0  # Chi-square per axis. An observation that fits better than
 _DORMANT_AFTER = 5 * SECOND  # A witness that was outvoted and has been silent for so long is no longer suspect.
 _LEAST_SLIP_LIMIT, _SLIP_MARGIN = 2.0, 2.5  # A slip is no faster than this in m/s, or so many times the recent peak.
 _LONGEST_UNDECIDED = 60 * SECOND  # A dispute holds up the thinning of a standing robot's knots for at most this time.
+_MAPPED_ANEW = 'It was moved, has a twin, or was surveyed wrongly, and is mapped where it is seen.'
 
 
 class Register:
@@ -116,7 +117,12 @@ class Register:
         shift = self.accounts.shift(account)
         if not self._graph.remap_landmark(self.accounts.sharing(account, sightings)):
             return False
-        self.tell(dispute, f'was seen {shift:.1f} m from its place. It was moved, or it has a twin.')
+        if dispute.witness in self._graph.anchored:
+            self.tell(
+                dispute, f'is seen {shift:.2f} m from its known place, and contradicts the others. {_MAPPED_ANEW}'
+            )
+        else:
+            self.tell(dispute, f'was seen {shift:.1f} m from its place. It was moved, or it has a twin.')
         self._forget(dispute)
         return True
 

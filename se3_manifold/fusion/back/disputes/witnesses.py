@@ -141,6 +141,8 @@ class Witnesses:
         """Whether it ties the robot to something that was known by this stamp."""
         if not isinstance(observation.second, Landmark):
             return observation.reaches_before(stamp + 1)
+        if observation.second in self._graph.anchored:
+            return True
         oldest = next(iter(self._graph.factors_at(observation.second)))
         return not isinstance(oldest, Observation) or oldest.stamp <= stamp
 
@@ -170,7 +172,11 @@ class Witnesses:
 
     def _believed(self, observation: Observation) -> Iterator[Observation | Condensed]:
         """What is in use of the same witness, newest first, and what thinning has left of that."""
-        for factor in self._graph.newest_factors_at(observation.second if observation.is_sighting else MAP, _SEARCHED):
+        graph = self._graph
+        factors = graph.newest_factors_at(observation.second if observation.is_sighting else MAP, _SEARCHED)
+        for factor in (
+            islice(reversed(graph.observations.values()), _SEARCHED) if observation.is_map_closure else factors
+        ):
             is_own = isinstance(factor, Observation) and factor.used and factor.witness == observation.witness
             if isinstance(factor, Observation | Condensed) and (is_own or isinstance(factor, Condensed)):
                 yield factor
