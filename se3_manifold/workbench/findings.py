@@ -13,8 +13,9 @@ from se3_manifold.workbench.health_log import Period
 _GRAVEST_FIRST = (ERROR, WARNING, INFO)
 _MOST_HEALTH_FINDINGS = 10  # health.csv has the rest.
 # A sound source may have messages dropped for these reasons: the user's choice, a repeat of a latched message, a
-# receiver or tracker that says that it has nothing, and the end of the bag.
-_NO_FAULT = ('disabled', 'duplicate', 'no_fix', 'lost', 'waiting')
+# receiver or tracker that says that it has nothing, the end of the bag, and a closure to a past that `map_file` has
+# made needless.
+_NO_FAULT = ('disabled', 'duplicate', 'no_fix', 'lost', 'waiting', 'forgotten')
 _LEAST_USED = 0.9  # The share of a source's other messages that must be used.
 _LEAST_USED_CLOSURES = 0.25  # Place recognition may be wrong more often than right, and still be of use.
 _LONE_OUTLIERS = 2  # So many are no fault even in a source that has sent few messages.

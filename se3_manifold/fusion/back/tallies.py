@@ -41,7 +41,8 @@ class Tallies:
 
     def drop(self, observation: Observation, why: Dropped) -> None:
         self.count(observation, why.reason)
-        self.notices.note_drop(observation.source, why)
+        if why.advice:
+            self.notices.note_drop(observation.source, why)
 
     def set_consistency(self, source: str, consistency: float) -> None:
         self._consistency[source] = consistency

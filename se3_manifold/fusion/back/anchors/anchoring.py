@@ -6,12 +6,13 @@ vertex starts at its anchor, and its observations have to pass the gate and the 
 """
 
 import math
+from collections.abc import Mapping
 
 import numpy as np
 
 from se3_manifold.fusion.back.anchors.atlas import Anchor, Atlas, Known
 from se3_manifold.fusion.back.anchors.closures import place_named_by
-from se3_manifold.fusion.back.anchors.consensus import CONFIRMING_VOTES, Consensus, has_orientation, votes_of
+from se3_manifold.fusion.back.anchors.consensus import Consensus, has_orientation, votes_of
 from se3_manifold.fusion.back.anchors.ties import Ties
 from se3_manifold.fusion.back.baseline import latest_at_map
 from se3_manifold.fusion.back.factor_graph import FactorGraph
@@ -31,10 +32,14 @@ from se3_manifold.geometry.arrays import Array
 
 _SUBJECT = 'landmarks'  # Of its notices and doubts.
 _CANDIDATES, _SEEDS = 16, 4  # The latest so many anchors are compared, in groups that start from so many.
-_RETRY_EVERY = SECOND // 2  # An anchor that is being seen and does not fit is tried again this often.
+# It takes a lead of so many votes to confirm where the map is: two tags of `map_file`, or three surveyed ones, since
+# people mistype. The first number is also what it takes to outvote an anchor.
+_MAJORITY, _MAJORITY_IN_SURVEY = 6, 9
+_RETRY_EVERY = SECOND // 2  # While no two anchors agree, one that is being seen is tried again this often.
 # Three anchors of which no two agree blame the odometry, if it is under `auto` and this factor on its variance will do.
 _MOST_DRIFT_FACTOR, _BLAMING_ODOMETRY = 100.0, 3
 _ELSEWHERE = 1.0  # Metres. A landmark that is seen further from its anchor may have a twin there, or be put back.
+_MOST_NAMED = 8  # In one sentence.
 _FIXES_SEARCHED = 100  # After a restart, a fix in use is among the latest so many factors from the map.
 
 
@@ -49,6 +54,7 @@ class Anchoring:
         self._waiting: dict[Known, Anchor] = {}  # They have been seen, and have no prior. The latest is last.
         self._is_confirmed = self._has_fix = self._has_news = False
         self._tried_at = NO_STAMP
+        self._named: set[Landmark] = set()  # The user has been told that these are wrong.
         self._rival: Array | None = None  # The motion of the graph that the latest landmark in doubt asks for.
         self.doubts: tuple[Doubt, ...] = ()
         self.large_moves = 0
@@ -117,18 +123,19 @@ class Anchoring:
         if key is None or not is_known or key in self._ties:
             if self._waiting and self.is_confirmed:
                 self._settle()
+            elif self.doubts:
+                self._find_doubts()
             return
         is_new = key not in self._waiting
         self._waiting[key] = self.atlas.anchor_of(key) if is_new else self._waiting.pop(key)
-        if is_new or horizon - self._tried_at >= _RETRY_EVERY:
+        if is_new or (len(self._ties.anchors) < 2 and horizon - self._tried_at >= _RETRY_EVERY):
             self._tried_at = horizon
             self._settle()
 
     def review(self) -> None:
         """Call it after the noise has been learnt."""
         self._forget_places()
-        if self.is_confirmed:
-            self._withdraw_worst_survey()
+        self._withdraw_worst_survey()
         self._settle()
 
     def extra_variance(self) -> Array:
@@ -155,47 +162,45 @@ class Anchoring:
                 continue
             if key not in self._ties or not self._ties.renew(key, anchor):
                 self._waiting[key] = anchor
-        self._is_confirmed = self._votes() >= CONFIRMING_VOTES
+        self._count_votes()
 
     def _settle(self) -> None:
-        self._rival, self.doubts = None, ()
-        if waiting := [key for key in self._waiting if self._is_seen(key)]:
+        if self._rivals():
             self._graph.converge()
             if not self.is_confirmed:
-                self._place_on_largest_group(waiting[: -_CANDIDATES - 1 : -1])
-        if self.is_confirmed:
-            for key in [key for key in waiting if key in self._waiting]:
-                self._tie_or_give_up(key, self._waiting.pop(key))
-        else:
-            self._find_doubts()
+                self._place_on_largest_group()
+        for key in self._rivals() if self.is_confirmed else ():
+            self._tie_or_give_up(key, self._waiting.pop(key))
+        self._find_doubts()
 
-    def _place_on_largest_group(self, waiting: list[Known]) -> None:
-        """`waiting` has the latest first."""
-        graph, tied = self._graph, [key for key in self._ties.anchors if self._is_seen(key)]
-        anchors = {key: self._ties.anchors.get(key) or self._waiting[key] for key in (*tied, *waiting)}
-        consensus, caution = Consensus(graph, self.atlas, anchors), graph.noise.caution()
-        seeds = [tied] * bool(tied) + [[key] for key in waiting[:_SEEDS]]
-        group = max((consensus.grown(one, caution) for one in seeds), key=consensus.votes)
+    def _place_on_largest_group(self) -> None:
+        graph, ties = self._graph, self._ties
+        former, latest = {key: one for key, one in ties.anchors.items() if self._is_seen(key)}, self._rivals()[::-1]
+        anchors = {**former, **{key: self._waiting[key] for key in latest[:_CANDIDATES]}}
+        if len(former) > 1:  # They would bend the graph in their own favour. One alone only holds it.
+            self._untie(list(former)[1:])
+            graph.converge()
+        consensus = Consensus(graph, self.atlas, anchors)
+        group = consensus.largest_group([*list(former)[:_SEEDS], *latest[:_SEEDS]], graph.noise.caution())
         if len(group) == 1 and len(anchors) >= _BLAMING_ODOMETRY and graph.noise.learning_odometries:
-            loosely = consensus.grown(group, _MOST_DRIFT_FACTOR)
+            loosely = consensus.grown(group[0], _MOST_DRIFT_FACTOR)
             group = loosely if len(loosely) == len(anchors) else group
-        if consensus.votes(group) > consensus.votes(tied) and consensus.shows_heading(group):
-            self._place_on({key: anchors[key] for key in group}, consensus)
-        elif tied and (rivals := [key for key in waiting if isinstance(key, Landmark)]):
-            self._rival = consensus.motion(rivals[:1])
+        if not consensus.shows_heading(group):
+            group = list(former)
+        if group and ties.anchors.keys().isdisjoint(group):
+            self._untie(list(ties.anchors))
+            self._gauge.place(consensus.motion(group), measures_tilt=consensus.is_oriented(group))
+        if untied := [key for key in group if key not in ties]:
+            for key in untied:
+                ties.tie(key, self._waiting.pop(key))
+            graph.optimize()
+            self.large_moves += 1
+        self._count_votes()
 
-    def _place_on(self, group: dict[Known, Anchor], consensus: Consensus) -> None:
-        if not self._ties.anchors or not group.keys() >= self._ties.anchors.keys():
-            for key, anchor in list(self._ties.anchors.items()):
-                self._ties.untie(key)
-                self._waiting[key] = anchor
-            self._gauge.place(consensus.motion(list(group)), measures_tilt=consensus.is_oriented(list(group)))
-        for key in group:
-            if key in self._waiting:
-                self._ties.tie(key, self._waiting.pop(key))
-        self._graph.optimize()
-        self.large_moves += 1
-        self._is_confirmed = self._votes() >= CONFIRMING_VOTES
+    def _untie(self, keys: list[Known]) -> None:
+        for key in keys:
+            self._waiting[key] = self._ties.anchors[key]
+            self._ties.untie(key)
 
     def _tie_or_give_up(self, key: Known, anchor: Anchor) -> None:
         graph = self._graph
@@ -213,18 +218,11 @@ class Anchoring:
     def _give_up(self, key: Landmark, anchor: Anchor) -> None:
         """It stays where it is seen, as an unknown landmark."""
         graph = self._graph
-        shift, turn = extent_of(pose_ops.between(anchor.pose, graph.pose(key)))
-        if shift > _ELSEWHERE:
+        if math.dist(anchor.pose[:3], graph.pose(key)[:3]) > _ELSEWHERE:
             self._ties.tie(Landmark(key.name, len(graph.places_of(key.name))), anchor)
         else:
             self._ties.mark_as_wrong(key, anchor)
-        turned = (
-            f' and {math.degrees(turn):.0f} degrees' if anchor.known_axes[-1] and has_orientation(graph, key) else ''
-        )
-        text = (
-            f'{key.name} is seen {shift:.2f} m{turned} from where {_origin(anchor)} has it, and contradicts the others.'
-        )
-        self._notices.note(_SUBJECT, f'disputed {key.name}', WARNING, f'{text} It is mapped where it is seen.')
+        self._name_as_wrong(key, anchor)
 
     def _withdraw_worst_survey(self) -> None:
         """A wrong survey may pass for drift when it is first seen. Later laps show it."""
@@ -237,12 +235,10 @@ class Anchoring:
         distances = left_out_distances(whiteners, weights, graph.errors(priors), covariances, graph.noise.caution())
         excess = distances / GATE[np.count_nonzero(whiteners.any(axis=2), axis=1)]
         if excess.max() > 1:
-            key = keys[excess.argmax()]
-            self._waiting[key] = self._ties.anchors[key]
-            self._ties.untie(key)
+            self._untie([keys[excess.argmax()]])
             graph.optimize()
             self.large_moves += 1
-            self._is_confirmed = self._votes() >= CONFIRMING_VOTES
+            self._count_votes()
 
     def _forget_places(self) -> None:
         """Those that no closure in the graph names any more."""
@@ -258,29 +254,62 @@ class Anchoring:
         factors = self._graph.factors_at(key)
         return any(self._graph.noise.weight(one) for one in factors if not isinstance(one, Prior))
 
-    def _votes(self) -> int:
-        return sum(votes_of(self._graph, key, one) for key, one in self._ties.anchors.items() if self._is_seen(key))
+    def _rivals(self) -> list[Known]:
+        """Those that have been seen and have no prior. The latest is last."""
+        return [key for key in self._waiting if self._is_seen(key)]
+
+    def _votes(self, anchors: Mapping[Known, Anchor]) -> int:
+        return sum(votes_of(self._graph, key, anchor) for key, anchor in anchors.items() if self._is_seen(key))
+
+    def _count_votes(self) -> None:
+        """False closures are ordinary, so only landmarks count against."""
+        tied = self._ties.anchors
+        against: dict[Known, Anchor] = {key: one for key, one in self._waiting.items() if isinstance(key, Landmark)}
+        needed = _MAJORITY if all(anchor.site for anchor in tied.values()) else _MAJORITY_IN_SURVEY
+        self._is_confirmed = self._votes(tied) - self._votes(against) >= needed
 
     # What the user is told.
 
     def _find_doubts(self) -> None:
-        tied = self._ties.anchors
-        rivals = {key: one for key, one in self._waiting.items() if isinstance(key, Landmark) and self._is_seen(key)}
+        tied, rivals = self._ties.anchors, [key for key in self._rivals() if isinstance(key, Landmark)]
+        self._rival, self.doubts = None, ()
+        for key in [key for key in rivals if self._is_outvoted(key)]:
+            self._name_as_wrong(key, self._waiting[key])
+            rivals.remove(key)
+        names = ' and '.join(sorted(key.name for key in (*tied, *rivals) if isinstance(key, Landmark))[:_MOST_NAMED])
         if tied and rivals:
-            names = ' and '.join(sorted(key.name for key in (*tied, *rivals) if isinstance(key, Landmark)))
-            text = (
-                f'the places that {_origin(next(iter(rivals.values())))} gives {names} contradict what the robot sees,'
-                ' and it is not yet known which is right.'
-            )
+            anchor = self._waiting[rivals[-1]]
+            self._rival = Consensus(self._graph, self.atlas, {rivals[-1]: anchor}).motion(rivals[-1:])
+            text = f'the places of {names} in {_origin(anchor)} contradict what the robot sees. One of them is wrong.'
             self._notices.note_if_new(_SUBJECT, 'contradiction', WARNING, text)
             self.doubts = (Doubt(_SUBJECT, f'{_SUBJECT}: {text}'),)
-        elif tied and all(isinstance(key, Place) for key in tied):
+        elif tied and not self.is_confirmed and all(isinstance(key, Place) for key in tied):
             text = 'map_file: a closure has placed the robot in the map, and too few others have confirmed that yet.'
             self.doubts = (Doubt('map_file', text),)
         elif len(rivals) > 1:
-            names = ' and '.join(sorted(key.name for key in rivals)[:_SEEDS])
             text = f'{names} do not place the robot: they contradict each other, or are too close to give a heading.'
             self._notices.note_if_new(_SUBJECT, 'contradiction', WARNING, text)
+
+    def _is_outvoted(self, rival: Landmark) -> bool:
+        """Until one of the majority has been seen after it, the robot may have been carried off just before it."""
+        tied = self._ties.anchors
+        first = min(self._stamps_seen(rival), default=NO_STAMP)
+        is_followed = any(max(self._stamps_seen(key), default=NO_STAMP) > first for key in tied)
+        return is_followed and self._votes(tied) >= _MAJORITY
+
+    def _stamps_seen(self, key: Known) -> list[int]:
+        graph = self._graph
+        return [knot.stamp for one in graph.factors_at(key) if graph.noise.weight(one) for knot in one.knots]
+
+    def _name_as_wrong(self, key: Landmark, anchor: Anchor) -> None:
+        if key in self._named:
+            return
+        self._named.add(key)
+        shift, turn = extent_of(pose_ops.between(anchor.pose, self._graph.pose(key)))
+        is_turned = anchor.known_axes[-1] and has_orientation(self._graph, key)
+        off = f'{shift:.2f} m' + (f' and {math.degrees(turn):.0f} degrees' if is_turned else '')
+        text = f'{key.name} is seen {off} from its place in {_origin(anchor)}, and contradicts the others.'
+        self._notices.note(_SUBJECT, f'disputed {key.name}', WARNING, f'{text} It is mapped where it is seen.')
 
 
 def _origin(anchor: Anchor) -> str:

@@ -20,8 +20,8 @@ from se3_manifold.geometry.poses import SE3
 # Two positions give the heading once they are so many of their distance's standard deviations apart.
 _BASELINE_SIGMAS = 5.0
 # A landmark with an orientation has three votes. One without, which says less, and a closure, which is false more
-# often, have two. So it takes two of the first kind, or three of the second, to confirm where the map is.
-_FULL_VOTE, _LESSER_VOTE, CONFIRMING_VOTES = 3, 2, 6
+# often, have two.
+_FULL_VOTE, _LESSER_VOTE = 3, 2
 
 
 def has_orientation(graph: FactorGraph, key: Known) -> bool:
@@ -48,10 +48,18 @@ class Consensus:
     def votes(self, group: Sequence[Known]) -> int:
         return sum(votes_of(self._graph, key, self._anchors[key]) for key in group)
 
-    def grown(self, seeds: Sequence[Known], caution: float) -> list[Known]:
-        """The seeds, and the others that agree with them. `caution` is a factor on the graph's covariance."""
-        group, misfit = list(seeds), self._misfit(seeds, caution)
-        for key in (key for key in self._anchors if key not in seeds):
+    def largest_group(self, seeds: Sequence[Known], caution: float) -> list[Known]:
+        """Of those that grow from one of the seeds: the one with most votes, and of equals the one that fits best."""
+        groups = [self.grown(seed, caution) for seed in seeds]
+        return max(groups, key=lambda group: (self.votes(group), -self._misfit(group, caution)))
+
+    def grown(self, seed: Known, caution: float) -> list[Known]:
+        """The seed, and the others that agree with it. `caution` is a factor on the graph's covariance."""
+        others = sorted(
+            (key for key in self._anchors if key != seed), key=lambda key: self._misfit([seed, key], caution)
+        )
+        group, misfit = [seed], 0.0
+        for key in others:
             if (with_key := self._misfit([*group, key], caution)) - misfit < GATE[self._graph.dof]:
                 group, misfit = [*group, key], with_key
         return group
@@ -94,6 +102,8 @@ class Consensus:
     def _misfit(self, group: Sequence[Known], caution: float) -> float:
         """The chi-square that is left when the graph is free to move, as long as it stays roughly upright."""
         graph = self._graph
+        if len(group) < 2:
+            return 0.0
         errors, covariance, by_motion = self._errors(group, self.motion(group), caution)
         freedom = graph.by_axis(UNKNOWN_POSITION, UPRIGHT_VARIANCE)
         freedom[-1] = UNUSED_VARIANCE

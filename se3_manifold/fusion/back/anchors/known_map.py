@@ -15,6 +15,9 @@ from se3_manifold.fusion.readings import Dropped
 from se3_manifold.geometry import pose_ops
 from se3_manifold.geometry.arrays import Array, sandwich
 
+# Thinned poses near each other share the error of their way from the host, and a robot names several of them in a row.
+_THINNED_FACTOR = 4.0
+
 
 class Site(NamedTuple):
     """Something in the map. It shares the error of one of the map's vertices, and may have an error of its own."""
@@ -51,6 +54,7 @@ class KnownMap:
         alias, motion, noise = nearest_hop(graph, self._trajectory, place.stamp)
         graph.archive.commit()
         pose = pose_ops.compose(graph.pose(alias.host), pose_ops.compose(alias.offset, motion))
+        noise = noise * (_THINNED_FACTOR if alias.is_thinned else 1.0)
         return Site(alias.host, pose, sandwich(pose_ops.to_fixed_axes(pose, graph.dof), noise))
 
     def covariance(self, sites: Sequence[Site]) -> Array:

@@ -8,7 +8,7 @@ from se3_manifold.fusion.back.disputes.arbiter import Arbiter
 from se3_manifold.fusion.back.disputes.cross_check import CrossCheck
 from se3_manifold.fusion.back.disputes.diagnosis import diagnose
 from se3_manifold.fusion.back.disputes.leaps import Leap
-from se3_manifold.fusion.back.disputes.register import sentence
+from se3_manifold.fusion.back.disputes.register import FEWEST, sentence
 from se3_manifold.fusion.back.disputes.witnesses import name_of
 from se3_manifold.fusion.back.factor_graph import FactorGraph
 from se3_manifold.fusion.back.trajectory import Trajectory
@@ -127,7 +127,7 @@ class Doubts:
         record = self._register.witnesses.record(dispute.witness)
         if self._register.is_dormant(dispute) or record[-1].is_closure:
             return NEVER
-        if record[-1].is_map_closure and not record[-1].is_set_aside:
+        if record[-1].is_map_closure and sum(one.is_set_aside for one in self._register.run_of(dispute)) < FEWEST:
             return NEVER
         is_repeated = record[-1].stamp > dispute.start
         if record[-1].is_frozen:
