@@ -236,6 +236,7 @@ class Doubt(NamedTuple):
 
     source: str  # The source that it is about.
     cause: str  # A whole sentence, which names the source. It does not change while the doubt holds.
+    ends_for_good: bool = False  # So health need not wait to see whether it comes back.
 
 
 class Correction(NamedTuple):

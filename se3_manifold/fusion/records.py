@@ -25,7 +25,7 @@ COVARIANCE_PARTS = 7
 # Seconds: 30 years. An observation this long after its predecessor is the first of its source.
 FIRST_INTERVAL = 1e9
 NOT_IN_GRAPH = -1  # A factor's handle before it is added, and after it is removed.
-Witness = str | Landmark  # A source of fixes or closures, or a landmark.
+Witness = str | Landmark  # A source of fixes or closures, its closures to `map_file`, or a landmark.
 
 
 @dataclass(eq=False, slots=True, kw_only=True)
@@ -134,7 +134,9 @@ class Observation(Factor):
 
     @property
     def witness(self) -> Witness:
-        return self.second if isinstance(self.second, Landmark) else self.source
+        if isinstance(self.second, Landmark):
+            return self.second
+        return f'{self.source} in the map' if self.is_map_closure else self.source
 
     @property
     def is_closure(self) -> bool:

@@ -137,5 +137,8 @@ class Backend:
         self._epoch, self._map = epoch, self._new_map()
 
     def _new_map(self) -> Pipeline:
-        graph = FactorGraph(self._config, NoiseModels(self._config, self._learn_all), self._archive, self._tallies)
+        noise = NoiseModels(self._config, self._learn_all)
+        if self._known_map:
+            noise.start_from(self._known_map.noise)
+        graph = FactorGraph(self._config, noise, self._archive, self._tallies)
         return Pipeline(graph, self._tallies, self._known_map)

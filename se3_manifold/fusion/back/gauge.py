@@ -49,6 +49,7 @@ class Gauge:
         # What anchors have told it.
         self.awaits_anchors = graph.config.has_known_places
         self.is_anchored = False
+        self.survey_variance = np.zeros(graph.space)  # What the position has of an error that the survey may share.
         # What IMUs have told it.
         self.faces_east = False  # No fix is expected, and a compass alone gives the map's heading.
         self.compass_offsets: list[Mount] = []  # They turn with the map.
@@ -73,6 +74,11 @@ class Gauge:
     def may_face_east(self) -> bool:
         """People may rely on a restored map, so a compass that is new to it does not turn it."""
         return not (self._fix_sources or self.awaits_anchors or self.is_free or self._is_restored)
+
+    @property
+    def knows_up(self) -> bool:
+        """Whether the graph is upright to within a ramp's slope, even before anything has placed it."""
+        return self._is_levelled or self._upright.odometry is not None
 
     @property
     def _is_levelled(self) -> bool:
@@ -103,6 +109,7 @@ class Gauge:
             return unlocalised_variance(graph.planar)
         extra = np.zeros(6)
         extra[: graph.space] += UNKNOWN_POSITION * self._open.diagonal().round(_OPEN_DECIMALS)
+        extra[: graph.space] += self.survey_variance
         is_held = self.holds_heading
         # Priors that keep a robot upright would average out, but a long slope does not.
         if self.is_free and not graph.planar and not (self._tilt_measured or self._upright.has_gravity):

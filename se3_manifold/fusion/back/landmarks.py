@@ -14,6 +14,7 @@ from se3_manifold.geometry.arrays import Array, sandwich
 
 # m² and rad². In the plane, a landmark's height and tilt are those of its first sighting, which is about this good.
 _FIRST_SIGHTING_VARIANCE = 0.1**2
+_TELLING_VARIANCE = 3.0  # rad². A landmark whose heading has a larger one was only ever seen as a point.
 
 
 class _Stay(NamedTuple):
@@ -54,7 +55,7 @@ def mapped_landmarks(graph: FactorGraph) -> dict[str, Surveyed]:
         variances = np.full(6, _FIRST_SIGHTING_VARIANCE)
         axes = pose_ops.to_fixed_axes(graph.pose(key), graph.dof)
         variances[graph.ros_axes] = sandwich(axes, marginals.of_vertex(key)).diagonal()
-        if graph.planar and variances[5] >= UNUSED_VARIANCE:
+        if variances[5] > _TELLING_VARIANCE:
             variances[3:] = np.inf
         mapped[name] = Surveyed(in_space(graph, key), np.where(variances < UNUSED_VARIANCE, variances, np.inf))
     return mapped

@@ -1,6 +1,7 @@
 """How much each factor counts, given what is known of its source's noise."""
 
 import math
+from collections.abc import Mapping
 
 import numpy as np
 
@@ -131,6 +132,18 @@ class NoiseModels:
                 self.by_source[name] = noise
             elif source.role.is_gyro and noise.bias_stddevs[Bias.OFFSET_Z]:
                 self[name].bias_stddevs, self[name].thinned_drift = noise.bias_stddevs, noise.thinned_drift
+
+    def start_from(self, of_map: Mapping[str, Noise]) -> None:
+        """A source under `auto` is taken to be no better than its namesake was on the robot that made the map."""
+        for name in self.learning:
+            if (theirs := of_map.get(name)) and _is_of_same_kind(theirs, ours := self[name]):
+                ours.scales = np.maximum(theirs.scales, 1.0)
+                if theirs.persistent_share:
+                    ours.persistent_share, ours.correlation_distance = (
+                        theirs.persistent_share,
+                        theirs.correlation_distance,
+                    )
+                    ours.correlation_time = ours.correlation_time or theirs.correlation_time
 
     def _unit_scales(self, for_odometry: bool) -> Array:
         return np.ones(COVARIANCE_PARTS if for_odometry else self._dof)

@@ -42,7 +42,7 @@ class Pipeline:
         ]
         sources = [name for name, source in graph.config.all_sources.items() if not source.role.is_motion]
         self.pending = Pending(sources, Merger(graph, self.trajectory, tallies), tallies)
-        self.atlas = Atlas(graph, known_map)
+        self.atlas = Atlas(graph, self.gauge, known_map)
         self._anchoring = Anchoring(graph, self.trajectory, self.gauge, self.atlas, tallies.notices)
         self._admission = Admission(graph, self.trajectory, self.gauge, self._anchoring, tallies)
         self._self_calibration = SelfCalibration(graph)
@@ -69,7 +69,7 @@ class Pipeline:
 
     @property
     def doubts(self) -> tuple[Doubt, ...]:
-        return self._anchoring.doubts + self._admission.doubts.present
+        return self._admission.doubts.present + self._anchoring.doubts
 
     def receive(self, batch: Batch) -> None:
         """Only takes note. `step` does the work."""

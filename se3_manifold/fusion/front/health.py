@@ -30,6 +30,7 @@ class Fault(Enum):
     TF_MISMATCH = auto()
     CLOCK = auto()  # It comes before the doubts, because it is what causes them.
     DOUBT = auto()
+    UNCONFIRMED = auto()
     POSITION = auto()
     HEADING = auto()
 

@@ -83,6 +83,7 @@ class HealthMonitor:
                 self._uncertainty.position.start_afresh()
                 self._uncertainty.heading.start_afresh()
             self._solver_fails, self._doubts = fails, correction.doubts
+            self.level.clear(Fault.UNCONFIRMED)
             self._check_back_end()
             self._settle_between_estimates()
 
@@ -184,7 +185,8 @@ class HealthMonitor:
         for doubt in self._doubts:
             if doubt.source not in self._disabled:
                 hint = self._skews[doubt.source].hint() if doubt.source in self._skews else ''
-                self.level.see(Fault.DOUBT, f'{doubt.cause} {hint}'.rstrip(), self._time)
+                fault = Fault.UNCONFIRMED if doubt.ends_for_good else Fault.DOUBT
+                self.level.see(fault, f'{doubt.cause} {hint}'.rstrip(), self._time)
                 return
 
 

@@ -10,9 +10,9 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from se3_manifold.fusion.back.anchors.atlas import Anchor, Atlas, Known
+from se3_manifold.fusion.back.anchors.atlas import Anchor, Atlas, Known, has_orientation
 from se3_manifold.fusion.back.anchors.closures import place_named_by
-from se3_manifold.fusion.back.anchors.consensus import Consensus, has_orientation, votes_of
+from se3_manifold.fusion.back.anchors.consensus import Consensus, votes_of
 from se3_manifold.fusion.back.anchors.ties import Ties
 from se3_manifold.fusion.back.baseline import latest_at_map
 from se3_manifold.fusion.back.factor_graph import FactorGraph
@@ -50,7 +50,7 @@ class Anchoring:
         self, graph: FactorGraph, trajectory: Trajectory, gauge: Gauge, atlas: Atlas, notices: Notices
     ) -> None:
         self._graph, self._trajectory, self._gauge, self.atlas, self._notices = graph, trajectory, gauge, atlas, notices
-        self._ties, self._survey = Ties(graph, atlas), Survey({}, is_awaited=False)
+        self._ties, self._survey = Ties(graph, gauge, atlas), Survey({}, is_awaited=False)
         self._waiting: dict[Known, Anchor] = {}  # They have been seen, and have no prior. The latest is last.
         self._is_confirmed = self._has_fix = self._has_news = False
         self._tried_at = NO_STAMP
@@ -109,10 +109,7 @@ class Anchoring:
         key = observation.first if isinstance(observation.first, Place) else Landmark(observation.landmark)
         if key in graph or (isinstance(key, Landmark) and not self.atlas.knows(key.name)):
             return
-        anchor = self.atlas.anchor_of(key)
-        if anchor.is_tilted and observation.whitener[:, graph.space :].any():
-            text = f'{observation.landmark} does not hang as its `rpy` says, so only its position is used.'
-            self._notices.note(_SUBJECT, f'tilted {observation.landmark}', WARNING, text)
+        anchor = self._anchor_for(key, observation)
         if self.is_confirmed:
             self._ties.tie(key, anchor)
 
@@ -127,7 +124,7 @@ class Anchoring:
                 self._find_doubts()
             return
         is_new = key not in self._waiting
-        self._waiting[key] = self.atlas.anchor_of(key) if is_new else self._waiting.pop(key)
+        self._waiting[key] = self._anchor_for(key, observation) if is_new else self._waiting.pop(key)
         if is_new or (len(self._ties.anchors) < 2 and horizon - self._tried_at >= _RETRY_EVERY):
             self._tried_at = horizon
             self._settle()
@@ -148,6 +145,13 @@ class Anchoring:
         return variance
 
     # Which anchors hold.
+
+    def _anchor_for(self, key: Known, observation: Observation) -> Anchor:
+        anchor = self.atlas.anchor_of(key)
+        if anchor.is_tilted and observation.whitener[:, self._graph.space :].any():
+            text = f'{observation.landmark} does not hang as its `rpy` says, so only its position is used.'
+            self._notices.note_once(_SUBJECT, f'tilted {observation.landmark}', WARNING, text)
+        return anchor
 
     def _renew_anchors(self) -> None:
         graph, atlas = self._graph, self.atlas
@@ -283,12 +287,19 @@ class Anchoring:
             text = f'the places of {names} in {_origin(anchor)} contradict what the robot sees. One of them is wrong.'
             self._notices.note_if_new(_SUBJECT, 'contradiction', WARNING, text)
             self.doubts = (Doubt(_SUBJECT, f'{_SUBJECT}: {text}'),)
-        elif tied and not self.is_confirmed and all(isinstance(key, Place) for key in tied):
-            text = 'map_file: a closure has placed the robot in the map, and too few others have confirmed that yet.'
-            self.doubts = (Doubt('map_file', text),)
+        elif tied and not self.is_confirmed and self._rests_on_little():
+            text = 'The robot has just been placed in the map, and too little has confirmed that yet.'
+            self.doubts = (Doubt(_SUBJECT, text, ends_for_good=True),)
         elif len(rivals) > 1:
             text = f'{names} do not place the robot: they contradict each other, or are too close to give a heading.'
             self._notices.note_if_new(_SUBJECT, 'contradiction', WARNING, text)
+
+    def _rests_on_little(self) -> bool:
+        """Closures may be false, and a tag's first sighting is the likeliest to be misread or flipped."""
+        graph, landmarks = self._graph, [key for key in self._ties.anchors if isinstance(key, Landmark)]
+        factors = [one for key in landmarks for one in graph.factors_at(key) if not isinstance(one, Prior)]
+        in_use = [one for one in factors if graph.noise.weight(one)]
+        return len(in_use) < 2 and all(isinstance(one, Observation) for one in in_use)
 
     def _is_outvoted(self, rival: Landmark) -> bool:
         """Until one of the majority has been seen after it, the robot may have been carried off just before it."""

@@ -9,9 +9,11 @@ import scipy.linalg
 
 from se3_manifold.fusion.back.anchors.known_map import KnownMap, Site
 from se3_manifold.fusion.back.factor_graph import FactorGraph
+from se3_manifold.fusion.back.gauge import Gauge
 from se3_manifold.fusion.exchange import Surveyed
 from se3_manifold.fusion.keys import Landmark, Place
 from se3_manifold.fusion.readings import IDENTITY, UNUSED_VARIANCE, rotation_of
+from se3_manifold.fusion.records import Prior
 from se3_manifold.geometry import pose_ops
 from se3_manifold.geometry.arrays import Array
 
@@ -19,6 +21,7 @@ _LEAST_VARIANCE = 1e-8  # m² and rad². It stands for a `stddev` of zero, and f
 # Radians. A tag that is seen tilted by more from its survey has other axes than the user thought: those differ by
 # quarter turns, and a detector errs by far less.
 _LARGEST_TILT = 1.0
+_TELLING_INFORMATION = 0.3  # 1/rad². Thinning leaves less than this of an orientation that was never measured.
 
 Known = Landmark | Place
 
@@ -36,11 +39,19 @@ class Anchor(NamedTuple):
         return np.isfinite(self.variances)
 
 
+def has_orientation(graph: FactorGraph, key: Known) -> bool:
+    """Whether what has been seen of it says how it is turned."""
+    factors = (one for one in graph.factors_at(key) if not isinstance(one, Prior) and graph.noise.weight(one))
+    return any(
+        graph.noise.information(one)[graph.space :, graph.space :].trace() > _TELLING_INFORMATION for one in factors
+    )
+
+
 class Atlas:
     """What `map_file` holds wins over a survey, which has usually gone into that map already."""
 
-    def __init__(self, graph: FactorGraph, known_map: KnownMap | None) -> None:
-        self._graph, self.known_map = graph, known_map
+    def __init__(self, graph: FactorGraph, gauge: Gauge, known_map: KnownMap | None) -> None:
+        self._graph, self._gauge, self.known_map = graph, gauge, known_map
         self.surveyed: Mapping[str, Surveyed] = {}
 
     @property
@@ -58,8 +69,8 @@ class Atlas:
             site = known_map.site_of(key)
             return Anchor(site.pose, known_map.covariance([site]).diagonal() + _LEAST_VARIANCE, site)
         if known_map and key.name in known_map.landmarks:
-            return self._of_landmark(key.name, known_map.landmarks[key.name], known_map.landmark_site(key.name))
-        return self._of_landmark(key.name, self.surveyed[key.name], None)
+            return self._of_landmark(key, known_map.landmarks[key.name], known_map.landmark_site(key.name))
+        return self._of_landmark(key, self.surveyed[key.name], None)
 
     def covariance(self, anchors: Sequence[Anchor]) -> Array:
         """Their joint covariance, along and about the map's axes. An axis that is not known has a variance of 1."""
@@ -70,14 +81,15 @@ class Atlas:
             joint[np.ix_(in_map, in_map)] = self.known_map.covariance(sites)
         return joint * np.outer(known, known) + np.diag(np.where(known, _LEAST_VARIANCE, 1.0))
 
-    def _of_landmark(self, name: str, landmark: Surveyed, site: Site | None) -> Anchor:
-        graph, pose = self._graph, landmark.pose
+    def _of_landmark(self, key: Landmark, landmark: Surveyed, site: Site | None) -> Anchor:
+        graph, pose, turn = self._graph, landmark.pose, IDENTITY
         variances = np.where(landmark.variances < UNUSED_VARIANCE, landmark.variances + _LEAST_VARIANCE, np.inf)
-        if not graph.planar:
-            return Anchor(pose, variances, site)
-        x, y, _, qx, qy, qz, qw = pose_ops.compose(pose, rotation_of(graph.hangings.get(name, IDENTITY))).tolist()
-        is_tilted = variances[5] < np.inf and math.hypot(qx, qy) > math.sin(_LARGEST_TILT / 2)
-        half = math.atan2(qz, qw)
-        variances[5] = np.inf if is_tilted else variances[5]
-        level = np.array([x, y, 0.0, 0.0, 0.0, math.sin(half), math.cos(half)])
-        return Anchor(level, variances[graph.ros_axes], site, bool(is_tilted))
+        if graph.planar:
+            turn = pose_ops.compose(pose, rotation_of(graph.hangings.get(key.name, IDENTITY)))
+            half = math.atan2(turn[5], turn[6])
+            pose = np.array([*pose[:2], 0.0, 0.0, 0.0, math.sin(half), math.cos(half)])
+        elif key in graph and self._gauge.knows_up and has_orientation(graph, key):
+            turn = pose_ops.compose(pose, pose_ops.inverse(graph.pose(key)))
+        if is_tilted := bool(variances[5] < np.inf and math.hypot(*turn[3:5]) > math.sin(_LARGEST_TILT / 2)):
+            variances[3:] = np.inf
+        return Anchor(pose, variances[graph.ros_axes], site, is_tilted)

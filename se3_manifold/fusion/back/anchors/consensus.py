@@ -6,7 +6,7 @@ from itertools import combinations
 import numpy as np
 import scipy.linalg
 
-from se3_manifold.fusion.back.anchors.atlas import Anchor, Atlas, Known
+from se3_manifold.fusion.back.anchors.atlas import Anchor, Atlas, Known, has_orientation
 from se3_manifold.fusion.back.factor_graph import FactorGraph
 from se3_manifold.fusion.back.rigid_fit import UPRIGHT_VARIANCE, Turn, best_motion
 from se3_manifold.fusion.back.trial import GATE
@@ -22,12 +22,6 @@ _BASELINE_SIGMAS = 5.0
 # A landmark with an orientation has three votes. One without, which says less, and a closure, which is false more
 # often, have two.
 _FULL_VOTE, _LESSER_VOTE = 3, 2
-
-
-def has_orientation(graph: FactorGraph, key: Known) -> bool:
-    """Whether what has been seen of it says how it is turned."""
-    factors = (one for one in graph.factors_at(key) if one.knots and graph.noise.weight(one))
-    return any(graph.noise.information(one)[graph.space :, graph.space :].any() for one in factors)
 
 
 def votes_of(graph: FactorGraph, key: Known, anchor: Anchor) -> int:

@@ -33,7 +33,7 @@ class KnownMap:
     def __init__(self, graph: FactorGraph, trajectory: Trajectory) -> None:
         self._graph, self._trajectory = graph, trajectory
         self._places = present_places(graph)
-        self.landmarks = mapped_landmarks(graph)
+        self.landmarks, self.noise, self.knot_count = mapped_landmarks(graph), graph.noise.by_source, len(graph.knots)
 
     def landmark_site(self, name: str) -> Site:
         key = self._places[name]

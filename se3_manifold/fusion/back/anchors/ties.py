@@ -1,11 +1,13 @@
 """The priors that hold vertices at their anchors."""
 
+from itertools import islice
+
 import numpy as np
 
-from se3_manifold.fusion.back.anchors.atlas import Anchor, Atlas, Known
-from se3_manifold.fusion.back.anchors.consensus import has_orientation
+from se3_manifold.fusion.back.anchors.atlas import Anchor, Atlas, Known, has_orientation
 from se3_manifold.fusion.back.anchors.map_errors import MapErrors
 from se3_manifold.fusion.back.factor_graph import FactorGraph
+from se3_manifold.fusion.back.gauge import Gauge
 from se3_manifold.fusion.keys import MAP, Landmark, Place
 from se3_manifold.fusion.readings import UNUSED_VARIANCE
 from se3_manifold.fusion.records import Prior, PriorKind
@@ -13,6 +15,7 @@ from se3_manifold.geometry import pose_ops
 from se3_manifold.geometry.arrays import Array, sandwich
 
 _SAME = 1e-4  # Metres, or a share of an information. A map that is solved again differs by less.
+_SHARING = 50  # So many landmarks show how good a survey is. It bounds the time.
 
 
 def information_of(anchor: Anchor) -> Array:
@@ -36,8 +39,8 @@ def subject_of(key: Known) -> str | Place:
 class Ties:
     """A prior without information marks an anchor that has been found wrong, so that a restart knows that too."""
 
-    def __init__(self, graph: FactorGraph, atlas: Atlas) -> None:
-        self._graph, self._map_errors = graph, MapErrors(graph.states, atlas)
+    def __init__(self, graph: FactorGraph, gauge: Gauge, atlas: Atlas) -> None:
+        self._graph, self._gauge, self._map_errors = graph, gauge, MapErrors(graph.states, atlas)
         self._priors: dict[str | Place, Prior] = {}
         self.anchors: dict[Known, Anchor] = {}  # Those that hold, by vertex.
 
@@ -63,6 +66,7 @@ class Ties:
         self._map_errors.remove(prior)
         self.anchors.pop(key, None)
         self._graph.anchored.discard(key)
+        self._allow_for_shared_error()
 
     def mark_as_wrong(self, key: Known, anchor: Anchor) -> None:
         self._add_prior(key, anchor.pose, 0 * self._graph.eye)
@@ -100,3 +104,15 @@ class Ties:
         self._graph.anchored.add(key)
         if anchor.site:
             self._map_errors.add(prior, anchor)
+        self._allow_for_shared_error()
+
+    def _allow_for_shared_error(self) -> None:
+        """The graph averages the errors of surveyed landmarks, which those of `landmarks.yaml` mostly share.
+
+        So the output gets back what averaging has taken from the latest few.
+        """
+        space, latest = self._graph.space, islice(reversed(self.anchors.values()), _SHARING)
+        variances = [np.where(one.known_axes, one.variances, 0)[:space] for one in latest if not one.site]
+        self._gauge.survey_variance = (
+            np.median(variances, 0) * (1 - 1 / len(variances)) if variances else np.zeros(space)
+        )

@@ -86,7 +86,7 @@ class Witnesses:
         """Whether it repeats its witness's last value bit for bit, although the odometry says that the robot moved."""
         value, leader, space = observation.measured.tobytes(), self._trajectory.leader, self._graph.space
         same = list(takewhile(lambda one: one.measured.tobytes() == value, reversed(self.record(observation.witness))))
-        if not same or observation.is_closure or same[0].is_frozen:
+        if not same or observation.is_closure or observation.is_map_closure or same[0].is_frozen:
             return bool(same) and same[0].is_frozen
         if np.linalg.matrix_rank(observation.whitener[:, :space]) < 2:
             return False  # A constant height, say, is no fault.

@@ -1,14 +1,18 @@
 """Drives in the warehouse scene, for the tests and the benchmark of maps and surveys."""
 
+import re
+from types import SimpleNamespace
+
 import numpy as np
 
 from se3_manifold import SE3
 from se3_manifold.fusion.readings import NO_COVARIANCE, SECOND, Reading, format_stamp
 from se3_manifold.workbench.scenes.warehouse import BASE_T_CAMERA, CAMERA, LAP, TAGS, Warehouse
 from se3_manifold.workbench.simulation import Event
-from support import Run, configure
+from support import Run, configure, nees
 
 SOURCES = {'odom': {'role': 'odometry'}, 'tags': {'role': 'landmark', 'message': 'tf2_msgs/TFMessage', 'child': 'tag*'}}
+CLOSURE_SOURCES = {'odom': {'role': 'odometry'}, 'closures': {'role': 'loop_closure'}}
 NAMES = list(TAGS)
 
 
@@ -51,12 +55,30 @@ class Drive(Run):
     def is_ok(self):
         return np.array([health.level == 'ok' for health in self.healths])
 
-    def errors(self, track=None, frame=SE3.identity()):  # noqa: B008
+    def errors(self, track=None, frame=None):
         """Metres from the truth, and that in the position's largest standard deviation. `frame` is the map's pose."""
         track = track or self.live
-        truth = (frame.inverse() @ self.scene.truth(track.stamps)).translation
+        truth = self._truth(frame).truth(track.stamps).translation
         metres = np.linalg.norm(track.poses[:, :3] - truth, axis=1)
         return metres, metres / np.sqrt(np.linalg.eigvalsh(track.covariances[:, :3, :3])[:, -1] + 1e-12)
+
+    def nees(self, frame=None):
+        """Its mean while health is ok, on the axes that the robot moves on."""
+        track, on_floor = self.live.only(self.is_ok & (self.seconds > 1)), np.isin(range(6), [0, 1, 5])
+        return float(
+            nees(
+                track._replace(covariances=track.covariances * np.outer(on_floor, on_floor)), self._truth(frame)
+            ).mean()
+        )
+
+    def named(self):
+        """The landmarks that are said to contradict the others."""
+        return set(re.findall(r'(tag\S+) is seen [^:]* contradicts the others', self.notices()))
+
+    def _truth(self, frame):
+        return SimpleNamespace(
+            truth=lambda stamps: (SE3.identity() if frame is None else frame).inverse() @ self.scene.truth(stamps)
+        )
 
 
 def make_map(path, scene=Warehouse(), **options):  # noqa: B008
