@@ -69,8 +69,14 @@ def _configurations_before_the_include() -> list[dict[str, Any]]:
     return []
 
 
-def node(context: LaunchContext, name: str, remappings: list, companions: Sequence[Any] = ()) -> Node:
-    """When it ends for good, its companions are stopped. A launch that holds nothing else then ends by itself."""
+def node(
+    context: LaunchContext, name: str, remappings: list, companions: Sequence[Any] = (), files: Sequence[Path] = ()
+) -> Node:
+    """When it ends for good, its companions are stopped. A launch that holds nothing else then ends by itself.
+
+    `files` are further parameter files, which override `config`.
+    """
+    words = [word for path in (_config(context, name), *files) for word in ('--params-file', str(path))]
     respawns = _is_true(context, 'use_respawn')
 
     def on_exit(event: Any, context: LaunchContext) -> list[EmitEvent]:
@@ -88,7 +94,7 @@ def node(context: LaunchContext, name: str, remappings: list, companions: Sequen
         name=name,
         namespace=LaunchConfiguration('namespace'),
         # As an argument, since launch would skip a missing file with a mere warning.
-        arguments=['--ros-args', '--params-file', str(_config(context, name))],
+        arguments=['--ros-args', *words],
         parameters=_sim_time(context),
         remappings=remappings,
         output='screen',
@@ -100,13 +106,16 @@ def node(context: LaunchContext, name: str, remappings: list, companions: Sequen
 
 def pose_graph_arguments(use_sim_time: str = '') -> list[DeclareLaunchArgument]:
     rviz = DeclareLaunchArgument('rviz', default_value='false', description='Also start RViz')
-    return [*arguments('pose_graph', use_sim_time), rviz]
+    landmarks = DeclareLaunchArgument('landmarks', default_value='', description='A landmarks.yaml to localise by')
+    return [*arguments('pose_graph', use_sim_time), rviz, landmarks]
 
 
 def pose_graph(context: LaunchContext, companions: Sequence[Any] = ()) -> list[Node]:
     """The node, and RViz if it is asked for."""
     viewers = [_rviz(context)] if _is_true(context, 'rviz') else []
-    return [node(context, 'pose_graph', _TF_IN_NAMESPACE, [*viewers, *companions]), *viewers]
+    landmarks = LaunchConfiguration('landmarks').perform(context)
+    files = [Path(landmarks).expanduser()] if landmarks else []
+    return [node(context, 'pose_graph', _TF_IN_NAMESPACE, [*viewers, *companions], files), *viewers]
 
 
 def _rviz(context: LaunchContext) -> Node:

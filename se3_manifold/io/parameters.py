@@ -4,6 +4,7 @@ import difflib
 import logging
 import math
 import re
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import fields
 from pathlib import Path
@@ -130,11 +131,11 @@ class Parameters:
                 raise mixed.error from None
 
 
-def read_config(kind: type[C], path: str | Path | None, namespace: str = '') -> C:
-    """Keys that are taken to be another node's are logged as warnings."""
+def read_config(kind: type[C], path: str | Path | None, namespace: str = '', also: Sequence[str | Path] = ()) -> C:
+    """The files `also` override the first. Keys that are taken to be another node's are logged as warnings."""
     parameters = Parameters()
-    if path:
-        parameters.read(path, '/' + f'{namespace.strip("/")}/pose_graph'.lstrip('/'), any_namespace=not namespace)
+    for one in [path, *also] if path else also:
+        parameters.read(one, '/' + f'{namespace.strip("/")}/pose_graph'.lstrip('/'), any_namespace=not namespace)
     config = parameters.build(kind)
     for text in parameters.warnings:
         logging.getLogger('se3_manifold').warning(text)

@@ -19,19 +19,26 @@ from se3_manifold.io.messages import set_stamp
 
 _PLACEHOLDER = -1.2345678912345e300  # A coordinate whose bytes occur nowhere else in a message.
 _LINE_WIDTH = 0.04  # Metres: visible on a building's map, and thin beside a robot.
+_DOT_SIZE, _TEXT_HEIGHT = 0.15, 0.3  # Metres: about a tag's size, and legible on the same map.
 # Sizes in CDR, in bytes: the message's own prefix, a stamp, a string's or a list's length, and seven doubles.
 _PREFIX, _STAMP, _LENGTH, _POSE = 4, 8, 4, 56
-_COLOURS = {'trajectory': (0.16, 0.47, 0.84), 'kept': (0.1, 0.69, 0.48), 'rejected': (0.89, 0.29, 0.28)}
+_COLOURS = {
+    'trajectory': (0.16, 0.47, 0.84),
+    'kept': (0.1, 0.69, 0.48),
+    'rejected': (0.89, 0.29, 0.28),
+    'landmarks': (0.93, 0.63, 0.0),
+    'labels': (0.93, 0.93, 0.93),
+}
 
 
 class GraphDrawer:
     """Publishes `path` and `graph` while someone listens."""
 
     def __init__(self, node: Node, frame: str) -> None:
-        self._frame = frame
+        self._frame, self._labels = frame, 0  # So many labels have been drawn at once.
         self._topics = [
             (node.create_publisher(Path, 'path', 1), _path_message),
-            (node.create_publisher(MarkerArray, 'graph', 1), _graph_message),
+            (node.create_publisher(MarkerArray, 'graph', 1), self._graph_message),
         ]
 
     @property
@@ -45,6 +52,10 @@ class GraphDrawer:
             for publisher, message_of in self._topics:
                 if publisher.get_subscription_count():
                     publisher.publish(message_of(view, self._frame))
+
+    def _graph_message(self, view: View, frame: str) -> bytes:
+        self._labels = max(self._labels, len(view.landmarks))
+        return _graph_message(view, frame, _landmark_markers(view, frame, self._labels) if self._labels else [])
 
 
 def _aligned(size: int, alignment: int) -> int:
@@ -74,7 +85,25 @@ def _path_message(view: View, frame: str) -> Path | bytes:
     return bytes(data) + rest.tobytes()
 
 
-def _graph_message(view: View, frame: str) -> bytes:
+def _landmark_markers(view: View, frame: str, labels: int) -> list[Marker]:
+    """A dot and a label for each. RViz keeps a marker until it is deleted, so that is done to spare labels."""
+    dots = Marker(ns='landmarks', type=Marker.SPHERE_LIST, action=Marker.ADD if view.landmarks else Marker.DELETE)
+    dots.scale.x = dots.scale.y = dots.scale.z = _DOT_SIZE
+    texts = [
+        Marker(ns='labels', id=index, type=Marker.TEXT_VIEW_FACING, action=Marker.DELETE) for index in range(labels)
+    ]
+    for text, (name, pose) in zip(texts, view.landmarks.items(), strict=False):
+        x, y, z = pose[:3].tolist()
+        dots.points.append(Point(x=x, y=y, z=z))
+        text.action, text.text, text.scale.z = Marker.ADD, name, _TEXT_HEIGHT
+        text.pose.position = Point(x=x, y=y, z=z + _DOT_SIZE)
+    for marker in (dots, *texts):
+        marker.header.frame_id, marker.color.a = frame, 1.0
+        marker.color.r, marker.color.g, marker.color.b = _COLOURS[marker.ns]
+    return [dots, *texts]
+
+
+def _graph_message(view: View, frame: str, others: list[Marker]) -> bytes:
     positions = view.poses[:, :3]
     lines = {'trajectory': np.stack([positions[:-1], positions[1:]], 1), 'kept': view.kept, 'rejected': view.rejected}
     markers = [Marker(ns=name, type=Marker.LINE_LIST) for name in lines]
@@ -87,7 +116,9 @@ def _graph_message(view: View, frame: str) -> bytes:
             marker.action = Marker.DELETE
     pieces = [
         bytearray(piece)
-        for piece in serialize_message(MarkerArray(markers=markers)).split(struct.pack('=3d', *[_PLACEHOLDER] * 3))
+        for piece in serialize_message(MarkerArray(markers=markers + others)).split(
+            struct.pack('=3d', *[_PLACEHOLDER] * 3)
+        )
     ]
     for piece, points in zip(pieces, filter(len, lines.values()), strict=False):
         # Colour, lifetime, `frame_locked` and the count fill 32 bytes, so no padding follows the count.

@@ -14,6 +14,7 @@ from std_srvs.srv import Trigger
 from se3_manifold.errors import InputError
 from se3_manifold.fusion.back.queries import Queries
 from se3_manifold.fusion.solver_thread import SolverThread
+from se3_manifold.io import landmarks_file
 from se3_manifold.io.export import graph_file_of
 from se3_manifold.io.text import replacing
 from se3_manifold.io.trajectories import write_rows
@@ -72,4 +73,8 @@ def _export(state_file: Path, queries: Queries) -> str:
     graph_file_of(queries.plain_graph()).write(f'{stem}.g2o')
     with replacing(f'{stem}.tum') as tum:
         write_rows(tum, None, *queries.knots())
-    return f'Saved {state_file}, {stem}.g2o and {stem}.tum.'
+    saved, mapped = [state_file, f'{stem}.g2o', f'{stem}.tum'], queries.landmark_map()
+    if mapped.landmarks or mapped.twins:
+        saved.append(landmarks_file.path_beside(state_file))
+        landmarks_file.write_landmarks(Path(saved[-1]), mapped, state_file.name)
+    return f'Saved {", ".join(map(str, saved[:-1]))} and {saved[-1]}.'

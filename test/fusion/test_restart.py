@@ -11,7 +11,9 @@ import pytest
 
 from se3_manifold import SE3, InputError
 from se3_manifold.fusion.keys import Landmark, Mount
+from se3_manifold.fusion.readings import SECOND
 from se3_manifold.io.state import FORMAT_VERSION, read_state
+from se3_manifold.workbench.scenes.warehouse import Warehouse
 from se3_manifold.workbench.simulation import Scenario
 from support import (
     AUTO,
@@ -28,6 +30,7 @@ from support import (
     nees,
     with_odometry_from_zero,
 )
+from warehouse_drives import CLOSURE_SOURCES, SOURCES, Drive, map_closures, survey
 
 
 def life(config, events, path):
@@ -159,6 +162,31 @@ def test_a_kidnapping_just_after_a_restart_loosens_only_the_latest_odometry(tmp_
     run = Run(replace(config, max_poses=1000), merged(odometry, carried), path=path)
     assert 'readmitted' in run.notices()
     assert min(edge.first.stamp for edge in run.graph.edges.values() if edge.slack) > at(48)
+
+
+@pytest.mark.parametrize('name', ['surveyed', 'localised'])
+def test_a_file_with_anchors_opens_whole(tmp_path, name):
+    """They hold the first 60 s of these drives, and the second robot localises in the first one's file."""
+    scene, events, options = anchored_run(name)
+    drive = Drive(
+        scene,
+        events[len(events) * 2 // 3 :],
+        path=shutil.copy(ROOT / f'test/data/state_v5_{name}.db', tmp_path),
+        **options,
+    )
+    assert drive.is_ok.all()
+    assert drive.errors()[0].max() < 0.3
+    assert drive.errors()[1].max() < 4
+    assert bool(drive.graph.places()) == (name == 'localised')
+
+
+def anchored_run(name):
+    first, second = Warehouse(), Warehouse(seed=1, phase=0.37, start=5 * SECOND)
+    if name == 'surveyed':
+        return first, list(first.events()), {'landmarks': survey(0, 4), 'max_poses': 60}
+    events = list(merged(second.events(), map_closures(second, replace(first, seconds=50), every=3)))
+    options = {'map_file': str(ROOT / 'test/data/state_v5_surveyed.db'), 'sources': {**SOURCES, **CLOSURE_SOURCES}}
+    return second, events, {**options, 'max_poses': 40}
 
 
 def line(start, end, x=0.0):

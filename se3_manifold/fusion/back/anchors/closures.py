@@ -2,6 +2,8 @@
 
 import math
 
+import numpy as np
+
 from se3_manifold.fusion.back.anchors.known_map import KnownMap
 from se3_manifold.fusion.back.factor_graph import FactorGraph
 from se3_manifold.fusion.back.trajectory import SAME_TIME, Trajectory
@@ -11,8 +13,9 @@ from se3_manifold.fusion.records import Observation
 from se3_manifold.geometry import pose_ops
 from se3_manifold.geometry.arrays import Array
 
-# Metres plus radians. Until the robot is localised, a closure that fits its own odometry this well is to its own past.
-_FITS_OWN_PAST = 1.0
+# Until the robot is localised, a closure is to its own past if it fits the odometry to within so many metres plus
+# radians, and so many standard deviations of the drift.
+_FITS_OWN_PAST, _DRIFT_SIGMAS = 1.0, 4.0
 
 
 def place_named_by(
@@ -28,7 +31,8 @@ def place_named_by(
     try:
         to_own_past = _misfit(closure, _driven(trajectory, since, closure.stamp))
         if not is_localised:
-            return None if to_own_past < _FITS_OWN_PAST else place
+            drift = np.tensordot(graph.noise[leader.source].scales, leader.parts(*sorted(closure.stamps))[1], 1)
+            return None if to_own_past < _FITS_OWN_PAST + _DRIFT_SIGMAS * math.sqrt(drift.trace()) else place
         here = pose_ops.compose(graph.pose(graph.knots[-1]), _driven(trajectory, graph.stamps[-1], closure.stamp))
     except IndexError:  # The robot no longer has its own odometry of that time.
         return place
