@@ -9,6 +9,7 @@ from se3_manifold.errors import InputError
 from se3_manifold.fusion.back.admission import Admission
 from se3_manifold.fusion.back.anchors.anchoring import Anchoring
 from se3_manifold.fusion.back.anchors.atlas import Atlas
+from se3_manifold.fusion.back.anchors.closures import release_if_to_map
 from se3_manifold.fusion.back.anchors.known_map import KnownMap
 from se3_manifold.fusion.back.attitudes import Attitudes
 from se3_manifold.fusion.back.checkpoint import Checkpoint
@@ -69,7 +70,7 @@ class Pipeline:
 
     @property
     def doubts(self) -> tuple[Doubt, ...]:
-        return self._admission.doubts.present + self._anchoring.doubts
+        return self._admission.doubts.present + self._anchoring.objections.doubts
 
     def receive(self, batch: Batch) -> None:
         """Only takes note. `step` does the work."""
@@ -77,7 +78,10 @@ class Pipeline:
             self.trajectory.histories[update.source].update(update)
             self.graph.noise.take_mode(update.source, update.state.mode)
         for measurement in batch.measurements:
-            self.pending.add(self._anchoring.received(self._tallies.take(measurement)))
+            observation = self._tallies.take(measurement)
+            if self.atlas.known_map:
+                release_if_to_map(observation, self.atlas.known_map)
+            self.pending.add(observation)
         self._checkpoint.receive(batch)
         self._anchoring.take_survey(batch.survey)
         self._admission.map_is_settled |= batch.was_switched_off and not self.atlas.known_map
@@ -191,7 +195,7 @@ class Pipeline:
         scales = {name: graph.noise[name].scales for name in self.trajectory.histories}
         self._admission.doubts.update()
         extra_variance = gauge.extra_variance() + self._admission.doubts.extra_variance()
-        extra_variance += self._anchoring.extra_variance()
+        extra_variance += self._anchoring.objections.extra_variance()
         extra_variance += suspected_variance(graph, self.trajectory.leader.source, gauge.is_anchored)
         if len(graph.config.fix_sources) == len(graph.config.odometries) == 1:  # A third source would tell.
             extra_variance += graph.persistent_errors.slip_variance(graph.config.fix_sources[0])

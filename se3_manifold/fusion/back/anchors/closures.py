@@ -8,7 +8,7 @@ from se3_manifold.fusion.back.anchors.known_map import KnownMap
 from se3_manifold.fusion.back.factor_graph import FactorGraph
 from se3_manifold.fusion.back.trajectory import SAME_TIME, Trajectory
 from se3_manifold.fusion.keys import Place
-from se3_manifold.fusion.readings import IDENTITY, Dropped
+from se3_manifold.fusion.readings import IDENTITY, NO_STAMP, Dropped
 from se3_manifold.fusion.records import Observation
 from se3_manifold.geometry import pose_ops
 from se3_manifold.geometry.arrays import Array
@@ -16,6 +16,13 @@ from se3_manifold.geometry.arrays import Array
 # Until the robot is localised, a closure is to its own past if it fits the odometry to within so many metres plus
 # radians, and so many standard deviations of the drift.
 _FITS_OWN_PAST, _DRIFT_SIGMAS = 1.0, 4.0
+
+
+def release_if_to_map(observation: Observation, known_map: KnownMap) -> None:
+    """The map's clock may be ahead of this robot's, and a closure to the map must not wait for that time."""
+    stamp = observation.named_stamp
+    if stamp is not None and max(observation.stamps) > observation.stamp and known_map.place_at(stamp):
+        observation.since = NO_STAMP
 
 
 def place_named_by(

@@ -22,6 +22,7 @@ _BASELINE_SIGMAS = 5.0
 # A landmark with an orientation has three votes. One without, which says less, and a closure, which is false more
 # often, have two.
 _FULL_VOTE, _LESSER_VOTE = 3, 2
+MAJORITY = 6  # Votes: two of the first kind, or three of the second. Fewer may all be wrong together.
 
 
 def votes_of(graph: FactorGraph, key: Known, anchor: Anchor) -> int:

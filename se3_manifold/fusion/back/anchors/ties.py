@@ -1,16 +1,18 @@
-"""The priors that hold vertices at their anchors."""
+"""The anchors that have been seen, and the priors by which some of them hold their vertices."""
 
+from collections.abc import Iterator, Mapping
 from itertools import islice
 
 import numpy as np
 
 from se3_manifold.fusion.back.anchors.atlas import Anchor, Atlas, Known, has_orientation
+from se3_manifold.fusion.back.anchors.consensus import votes_of
 from se3_manifold.fusion.back.anchors.map_errors import MapErrors
 from se3_manifold.fusion.back.factor_graph import FactorGraph
 from se3_manifold.fusion.back.gauge import Gauge
 from se3_manifold.fusion.keys import MAP, Landmark, Place
 from se3_manifold.fusion.readings import UNUSED_VARIANCE
-from se3_manifold.fusion.records import Prior, PriorKind
+from se3_manifold.fusion.records import Factor, Prior, PriorKind
 from se3_manifold.geometry import pose_ops
 from se3_manifold.geometry.arrays import Array, sandwich
 
@@ -43,6 +45,7 @@ class Ties:
         self._graph, self._gauge, self._map_errors = graph, gauge, MapErrors(graph.states, atlas)
         self._priors: dict[str | Place, Prior] = {}
         self.anchors: dict[Known, Anchor] = {}  # Those that hold, by vertex.
+        self.waiting: dict[Known, Anchor] = {}  # Those that have no prior. The one that was seen last is last.
 
     def __contains__(self, key: Known) -> bool:
         """Whether its anchor has a prior, on this vertex or on another place of the same landmark."""
@@ -50,6 +53,27 @@ class Ties:
 
     def prior_of(self, key: Known) -> Prior:
         return self._priors[subject_of(key)]
+
+    def evidence_of(self, key: Known) -> Iterator[Factor]:
+        """Its observations in use, and what thinning has left of those."""
+        graph = self._graph
+        return (one for one in graph.factors_at(key) if not isinstance(one, Prior) and graph.noise.weight(one))
+
+    def is_seen(self, key: Known) -> bool:
+        return next(self.evidence_of(key), None) is not None
+
+    def rivals(self) -> list[Known]:
+        """Those that are waiting, and have been seen."""
+        return list(filter(self.is_seen, self.waiting))
+
+    def votes(self, anchors: Mapping[Known, Anchor]) -> int:
+        return sum(votes_of(self._graph, key, anchor) for key, anchor in anchors.items() if self.is_seen(key))
+
+    def put_back(self, keys: list[Known]) -> None:
+        """Unties them, and lets them wait."""
+        for key in keys:
+            self.waiting[key] = self.anchors[key]
+            self.untie(key)
 
     def tie(self, key: Known, anchor: Anchor) -> None:
         """Makes the vertex if need be."""
