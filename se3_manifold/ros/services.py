@@ -73,8 +73,8 @@ def _export(state_file: Path, queries: Queries) -> str:
     graph_file_of(queries.plain_graph()).write(f'{stem}.g2o')
     with replacing(f'{stem}.tum') as tum:
         write_rows(tum, None, *queries.knots())
-    saved, mapped = [state_file, f'{stem}.g2o', f'{stem}.tum'], queries.landmark_map()
-    if mapped.landmarks or mapped.twins:
-        saved.append(landmarks_file.path_beside(state_file))
-        landmarks_file.write_landmarks(Path(saved[-1]), mapped, state_file.name)
-    return f'Saved {", ".join(map(str, saved[:-1]))} and {saved[-1]}.'
+    if not (mapped := queries.landmark_map()).landmarks:
+        return f'Saved {state_file}, {stem}.g2o and {stem}.tum.'
+    landmarks = landmarks_file.path_beside(state_file)
+    landmarks_file.write_landmarks(landmarks, mapped, state_file.name)
+    return f'Saved {state_file}, {stem}.g2o, {stem}.tum and {landmarks}.'
