@@ -11,6 +11,7 @@
     reject_outliers: true
     max_poses: 20000           # a ceiling: many laps of a small area are thinned sooner
     # state_file: ~/.ros/map.db  # keeps the map over a crash or restart
+    # map_file: /maps/hall.db    # localises in a saved map, and never writes it
     keep_history: 0.0          # days of odometry to keep on disk; 0 keeps all
     on_time_jump: auto         # when time goes back: a new map under use_sim_time, else the same one
 
