@@ -6,7 +6,7 @@ KERNEL := $(shell find se3_manifold -name '*.pyx' -o -name '*.hpp')
 
 env: $(VENV)/.ready
 
-$(VENV)/.ready: setup.py tools/env.sh $(wildcard tools/ros-*.txt) $(KERNEL)
+$(VENV)/.ready: setup.py tools/env.sh tools/interfaces.sh $(wildcard tools/ros-*.txt) $(KERNEL)
 	VENV=$(VENV) tools/env.sh
 	touch $@
 

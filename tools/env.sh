@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
 # Makes a virtual environment with this package, rclpy and tf2_msgs. It uses a sourced ROS 2 if there is one,
-# and otherwise the community's ROS wheels (x86-64 only).
+# and otherwise the community's ROS wheels (x86-64 only), with the types that interfaces.sh generates.
 #   VENV      where (.venv)          PYTHON  with which interpreter (python3)
 #   WHEELS    jazzy or kilted        PINS    further pip requirements, such as "numpy==1.21.5"
 set -euo pipefail
@@ -26,17 +26,8 @@ else
     fi
     echo "No ROS 2 is sourced: installing the $wheels wheels (about 300 MB)."
     "${pip[@]}" -r "tools/ros-$wheels.txt" "${pins[@]}"
-    # These name an include folder that the wheels do not have.
-    sed -i 's|INTERFACE_INCLUDE_DIRECTORIES ".*"|INTERFACE_INCLUDE_DIRECTORIES ""|' "$venv"/share/*/cmake/*generator_pyExport.cmake
-    build=$(mktemp -d)
-    trap 'rm -rf "$build"' EXIT
-    (
-      export PATH="$venv/bin:$PATH" AMENT_PREFIX_PATH="$venv"
-      cmake -S tools/tf2_msgs -B "$build" -G Ninja -Wno-dev -DBUILD_TESTING=OFF -DCMAKE_PREFIX_PATH="$venv" \
-        -DCMAKE_INSTALL_PREFIX="$venv" -DPython3_EXECUTABLE="$venv/bin/python" &&
-        cmake --build "$build" && cmake --install "$build"
-    ) >"$build/log" 2>&1 || { cat "$build/log" >&2; exit 1; }
   fi
+  tools/interfaces.sh "$venv"
 fi
 
 touch "$venv/COLCON_IGNORE"
