@@ -16,6 +16,7 @@ from se3_manifold.fusion.config import FusionConfig
 from se3_manifold.fusion.status import INFO, OK
 from se3_manifold.io.bag_files import files_of
 from se3_manifold.io.parameters import read_config
+from se3_manifold.io.stamps import read_stamps
 from se3_manifold.io.text import replacing
 from se3_manifold.io.trajectories import kitti_time_files
 
@@ -24,6 +25,7 @@ _REPLAY_FILES = (
     *('live.csv', 'live.tum', 'smoothed.csv', 'smoothed.tum', 'health.csv', 'observations.csv'),
     *('graph.g2o', 'summary.json', 'report.html'),
 )
+_AT_FILES = ('at.csv', 'at.tum')
 
 
 @contextmanager
@@ -60,7 +62,7 @@ def init(arguments: Namespace) -> None:
 
 
 def _replay_inputs(arguments: Namespace) -> Iterator[Named]:
-    yield from (('--config', arguments.config), ('--truth', arguments.truth))
+    yield from (('--config', arguments.config), ('--truth', arguments.truth), ('--at', arguments.at))
     yield from (('the bag', path) for path in files_of(Path(arguments.bag)))
     if arguments.truth:
         yield from (('the times of --truth', path) for path in kitti_time_files(Path(arguments.truth)))
@@ -71,10 +73,16 @@ def replay(arguments: Namespace) -> int:
 
     if arguments.max_ate and not arguments.truth:
         raise InputError('--max-ate needs --truth.')
+    if arguments.frame and arguments.at is None:
+        raise InputError('--frame needs --at.')
     config, out = read_config(FusionConfig, arguments.config, arguments.namespace), Path(arguments.out)
-    check_outputs(((f"replay's {name}", out / name) for name in _REPLAY_FILES), _replay_inputs(arguments))
+    names = _REPLAY_FILES if arguments.at is None else _REPLAY_FILES + _AT_FILES
+    check_outputs(((f"replay's {name}", out / name) for name in names), _replay_inputs(arguments))
+    at = None if arguments.at is None else read_stamps(arguments.at)
     with _progress('messages') as progress:
-        outcome = module.replay(arguments.bag, config, out, arguments.namespace, arguments.truth, progress)
+        outcome = module.replay(
+            arguments.bag, config, out, arguments.namespace, arguments.truth, progress, at=at, frame=arguments.frame
+        )
     summary = outcome.summary
     if arguments.no_report:
         (out / 'report.html').unlink(missing_ok=True)  # It would describe another run.
@@ -179,10 +187,9 @@ def optimize(arguments: Namespace) -> None:
 
 
 def simulate(arguments: Namespace) -> None:
-    from se3_manifold.workbench.simulation import Scenario
+    from se3_manifold.workbench.scenes import write_scene
 
-    Scenario(seed=arguments.seed).write(arguments.out)
-    print(f'Wrote {arguments.out}, with the topics /odom, /loop_closure and /ground_truth.')
+    print(f'Wrote {arguments.out}, with {write_scene(arguments.scene, Path(arguments.out), arguments.seed)}.')
 
 
 def play(arguments: Namespace) -> None:

@@ -8,6 +8,7 @@ import sys
 
 from se3_manifold import __version__
 from se3_manifold.errors import InputError
+from se3_manifold.workbench.scenes import DEFAULT_SCENE, SCENES
 
 _WORKBENCH = ('rosbags', 'matplotlib', 'tqdm', 'lz4', 'backports')
 
@@ -50,6 +51,8 @@ def _parser() -> argparse.ArgumentParser:
     replay.add_argument(
         '--max-ate', metavar='METRES', type=_positive, help='exit with 1 if the live or smoothed ATE is larger'
     )
+    replay.add_argument('--at', metavar='STAMPS', help='write the smoothed poses at the stamps in this file')
+    replay.add_argument('--frame', metavar='F', default='', help='the frame for --at, in place of the base')
     replay.add_argument('--strict', action='store_true', help='exit with 1 unless the verdict is ok')
     replay.add_argument('--no-report', action='store_true', help='leave report.html out')
     optimize = command('optimize', 'solve a g2o, TORO or state file', reads_bag=False)
@@ -63,8 +66,10 @@ def _parser() -> argparse.ArgumentParser:
     optimize.add_argument('--covariances', metavar='FILE', help="write every pose's marginal covariance, as CSV")
     for sub in (replay, calibrate, optimize):
         sub.add_argument('--json', action='store_true', help='print one JSON object, and nothing else')
-    simulate = command('simulate', 'write a bag with odometry, loop closures and ground truth', reads_bag=False)
+    simulate = command('simulate', 'write the bag of a simulated robot, with ground truth', reads_bag=False)
     simulate.add_argument('out', metavar='OUT_BAG')
+    scenes = '; '.join(f'{name}: {text}' for name, text in SCENES.items())
+    simulate.add_argument('--scene', metavar='NAME', choices=SCENES, default=DEFAULT_SCENE, help=scenes)
     simulate.add_argument('--seed', metavar='N', type=_seed, default=0)
     play = command('play', 'publish a bag on real topics, with /clock')
     play.add_argument('--rate', metavar='R', type=_positive, default=1.0)

@@ -18,6 +18,8 @@ from se3_manifold.fusion.roles import (
     TWIST_WITH_COVARIANCE_MSG,
 )
 
+HEADER_MSG = 'std_msgs/Header'
+
 
 def _rosbags_message(name: str, *values: Any) -> Any:
     from se3_manifold.io.bags import typestore
@@ -27,7 +29,9 @@ def _rosbags_message(name: str, *values: Any) -> Any:
 
 def message_of(kind: str, reading: Reading, make: Callable[..., Any] = _rosbags_message) -> Any:
     """`make` builds a message from the name of its type and the values of its fields, in order."""
-    header = make('std_msgs/Header', make('builtin_interfaces/Time', *divmod(reading.stamp, SECOND)), reading.frame_id)
+    header = make(HEADER_MSG, make('builtin_interfaces/Time', *divmod(reading.stamp, SECOND)), reading.frame_id)
+    if kind == HEADER_MSG:
+        return header
     if kind == NAV_SAT_FIX_MSG:
         status, covariance = (
             make('sensor_msgs/NavSatStatus', int(reading.values[3]), 1),

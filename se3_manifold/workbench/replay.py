@@ -31,6 +31,7 @@ from se3_manifold.workbench.findings import Finding
 from se3_manifold.workbench.health_log import HealthLog, Period
 from se3_manifold.workbench.ledger import Ledger
 from se3_manifold.workbench.marks import Drawer, Drawing
+from se3_manifold.workbench.poses_at import PosesAt
 
 _BLOCK = 2000
 _ROW = np.dtype(
@@ -98,8 +99,8 @@ class Outcome:
 class _Recorder:
     """Writes the live rows as they come, and the smoothed ones when their map ends."""
 
-    def __init__(self, engine: Engine, stack: ExitStack, out: Path) -> None:
-        self._engine, self._names = engine, engine.config.odometries
+    def __init__(self, engine: Engine, stack: ExitStack, out: Path, poses_at: PosesAt | None) -> None:
+        self._engine, self._names, self._poses_at = engine, engine.config.odometries, poses_at
         self.live, self.smoothed = Rows(stack, out, 'live'), Rows(stack, out, 'smoothed')
         self.map_start = 0
         # Each odometry's consistency on the latest map, by map time. It changes only at a review.
@@ -125,6 +126,8 @@ class _Recorder:
             if (ratio := front.statuses[name].tally.consistency) != self._consistency.get(name):
                 self._consistency[name] = ratio
                 self.agreements[name][estimate.map_time] = ratio or 0.0
+        if self._poses_at:
+            self._poses_at.add(estimate)
         if len(self._pending) >= _BLOCK:
             self._flush()
 
@@ -146,6 +149,8 @@ class _Recorder:
                     self._names[source], rows['time'][chosen]
                 )
             self.smoothed.append(rows)
+        if self._poses_at:
+            self._poses_at.end_map()
 
 
 def _matched(truth: Truth, stamps: Array) -> tuple[Array, SE3]:
@@ -191,7 +196,10 @@ def replay(
     namespace: str = '',
     truth: str | None = None,
     progress: playback.Progress | None = None,
+    at: Array | None = None,
+    frame: str = '',
 ) -> Outcome:
+    """`at` holds the stamps for at.csv, which has the poses of `frame`."""
     started, out = time.perf_counter(), Path(out)
     config = replace(config, keep_history=0.0)  # Smoothing needs all of the odometry.
     with ExitStack() as stack:
@@ -203,7 +211,8 @@ def replay(
             store = stack.enter_context(closing(Store(config.two_d_mode)))
             ledger = stack.enter_context(closing(Ledger(list(config.all_sources))))
             engine = Engine(config, store, journal=ledger, on_verdict=ledger.judged)
-            recorder = _Recorder(engine, stack, out)
+            poses_at = None if at is None else PosesAt(engine, at, frame)
+            recorder = _Recorder(engine, stack, out, poses_at)
         except OSError as error:
             raise InputError(f'{out}: cannot be written: {error.strerror}.') from None
         front, health = engine.front, HealthLog(engine.front)
@@ -242,6 +251,9 @@ def replay(
             summary['tf'] = {'from_odometry': round(chain.apart, 4), 'from_fused': round(chain.error, 4)}
         outcome = Outcome(summary, config, live, smoothed, _drawing(engine, recorder, ledger), health.periods())
         problem = None
+        if poses_at:
+            poses_at.write(out)
+            problem = poses_at.problem()
         if reference:
             try:
                 indices, poses = _matched(reference, recorder.live.column('stamp', first))
@@ -255,6 +267,7 @@ def replay(
             *of_bag,
             *findings.of_health(outcome.health),
             *_findings(front, summary, ledger, health),
+            *(poses_at.findings() if poses_at else ()),
         ]
     outcome.findings = findings.gravest_first(found)
     summary['findings'] = [finding.text for finding in outcome.findings]

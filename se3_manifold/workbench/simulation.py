@@ -2,7 +2,7 @@
 
 import heapq
 import itertools
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
@@ -71,20 +71,20 @@ class Scenario:
 
     def write(self, path: str | Path) -> None:
         """As a bag, with the truth on /ground_truth."""
+        kinds = {'odom': ODOMETRY_MSG, 'loop_closure': POSE_WITH_COVARIANCE_MSG, 'pose': POSE_WITH_COVARIANCE_MSG}
+        self.write_with_truth(path, kinds, self.events())
+
+    def write_with_truth(self, path: str | Path, kinds: Mapping[str, str], *streams: Iterable[Event]) -> None:
+        """A bag of these streams, each in order of arrival. `kinds` has the message type of each of their sources."""
         from se3_manifold.io.bag_writer import write_bag
 
-        def truth() -> Iterator[Event]:
-            stamps = START + np.arange(int(self.seconds * 10) + 1) * SECOND // 10
-            for stamp, pose in zip(stamps.tolist(), self.truth(stamps)._values, strict=True):
-                yield Event(stamp, 'ground_truth', Reading(stamp, 'map', '', tuple(pose), NO_COVARIANCE, NO_COVARIANCE))
-
-        kinds = {
-            'odom': ODOMETRY_MSG,
-            'loop_closure': POSE_WITH_COVARIANCE_MSG,
-            'pose': POSE_WITH_COVARIANCE_MSG,
-            'ground_truth': POSE_MSG,
-        }
-        write_bag(path, kinds, heapq.merge(self.events(), truth(), key=lambda event: event.arrival))
+        stamps = START + np.arange(int(self.seconds * 10) + 1) * SECOND // 10
+        truth = (
+            Event(stamp, 'ground_truth', Reading(stamp, 'map', '', tuple(pose), NO_COVARIANCE, NO_COVARIANCE))
+            for stamp, pose in zip(stamps.tolist(), self.truth(stamps)._values, strict=True)
+        )
+        events = heapq.merge(*streams, truth, key=lambda event: event.arrival)
+        write_bag(path, {**kinds, 'ground_truth': POSE_MSG}, events)
 
     def _random(self, stream: int) -> np.random.Generator:
         return np.random.default_rng([self.seed, stream])
