@@ -138,6 +138,18 @@ def test_a_mount_that_nothing_measures_adds_its_stddev(replay_at, planar):
     assert_true(track, scenario.truth(track.stamps) @ MOUNT)
 
 
+def test_in_the_plane_a_mount_is_estimated_there_and_keeps_its_stddev_in_height(replay_at):
+    true_mount = (0.7, 0.0, 0.9, -1.52, 0.0, -np.pi / 2)
+    scenario = replace(STEADY, planar=True, fix_every=0.5, mount=true_mount, fix_stddev=(0.003,) * 6)
+    sources, sensors = {'odom': ODOM, 'pose': {**FIXES, 'frame': 'camera'}}, {'camera': {**CAMERA, 'stddev': [0.1] * 6}}
+    options = {'sources': sources, 'sensors': sensors, 'two_d_mode': True}
+    track, _ = replay_at(scenario.events(), between_odometry(scenario), '--frame', 'camera', **options)
+    assert_true(track, scenario.truth(track.stamps) @ SE3.from_ypr(true_mount))
+    stddevs = np.sqrt(track.covariances.diagonal(axis1=1, axis2=2))
+    np.testing.assert_allclose(stddevs[:, 2:5], 0.1)
+    assert stddevs[:, [0, 1, 5]].max() < 0.003
+
+
 def assert_true(track, truth):
     assert np.abs(SE3.from_quat_xyzw(track.poses).minus(truth)).max() < 0.02
 
