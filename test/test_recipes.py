@@ -8,8 +8,10 @@ import subprocess
 import numpy as np
 import pytest
 
+from faulty_drives import read_replay
 from se3_manifold import SE3
-from se3_manifold.workbench.scenes import slam
+from se3_manifold.fusion.readings import SECOND
+from se3_manifold.workbench.scenes import slam, warehouse_next_day
 from support import ROOT, Track
 
 
@@ -34,7 +36,7 @@ def follow(cli, tmp_path, monkeypatch):
                 printed += cli(*words[1:])
             elif words[:3] == ['ros2', 'launch', 'se3_manifold']:
                 assert (ROOT / 'launch' / words[3]).exists(), line
-                for path in re.findall(r'\b(?:config|bag):=(\S+)', line):
+                for path in re.findall(r'\b(?:config|bag|landmarks):=(\S+)', line):
                     assert (tmp_path / path).exists(), line
             elif words[:1] != ['ros2']:
                 printed += subprocess.run(line, shell=True, check=True, capture_output=True, text=True).stdout
@@ -62,3 +64,17 @@ def test_slam(follow, tmp_path):
     track = Track.read(tmp_path / 'slam_out/at.csv')
     errors = SE3.from_quat_xyzw(track.poses).minus(slam.scenario_of(0).truth(track.stamps) @ slam.LIDAR)
     assert np.linalg.norm(errors[:, :3], axis=1).max() < 0.3
+
+
+def test_the_warehouse(follow, tmp_path):
+    follow('warehouse.md')
+    scene = warehouse_next_day.scene_of(0)
+    first = next(scene.sightings()).arrival
+    for out in ('next_out', 'yaml_out'):
+        track, is_ok = read_replay(tmp_path / out)
+        later = track.stamps > first + SECOND // 2
+        assert not is_ok[track.stamps < first - SECOND // 10].any()
+        assert is_ok[later].all()
+        errors = np.linalg.norm(track.poses[:, :2] - scene.truth(track.stamps).translation[:, :2], axis=1)
+        assert errors[later].max() < 0.3
+        assert (errors < 3 * np.sqrt(track.covariances[:, 0, 0] + track.covariances[:, 1, 1]))[later].all()

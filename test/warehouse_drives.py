@@ -83,7 +83,7 @@ class Drive(Run):
 
 def make_map(path, scene=Warehouse(), **options):  # noqa: B008
     drive = Drive(scene, path=path, **options).finish()
-    assert not drive.engine.save(with_poses=True)
+    drive.engine.commit(with_poses=True)
     drive.store.close()
     return drive
 

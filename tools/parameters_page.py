@@ -3,7 +3,15 @@
 from dataclasses import MISSING, fields
 from pathlib import Path
 
-from se3_manifold.fusion.config import BY_ROLE, DatumConfig, FusionConfig, SensorConfig, SourceConfig, TransformerConfig
+from se3_manifold.fusion.config import (
+    BY_ROLE,
+    DatumConfig,
+    FusionConfig,
+    LandmarkConfig,
+    SensorConfig,
+    SourceConfig,
+    TransformerConfig,
+)
 from se3_manifold.fusion.roles import CONFIGURABLE_ROLES
 
 INTRODUCTION = """# Parameters
@@ -16,7 +24,7 @@ All but `enabled` are read once, at the start. An argument such as `-p two_d_mod
 [Sources](sources.md) explains the roles and the covariance modes.
 
 `ros2 param list`, `get`, `describe` and `dump` show the values in use, defaults included, and a dump is a valid
-parameter file. The keys under `sensors` and `datum` are listed only if the configuration has those sections.
+parameter file. The keys under `sensors`, `landmarks` and `datum` are listed only if the configuration has them.
 
 ## Mistakes, and other nodes' keys
 
@@ -45,6 +53,7 @@ SECTIONS = {
     'pose_graph': FusionConfig,
     'sources.<name>': SourceConfig,
     'sensors.<frame>': SensorConfig,
+    'landmarks.<name>': LandmarkConfig,
     'datum': DatumConfig,
     'pose_transformer': TransformerConfig,
 }
@@ -54,6 +63,7 @@ def default_of(item):
     if item.default is MISSING:
         return 'required' if item.default_factory is MISSING else ''
     shown = str(item.default).lower() if isinstance(item.default, bool) else item.default
+    shown = list(shown) if isinstance(shown, tuple) else shown
     return '' if item.default in ('', (), None, BY_ROLE) else f'`{shown}`'
 
 

@@ -10,7 +10,7 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
-from se3_manifold.cli.outputs import Named, check_outputs, same_file
+from se3_manifold.cli.outputs import Named, check_apart, check_outputs, same_file
 from se3_manifold.errors import InputError
 from se3_manifold.fusion.config import FusionConfig
 from se3_manifold.fusion.status import INFO, OK
@@ -23,7 +23,7 @@ from se3_manifold.io.trajectories import kitti_time_files
 # What `replay` writes. With --no-report, it deletes the last.
 _REPLAY_FILES = (
     *('live.csv', 'live.tum', 'smoothed.csv', 'smoothed.tum', 'health.csv', 'observations.csv'),
-    *('graph.g2o', 'summary.json', 'report.html'),
+    *('graph.g2o', 'landmarks.yaml', 'summary.json', 'report.html'),
 )
 _AT_FILES = ('at.csv', 'at.tum')
 
@@ -61,7 +61,8 @@ def init(arguments: Namespace) -> None:
     print(text, end='')
 
 
-def _replay_inputs(arguments: Namespace) -> Iterator[Named]:
+def _replay_inputs(arguments: Namespace, config: FusionConfig) -> Iterator[Named]:
+    yield from (('--landmarks', arguments.landmarks), ('map_file', os.path.expanduser(config.map_file)))
     yield from (('--config', arguments.config), ('--truth', arguments.truth), ('--at', arguments.at))
     yield from (('the bag', path) for path in files_of(Path(arguments.bag)))
     if arguments.truth:
@@ -75,13 +76,25 @@ def replay(arguments: Namespace) -> int:
         raise InputError('--max-ate needs --truth.')
     if arguments.frame and arguments.at is None:
         raise InputError('--frame needs --at.')
-    config, out = read_config(FusionConfig, arguments.config, arguments.namespace), Path(arguments.out)
+    also = [arguments.landmarks] if arguments.landmarks else []
+    config, out = read_config(FusionConfig, arguments.config, arguments.namespace, also), Path(arguments.out)
     names = _REPLAY_FILES if arguments.at is None else _REPLAY_FILES + _AT_FILES
-    check_outputs(((f"replay's {name}", out / name) for name in names), _replay_inputs(arguments))
+    outputs: list[Named] = [(f"replay's {name}", out / name) for name in names]
+    inputs = list(_replay_inputs(arguments, config))
+    check_outputs(outputs, inputs)
+    check_apart(('--save-map', arguments.save_map), outputs + inputs)  # It may replace a state file, which it keeps.
     at = None if arguments.at is None else read_stamps(arguments.at)
     with _progress('messages') as progress:
         outcome = module.replay(
-            arguments.bag, config, out, arguments.namespace, arguments.truth, progress, at=at, frame=arguments.frame
+            arguments.bag,
+            config,
+            out,
+            arguments.namespace,
+            arguments.truth,
+            progress,
+            at,
+            arguments.frame,
+            arguments.save_map,
         )
     summary = outcome.summary
     if arguments.no_report:
@@ -104,6 +117,9 @@ def replay(arguments: Namespace) -> int:
             print(
                 'ATE: ' + ', '.join(f'{name} {truth[name]["ate"]:.3f} m' for name in ('odometry', 'live', 'smoothed'))
             )
+        if arguments.save_map:
+            former = f' The former one is {summary["former_map"]}.' if 'former_map' in summary else ''
+            print(f'Saved the map as {arguments.save_map}.{former}')
         print(f'verdict: {summary["verdict"]}')
         print(
             f'{summary["poses"]} poses in {summary["seconds"]:.1f} s. See'

@@ -53,6 +53,8 @@ def _parser() -> argparse.ArgumentParser:
     )
     replay.add_argument('--at', metavar='STAMPS', help='write the smoothed poses at the stamps in this file')
     replay.add_argument('--frame', metavar='F', default='', help='the frame for --at, in place of the base')
+    replay.add_argument('--save-map', metavar='FILE', help='write the map as a state file, for map_file or state_file')
+    replay.add_argument('--landmarks', metavar='FILE', help='a landmarks.yaml to localise by')
     replay.add_argument('--strict', action='store_true', help='exit with 1 unless the verdict is ok')
     replay.add_argument('--no-report', action='store_true', help='leave report.html out')
     optimize = command('optimize', 'solve a g2o, TORO or state file', reads_bag=False)

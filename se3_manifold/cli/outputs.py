@@ -18,12 +18,17 @@ def check_outputs(outputs: Iterable[Named], inputs: Iterable[Named]) -> None:
     for name, path in outputs:
         if not path or (os.path.exists(path) and not os.path.isfile(path)):  # Such as /dev/null.
             continue
-        for other_name, other in taken:
-            if same_file(path, other) or same_file(partial_of(Path(path)), other):
-                raise InputError(f'{path}: {name} would replace {other_name} ({other}). Write it somewhere else.')
+        check_apart((name, path), taken)
         if what := _recording_at(Path(os.path.realpath(path))):
             raise InputError(f'{path}: this is {what}, which {name} would destroy. Write it somewhere else.')
         taken.append((name, path))
+
+
+def check_apart(output: Named, others: Iterable[Named]) -> None:
+    name, path = output
+    for other_name, other in others:
+        if path and other and (same_file(path, other) or same_file(partial_of(Path(path)), other)):
+            raise InputError(f'{path}: {name} would replace {other_name} ({other}). Write it somewhere else.')
 
 
 def same_file(one: str | Path, other: str | Path) -> bool:

@@ -65,10 +65,13 @@ class Engine:
         self.front.apply_snapshot(snapshot)
         return snapshot
 
-    def save(self, with_poses: bool = False) -> str:
-        """As `Backend.save`."""
+    def save(self) -> None:
         self.step()
-        return self._back.save(with_poses)
+        self._back.save()
+
+    def commit(self, with_poses: bool = False) -> None:
+        """Saves what the back end has, without stepping it, so that the results stay as they would be."""
+        self._back.save(with_poses)
 
     def start_new_map(self) -> None:
         """What the service `~/reset` does."""

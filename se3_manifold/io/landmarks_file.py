@@ -14,6 +14,7 @@ from se3_manifold.io.config_text import comment, scalar, section
 from se3_manifold.io.text import replacing
 
 FILE_NAME = 'landmarks.yaml'
+_HEADING = 'The landmarks as mapped in'
 _DECIMALS, _DIGITS = 5, 3  # Of a pose, which is then good to a hundredth of a millimetre, and of a standard deviation.
 _UNKNOWN_STDDEV = 1000.0  # The parameter takes an axis with so large a standard deviation as not known.
 
@@ -36,18 +37,18 @@ def write_landmarks(path: Path, mapped: LandmarkMap, origin: str) -> None:
         out.write('\n'.join(lines) + '\n')
 
 
-def path_beside(state_file: Path) -> Path:
-    """`landmarks.yaml`, unless there is one already that is the user's own, or that is of another state file."""
-    usual, heading = state_file.with_name(FILE_NAME), ('\n'.join(_heading(state_file.name)) + '\n').encode()
-    if usual.exists():
+def path_in(folder: Path, origin: str, replaces_others: bool) -> Path:
+    """`landmarks.yaml`, unless that is the user's own file. One of another origin is spared too, if so asked."""
+    usual, ours = folder / FILE_NAME, f'# {_HEADING}' if replaces_others else '\n'.join(_heading(origin))
+    if usual.is_file():
         with open(usual, 'rb') as former:
-            if former.read(len(heading)) != heading:
-                return state_file.with_name(f'{state_file.name}.{FILE_NAME}')
+            if former.read(len(ours.encode())) != ours.encode():
+                return folder / f'{origin}.{FILE_NAME}'
     return usual
 
 
 def _heading(origin: str) -> list[str]:
-    return comment(f'The landmarks of {origin}, as mapped. This file is replaced each time, so edit a copy.')
+    return comment(f'{_HEADING} {origin}. This file is replaced each time, so edit a copy.')
 
 
 def _entry(landmark: Surveyed) -> dict[str, list[Any]]:

@@ -13,11 +13,13 @@ from pathlib import Path
 from se3_manifold.errors import InputError
 from se3_manifold.fusion.back.queries import KnownMap, known_map_of
 from se3_manifold.fusion.config import FusionConfig
-from se3_manifold.fusion.readings import NO_STAMP
+from se3_manifold.fusion.readings import NO_STAMP, SECOND
 from se3_manifold.fusion.records import Saved
 from se3_manifold.fusion.roles import LOOP_CLOSURE
 from se3_manifold.io.state import Store
 from se3_manifold.io.state_reader import DAMAGE, is_own_file, log_of, read_state
+
+_COMMIT_EVERY = 60 * SECOND  # Of the bag. What is not committed waits in memory.
 
 
 @contextmanager
@@ -84,6 +86,14 @@ class MapWriter:
         self._partial = Path(folder) / 'map.db'
         self.store = stack.enter_context(closing(Store(two_d_mode, self._partial)))
         self.store.notices.take_all()  # That a new map is started is no news.
+        self._committed_at = NO_STAMP
+
+    def is_due(self, map_time: int) -> bool:
+        """Whether the caller should commit now."""
+        if abs(map_time - self._committed_at) < _COMMIT_EVERY:
+            return False
+        self._committed_at = map_time
+        return True
 
     def finish(self) -> str:
         """Call it after the last commit. Returns the name under which a former map is kept, or ''."""

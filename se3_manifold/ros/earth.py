@@ -11,7 +11,6 @@ from rclpy.node import Node
 from rclpy.qos import QoSProfile
 from sensor_msgs.msg import NavSatFix, NavSatStatus
 
-from se3_manifold.fusion import roles
 from se3_manifold.fusion.config import DatumConfig
 from se3_manifold.fusion.covariances import UNKNOWN_POSITION
 from se3_manifold.fusion.front.frontend import Frontend
@@ -55,7 +54,8 @@ class Earth:
         self._fix.header.frame_id = front.config.base_frame
         self._fix.status.status, self._fix.status.service = NavSatStatus.STATUS_FIX, NavSatStatus.SERVICE_GPS
         self._robot: tuple[DatumConfig, Array] | None = None  # Its latest position, and the datum that this is under.
-        self._is_on_earth = self._has_services = self._has_told_of_wait = False
+        self._has_told_of_wait = False
+        self._has_services = self._offer_services()
         self.tick()
 
     def publish(self, estimate: Estimate) -> None:
@@ -74,28 +74,26 @@ class Earth:
         self._publisher.publish(fix)
 
     def tick(self) -> None:
-        """A node that can have no datum leaves the services' names to others, such as `navsat_transform_node`."""
         front = self._front
-        if not self._is_on_earth and (front.datum or any(one.role is roles.GNSS for one in front.sources.values())):
-            self._is_on_earth = True
-            self._offer_services()
-        must_wait = self._has_services and front.datum is None
+        must_wait = self._has_services and front.config.awaits_datum and front.datum is None
         if must_wait and not self._has_told_of_wait:
             text = 'there is no datum yet, so calls of fromLL and toLL wait for the first fix.'
             front.notices.note('fromLL', 'no_datum', INFO, text)
         self._has_told_of_wait = must_wait
 
-    def _offer_services(self) -> None:
+    def _offer_services(self) -> bool:
+        """False if their types are not installed."""
         try:
             types = import_module('robot_localization.srv')
         except ImportError:
             text = 'it and toLL are not offered. For GPS waypoints, install robot_localization, which has their types.'
-            self._front.notices.note('fromLL', 'no_types', INFO, text)
-            return
+            if self._front.datum or self._front.config.awaits_datum:
+                self._front.notices.note('fromLL', 'no_types', INFO, text)
+            return False
         group, qos = _Gated(lambda: self._front.datum is not None), QoSProfile(depth=_MOST_WAITING)
         self._node.create_service(types.FromLL, 'fromLL', self._from_ll, qos_profile=qos, callback_group=group)
         self._node.create_service(types.ToLL, 'toLL', self._to_ll, qos_profile=qos, callback_group=group)
-        self._has_services = True
+        return True
 
     def _from_ll(self, request: Any, response: Any) -> Any:
         asked, answer = request.ll_point, response.map_point

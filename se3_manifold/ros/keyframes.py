@@ -11,7 +11,7 @@ import numpy as np
 from nav_msgs.msg import Path
 from rclpy.node import Node
 
-from se3_manifold.fusion.back.queries import Queries, View
+from se3_manifold.fusion.back.queries import Queries
 from se3_manifold.fusion.front.frontend import Frontend
 from se3_manifold.fusion.front.mountings import Mounting, Mountings
 from se3_manifold.fusion.readings import NO_STAMP, OTHER_CLOCK, SECOND, Dropped, format_stamp
@@ -20,7 +20,7 @@ from se3_manifold.fusion.status import ERROR, INFO, WARNING
 from se3_manifold.geometry.poses import SE3
 from se3_manifold.io.messages import nanoseconds_of
 from se3_manifold.ros.inputs import Input, latched, take_queued
-from se3_manifold.ros.markers import _path_message
+from se3_manifold.ros.markers import path_message
 from se3_manifold.ros.timing import TICK
 
 if TYPE_CHECKING:
@@ -99,8 +99,8 @@ class _PathMaker:
         self._sent_numbers, self._sent_poses = numbers, poses
         if not known:
             return _Turn(_empty_path(self._map_frame), unknown)
-        view = View(np.array([one.stamp for one in known], np.int64), poses._values, np.empty(0), np.empty(0))
-        return _Turn(_path_message(view, self._map_frame), unknown)
+        stamps = np.array([one.stamp for one in known], np.int64)
+        return _Turn(path_message(stamps, poses._values, self._map_frame), unknown)
 
 
 class Keyframes:

@@ -15,6 +15,7 @@ from visualization_msgs.msg import Marker, MarkerArray
 
 from se3_manifold.fusion.back.queries import Queries, View
 from se3_manifold.fusion.readings import SECOND
+from se3_manifold.geometry.arrays import Array
 from se3_manifold.io.messages import set_stamp
 
 _PLACEHOLDER = -1.2345678912345e300  # A coordinate whose bytes occur nowhere else in a message.
@@ -37,7 +38,7 @@ class GraphDrawer:
     def __init__(self, node: Node, frame: str) -> None:
         self._frame, self._labels = frame, 0  # So many labels have been drawn at once.
         self._topics = [
-            (node.create_publisher(Path, 'path', 1), _path_message),
+            (node.create_publisher(Path, 'path', 1), lambda view, frame: path_message(view.stamps, view.poses, frame)),
             (node.create_publisher(MarkerArray, 'graph', 1), self._graph_message),
         ]
 
@@ -62,26 +63,26 @@ def _aligned(size: int, alignment: int) -> int:
     return -(-size // alignment) * alignment
 
 
-def _path_message(view: View, frame: str) -> Path | bytes:
+def path_message(stamps: Array, poses: Array, frame: str) -> Path | bytes:
     """The second pose is the pattern for the rest, since the first one's padding depends on what precedes it."""
     path = Path()
     path.header.frame_id = frame
-    set_stamp(path.header.stamp, int(view.stamps[-1]))
-    path.poses = [PoseStamped() for _ in view.stamps[:2]]
-    for stamped, stamp, pose in zip(path.poses, view.stamps.tolist(), view.poses.tolist(), strict=False):
+    set_stamp(path.header.stamp, int(stamps[-1]))
+    path.poses = [PoseStamped() for _ in stamps[:2]]
+    for stamped, stamp, pose in zip(path.poses, stamps.tolist(), poses.tolist(), strict=False):
         stamped.header.frame_id = frame
         set_stamp(stamped.header.stamp, stamp)
         position, q = stamped.pose.position, stamped.pose.orientation
         position.x, position.y, position.z, q.x, q.y, q.z, q.w = pose
-    if len(view.stamps) <= 2:
+    if len(stamps) <= 2:
         return path
     data = bytearray(serialize_message(path))
     header = _STAMP + _LENGTH + len(frame.encode()) + 1
     size = _aligned(header, 8) + _POSE
-    rest = np.tile(np.frombuffer(data[-size:], np.uint8), (len(view.stamps) - 2, 1))
-    rest[:, :_STAMP] = np.column_stack(np.divmod(view.stamps[2:], SECOND)).astype('=u4').view(np.uint8)
-    rest[:, -_POSE:] = np.ascontiguousarray(view.poses[2:]).view(np.uint8)
-    struct.pack_into('=I', data, _PREFIX + _aligned(header, _LENGTH), len(view.stamps))
+    rest = np.tile(np.frombuffer(data[-size:], np.uint8), (len(stamps) - 2, 1))
+    rest[:, :_STAMP] = np.column_stack(np.divmod(stamps[2:], SECOND)).astype('=u4').view(np.uint8)
+    rest[:, -_POSE:] = np.ascontiguousarray(poses[2:]).view(np.uint8)
+    struct.pack_into('=I', data, _PREFIX + _aligned(header, _LENGTH), len(stamps))
     return bytes(data) + rest.tobytes()
 
 

@@ -75,6 +75,6 @@ def _export(state_file: Path, queries: Queries) -> str:
         write_rows(tum, None, *queries.knots())
     if not (mapped := queries.landmark_map()).landmarks:
         return f'Saved {state_file}, {stem}.g2o and {stem}.tum.'
-    landmarks = landmarks_file.path_beside(state_file)
+    landmarks = landmarks_file.path_in(state_file.parent, state_file.name, replaces_others=False)
     landmarks_file.write_landmarks(landmarks, mapped, state_file.name)
     return f'Saved {state_file}, {stem}.g2o, {stem}.tum and {landmarks}.'

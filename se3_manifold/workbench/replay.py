@@ -15,13 +15,15 @@ from se3_manifold.fusion.config import FusionConfig
 from se3_manifold.fusion.engine import Engine
 from se3_manifold.fusion.front.frontend import Frontend
 from se3_manifold.fusion.readings import SECOND, Estimate
-from se3_manifold.fusion.status import WARNING
+from se3_manifold.fusion.status import INFO, WARNING
 from se3_manifold.fusion.tf_chain import TfChain
 from se3_manifold.geometry import pose_ops
 from se3_manifold.geometry.arrays import Array
 from se3_manifold.geometry.poses import SE3
+from se3_manifold.io import landmarks_file
 from se3_manifold.io.bags import Bag
 from se3_manifold.io.export import graph_file_of
+from se3_manifold.io.map_file import MapWriter, opened_map
 from se3_manifold.io.state import Store
 from se3_manifold.io.text import replacing
 from se3_manifold.io.trajectories import CSV_HEADER, write_rows
@@ -198,19 +200,24 @@ def replay(
     progress: playback.Progress | None = None,
     at: Array | None = None,
     frame: str = '',
+    save_map: str | Path | None = None,
 ) -> Outcome:
-    """`at` holds the stamps for at.csv, which has the poses of `frame`."""
+    """`at` holds the stamps for at.csv, which has the poses of `frame`. `save_map` is the path for a state file."""
     started, out = time.perf_counter(), Path(out)
     config = replace(config, keep_history=0.0)  # Smoothing needs all of the odometry.
     with ExitStack() as stack:
+        if save_map and config.map_file:
+            raise InputError('--save-map: with `map_file` the robot only localises, and makes no map. Leave one out.')
+        config, known_map = stack.enter_context(opened_map(config))
         bag = stack.enter_context(Bag(path))
         playback.check_sources(bag, config, namespace)
         reference = Truth(truth, bag, namespace) if truth else None
+        writer = MapWriter(stack, save_map, config.two_d_mode) if save_map else None
         try:
             out.mkdir(parents=True, exist_ok=True)
-            store = stack.enter_context(closing(Store(config.two_d_mode)))
+            store = writer.store if writer else stack.enter_context(closing(Store(config.two_d_mode)))
             ledger = stack.enter_context(closing(Ledger(list(config.all_sources))))
-            engine = Engine(config, store, journal=ledger, on_verdict=ledger.judged)
+            engine = Engine(config, store, journal=ledger, on_verdict=ledger.judged, known_map=known_map)
             poses_at = None if at is None else PosesAt(engine, at, frame)
             recorder = _Recorder(engine, stack, out, poses_at)
         except OSError as error:
@@ -224,6 +231,8 @@ def replay(
             health.add(estimate)
             if chain:
                 chain.links(estimate)
+            if writer and writer.is_due(estimate.map_time):
+                engine.commit()
         snapshot = engine.snapshot()
         recorder.smooth()
         if not recorder.live.count:
@@ -234,6 +243,9 @@ def replay(
         ledger.settle()
         ledger.write(out / 'observations.csv')
         graph_file_of(engine.queries.plain_graph()).write(out / 'graph.g2o')
+        origin = Path(path).resolve().name
+        landmarks = landmarks_file.path_in(out, origin, replaces_others=True)
+        landmarks_file.write_landmarks(landmarks, engine.queries.landmark_map(), origin)
         first = recorder.map_start
         live, smoothed = (_selection(rows, first, _MOST_PLOTTED) for rows in (recorder.live, recorder.smoothed))
         summary: dict[str, Any] = {
@@ -269,6 +281,11 @@ def replay(
             *_findings(front, summary, ledger, health),
             *(poses_at.findings() if poses_at else ()),
         ]
+        if writer:
+            engine.commit(with_poses=True)
+            if backup := writer.finish():
+                found.append(Finding(INFO, f'--save-map: the former map is kept as {backup}.'))
+                summary['former_map'] = backup
     outcome.findings = findings.gravest_first(found)
     summary['findings'] = [finding.text for finding in outcome.findings]
     summary['verdict'] = findings.verdict_of(found)

@@ -27,7 +27,12 @@ def test_replay_writes_every_file_and_the_same_bytes_each_time(cli, bag, tmp_pat
     assert other['sources'] == summary['sources']
     assert summary == json.loads((tmp_path / 'a/summary.json').read_text())
     names = {'live.csv', 'smoothed.csv', 'live.tum', 'smoothed.tum', 'graph.g2o', 'health.csv', 'observations.csv'}
-    assert {path.name for path in (tmp_path / 'a').iterdir()} == {*names, 'summary.json', 'report.html'}
+    assert {path.name for path in (tmp_path / 'a').iterdir()} == {
+        *names,
+        'landmarks.yaml',
+        'summary.json',
+        'report.html',
+    }
     for name in names:
         assert (tmp_path / 'a' / name).read_bytes() == (tmp_path / 'b' / name).read_bytes()
     assert not (tmp_path / 'b/report.html').exists()

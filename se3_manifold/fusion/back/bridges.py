@@ -106,7 +106,7 @@ class Bridges:
         hosts = list(dict.fromkeys(self.ties['hosts'].ravel().tolist()))
         for start in range(0, len(hosts), _JOINT_KEYS):
             some = hosts[start : start + _JOINT_KEYS]
-            joint = _joint_covariance(self._graph, [*some, key])
+            joint = self._graph.joint_covariance([*some, key])
             of_hosts.update(zip(some, joint[:-dof, -dof:].reshape(-1, dof, dof), strict=True))
         total = np.zeros_like(self._own_covariance)
         for end, share in enumerate((1 - self._elapsed, self._elapsed)):
@@ -136,7 +136,3 @@ class Bridges:
 
     def _adjoint(self, poses: SE3) -> Array:
         return poses.adjoint()[:, self._graph.ros_axes][:, :, self._graph.ros_axes]
-
-
-def _joint_covariance(graph: FactorGraph, keys: list[Key]) -> Array:
-    return graph._solver.joint_covariance(graph._variables(keys))

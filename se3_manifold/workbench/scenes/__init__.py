@@ -12,6 +12,8 @@ SCENES = {
     'circuit': 'odometry and loop closures (the default)',
     'rover': 'wheels and GNSS, with a stretch indoors',
     'slam': 'a mounted lidar, its loop closures and its keyframes',
+    'warehouse': 'two laps of a hall with tags on its walls',
+    'warehouse-next-day': 'another robot in that hall, on another clock',
 }
 
 

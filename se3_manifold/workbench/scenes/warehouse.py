@@ -4,12 +4,15 @@ import heapq
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 
 from se3_manifold.fusion.readings import NO_COVARIANCE, SECOND, Reading
+from se3_manifold.fusion.roles import POSE_MSG
 from se3_manifold.geometry.arrays import Array
 from se3_manifold.geometry.poses import SE3
+from se3_manifold.workbench.scenes.robot import ROBOT_KINDS
 from se3_manifold.workbench.simulation import START, Event
 
 CAMERA = 'camera_optical'
@@ -21,7 +24,7 @@ TAGS = {
     for number, (x, y, facing) in enumerate(_WALL_PLACES)
 }
 LAP = 45.0  # Seconds, at about 0.85 m/s.
-_ODOMETRY_RATE, _CAMERA_RATE = 20, 5  # Hz.
+_ODOMETRY_RATE, _CAMERA_RATE, _TRUTH_RATE = 20, 5, 10  # Hz.
 _RANGE, _HALF_VIEW = 5.0, 0.65  # Metres and radians within which a tag is seen.
 _SIGHTING_STDDEV = (0.02, 0.02, 0.03, 0.02, 0.02, 0.02)  # Metres and radians, along and about the tag's axes.
 _ODOMETRY_DELAY, _CAMERA_DELAY = SECOND // 200, SECOND // 15
@@ -72,8 +75,27 @@ class Warehouse:
                 found.append(Event(stamp + _CAMERA_DELAY, 'tags', reading))
         return iter(sorted(found, key=lambda event: event.arrival))
 
+    def write(self, path: Path) -> str:
+        """As a bag. Returns the words that say what is in it."""
+        from se3_manifold.io.bag_writer import write_bag
+
+        mount = Reading(self.start, 'base_link', CAMERA, tuple(BASE_T_CAMERA._values), NO_COVARIANCE, NO_COVARIANCE)
+        stamps = self._stamps(_TRUTH_RATE)
+        truth = (
+            Event(stamp, 'ground_truth', Reading(stamp, 'map', '', tuple(pose), NO_COVARIANCE, NO_COVARIANCE))
+            for stamp, pose in zip(stamps.tolist(), self.truth(stamps)._values, strict=True)
+        )
+        on_tf = (event._replace(source='tf') for event in self.events())
+        streams = [Event(self.start, 'tf_static', mount)], on_tf, self.odometry(), truth
+        write_bag(path, {**ROBOT_KINDS, 'ground_truth': POSE_MSG}, heapq.merge(*streams, key=lambda one: one.arrival))
+        return 'the topics /odom, /tf, /tf_static and /ground_truth'
+
     def _stamps(self, rate: int) -> Array:
         return self.start + np.arange(round(self.seconds * rate) + 1) * (SECOND // rate)
 
     def _random(self, stream: int) -> np.random.Generator:
         return np.random.default_rng([self.seed, stream, round(1000 * self.phase)])
+
+
+def write(path: Path, seed: int) -> str:
+    return Warehouse(seed).write(path)
