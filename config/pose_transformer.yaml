@@ -7,6 +7,6 @@
     sensors:
       camera_link:
         parent: base_link
-        xyz: [0.2, 0.0, 0.5]   # without xyz and rpy, the mount is read from /tf_static
+        xyz: [0.2, 0.0, 0.5]   # without xyz and rpy, the mount is read from /tf_static or /tf
         rpy: [0.0, 0.3, 0.0]
         stddev: [0.01, 0.01, 0.01, 0.02, 0.02, 0.02]

@@ -1,6 +1,7 @@
 """Publishes each Estimate. The messages are made once and refilled."""
 
 import re
+from collections import deque
 from collections.abc import Callable
 from typing import Any
 
@@ -13,6 +14,7 @@ from se3_manifold.fusion.frames import carry
 from se3_manifold.fusion.front.frontend import Frontend
 from se3_manifold.fusion.readings import IDENTITY, Dropped, Estimate, Reading
 from se3_manifold.fusion.status import WARNING
+from se3_manifold.fusion.tf_tree import LONGEST_WAIT, NotYet
 from se3_manifold.geometry import pose_ops
 from se3_manifold.geometry.arrays import Array
 from se3_manifold.io.messages import set_pose, set_stamp
@@ -22,14 +24,16 @@ _LARGEST_COVARIANCE = 1e12  # A driver's mark for an unused axis is cut to this,
 _NO_TWIST = TwistWithCovariance()
 
 
-def moved_twist(reading: Reading, target_T_sensor: Array) -> Any:
-    """The reading's twist, as that of another frame on the same body."""
+def moved_twist(reading: Reading, target_T_sensor: Array, own: Array | None = None) -> Any:
+    """The reading's twist, as that of another frame on the same body. `own` is that frame's twist on the body."""
     if reading.twist is None:
         return _NO_TWIST
     if target_T_sensor is IDENTITY and isinstance(reading.twist, TwistWithCovariance):
         return reading.twist
     adjoint, moved = pose_ops.adjoint(target_T_sensor, 6), TwistWithCovariance()
     values = adjoint @ np.nan_to_num(reading.velocity(), posinf=0, neginf=0)
+    if own is not None:
+        values += own
     linear, angular = moved.twist.linear, moved.twist.angular
     linear.x, linear.y, linear.z, angular.x, angular.y, angular.z = values.tolist()
     covariance = np.nan_to_num(reading.twist_covariance).clip(-_LARGEST_COVARIANCE, _LARGEST_COVARIANCE).reshape(6, 6)
@@ -56,6 +60,7 @@ class Outputs:
             frame: node.create_publisher(PoseWithCovarianceStamped, f'sensors/{_topic_token(frame)}/pose', _DEPTH)
             for frame in config.sensors
         }
+        self._unsent: dict[str, deque[Estimate]] = {frame: deque() for frame in config.sensors}
         self._odometry, self._pose = Odometry(), PoseWithCovarianceStamped()
         self._odometry.header.frame_id = self._pose.header.frame_id = config.map_frame
         self._odometry.child_frame_id = config.base_frame
@@ -70,12 +75,26 @@ class Outputs:
             self._pose_publisher.publish(set_pose_with_covariance(self._pose, stamp, pose, covariance))
         for frame, publisher in self._sensors.items():
             if publisher.get_subscription_count():
-                try:
-                    mount = self._front.frames.find(self._front.config.base_frame, frame)
-                except Dropped as why:
+                self._unsent[frame].append(estimate)
+                self._publish_sensor(frame, self._unsent[frame])
+            else:
+                self._unsent[frame].clear()
+
+    def _publish_sensor(self, frame: str, unsent: deque[Estimate]) -> None:
+        """A fused pose waits until /tf has the frame's mount at its stamp."""
+        while unsent:
+            estimate = unsent[0]
+            try:
+                mount = self._front.frames.find_at(self._front.config.base_frame, frame, estimate.stamp)
+            except Dropped as why:
+                if isinstance(why, NotYet) and 0 <= unsent[-1].stamp - estimate.stamp < LONGEST_WAIT:
+                    return
+                if why.advice:
                     self._front.notices.note(f'sensors/{frame}/pose', why.reason, WARNING, why.advice)
-                    continue
-                publisher.publish(set_pose_with_covariance(self._pose, stamp, *carry(None, pose, covariance, mount)))
+            else:
+                pose, covariance = carry(None, estimate.pose, estimate.covariance, mount)
+                self._sensors[frame].publish(set_pose_with_covariance(self._pose, estimate.stamp, pose, covariance))
+            unsent.popleft()
 
 
 def _topic_token(frame: str) -> str:

@@ -23,6 +23,7 @@ from se3_manifold.ros.diagnostics import Diagnostics
 from se3_manifold.ros.earth import Earth
 from se3_manifold.ros.health import HealthTopic
 from se3_manifold.ros.inputs import Input
+from se3_manifold.ros.joints import Joints
 from se3_manifold.ros.keyframes import Keyframes
 from se3_manifold.ros.log import Log
 from se3_manifold.ros.markers import GraphDrawer
@@ -30,6 +31,7 @@ from se3_manifold.ros.outputs import Outputs
 from se3_manifold.ros.parameters import follow_switches
 from se3_manifold.ros.services import Services
 from se3_manifold.ros.static_frames import StaticFrames
+from se3_manifold.ros.tf_listener import TfListener
 from se3_manifold.ros.timing import TICK, every
 from se3_manifold.ros.transforms import Transforms
 
@@ -55,9 +57,13 @@ class PoseGraphNode:
         self._logger = node.get_logger()
         self._log = Log(self._logger, front.notices)
         self._health = HealthTopic(node, front)
-        self._static_frames = StaticFrames(node, front.frames, front.notices, self._on_static_transforms)
+        self._static_frames = StaticFrames(node, front.frames, front.notices, self._on_transforms)
+        listener = TfListener(node)
+        self._joints = Joints(
+            listener, self._static_frames, front.frames, front.notices, lambda: self._on_transforms([])
+        )
         publishes_tf = config.publish_tf or config.publish_odom_tf
-        self._transforms = Transforms(node, front, self._static_frames.is_awaited) if publishes_tf else None
+        self._transforms = Transforms(node, front, listener, self._static_frames.is_awaited) if publishes_tf else None
         self._outputs = Outputs(node, front, self._transforms.publish if self._transforms else None)
         self._earth = Earth(node, front)
         self._keyframes = Keyframes(node, front, self._solver, self._flush)
@@ -112,8 +118,12 @@ class PoseGraphNode:
 
     def _on_message(self, names: list[str], message: Any) -> None:
         self._take_corrections()
-        horizon = self._front.horizon
+        if self._front.frames.wanted_children:
+            self._joints.catch_up()
+        horizon, wanted = self._front.horizon, self._front.frames.wanted_children
         self._add(names, message)
+        if self._front.frames.wanted_children is not wanted:  # The message has named a new frame.
+            self._joints.catch_up()
         if self._imus and self._front.horizon != horizon:
             for imu in self._imus:
                 imu.catch_up()
@@ -139,7 +149,7 @@ class PoseGraphNode:
         for name in names:
             self._front.add_unreadable(name, why, count)
 
-    def _on_static_transforms(self, transforms: list[Reading]) -> None:
+    def _on_transforms(self, transforms: list[Reading]) -> None:
         self._take_corrections()
         self._publish(self._front.add_transforms(transforms))
         self._send_batches()
@@ -173,6 +183,9 @@ class PoseGraphNode:
     def _tick(self) -> None:
         self._ticks += 1
         each_second = self._ticks % _TICKS_PER_SECOND == 0
+        if self._static_frames.is_settled():
+            self._front.want_configured_frames()
+        self._joints.catch_up()
         self._front.tick(self._now())
         self._take_corrections()
         self._take_snapshot()

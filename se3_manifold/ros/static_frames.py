@@ -61,7 +61,7 @@ class StaticFrames:
         if now - self._started < _NEXT_ANNOUNCEMENT and len(self._node.get_node_names()) == 1:
             self._alone_until = now
         unpublished = self._frames.configured.keys() - self._of_others.keys()
-        if self._publisher is None and unpublished and self._has_heard_everyone(now - self._alone_until):
+        if self._publisher is None and unpublished and self.is_settled():
             self._publish_mounts()
         elif taken := self._published.keys() & self._of_others.keys():
             self._give_way(taken)
@@ -71,6 +71,11 @@ class StaticFrames:
         is_starting = time.monotonic() - self._started < _NEXT_ANNOUNCEMENT
         return is_starting and self._messages_heard < self._node.count_publishers(self._input.topic)
 
+    def is_settled(self) -> bool:
+        """Whether every publisher that was there at the start has had its time to be found and heard."""
+        has_heard_all = self._messages_heard >= self._input.publishers
+        return time.monotonic() - self._alone_until > (_DISCOVERY_TIME if has_heard_all else _LONGEST_WAIT)
+
     def _on_message(self, message: Any) -> None:
         for one in message.transforms:
             child = one.child_frame_id.lstrip('/')
@@ -78,9 +83,6 @@ class StaticFrames:
                 self._of_others[child] = one
         self._messages_heard += 1
         self._on_transforms(readings_of(TF_MSG, message))
-
-    def _has_heard_everyone(self, waited: float) -> bool:
-        return waited > (_DISCOVERY_TIME if self._messages_heard >= self._input.publishers else _LONGEST_WAIT)
 
     def _publish_mounts(self) -> None:
         self._publisher = self._node.create_publisher(TFMessage, '/tf_static', latched(1))

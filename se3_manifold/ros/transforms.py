@@ -6,7 +6,6 @@ from collections.abc import Callable
 from typing import Any
 
 from rclpy.node import Node
-from rclpy.qos import QoSProfile, ReliabilityPolicy
 from tf2_msgs.msg import TFMessage
 
 from se3_manifold.fusion.front.frontend import Frontend
@@ -16,12 +15,11 @@ from se3_manifold.fusion.status import WARNING
 from se3_manifold.fusion.tf_chain import Link, TfChain
 from se3_manifold.io.messages import set_pose, set_stamp
 from se3_manifold.io.tf_bytes import transforms_in
-from se3_manifold.ros.inputs import Polled, no_events, take_queued
 from se3_manifold.ros.static_frames import transform_message
+from se3_manifold.ros.tf_listener import HEARD_DEPTH, TfListener
 
 _DEPTH = 100  # Messages, as for tf2's own broadcaster.
-_HEARD_DEPTH = 500  # Messages: those of a busy /tf between two ticks.
-_SENT_KEPT = 2 * _HEARD_DEPTH  # Transforms. None that is older can still be in the queue.
+_SENT_KEPT = 2 * HEARD_DEPTH  # Transforms. None that is older can still be in the queue.
 # Seconds for which map → odom waits for a first message on /tf. Without odom → base it might be far off.
 _FIRST_WAIT = 0.3
 
@@ -29,27 +27,29 @@ _FIRST_WAIT = 0.3
 class Transforms:
     """It listens only while another node publishes on /tf, and decodes only the frames above the base."""
 
-    def __init__(self, node: Node, front: Frontend, awaits_static_frames: Callable[[], bool]) -> None:
+    def __init__(
+        self, node: Node, front: Frontend, listener: TfListener, awaits_static_frames: Callable[[], bool]
+    ) -> None:
         self._node, self._config, self._notices, self._monitor = node, front.config, front.notices, front.monitor
         self._chain, self._awaits_static_frames = TfChain(front), awaits_static_frames
         self._publisher = node.create_publisher(TFMessage, '/tf', _DEPTH)
-        self._subscription: Any = None
+        self._listener = listener
         self._message, self._refilled = TFMessage(), [transform_message('', '', 0, IDENTITY) for _ in range(2)]
         self._sent: OrderedDict[tuple[str, int, float], None] = OrderedDict()  # Each one's child, stamp and x.
         self._has_heard_others = False
         self._first_estimate_at: float | None = None
-        self._listen()  # At once, so that the first transforms can be right.
+        self._find_children()
+        listener.readers.append(self._hear)
+        listener.set_needed(self, True)  # At once, so that the first transforms can be right.
 
     def tick(self) -> None:
-        self._hear()
-        if self._others_publish():
-            self._listen()
-        elif self._subscription is not None and self._first_estimate_at is not None:
-            self._node.destroy_subscription(self._subscription)
-            self._subscription = None
+        self._find_children()
+        self._listener.poll()
+        self._listener.set_needed(self, self._others_publish() or self._first_estimate_at is None)
 
     def publish(self, estimate: Estimate) -> None:
-        self._hear()
+        self._find_children()
+        self._listener.poll()
         links = self._chain.links(estimate)
         if not links or self._is_too_early():
             return
@@ -67,26 +67,18 @@ class Transforms:
         is_waiting = not self._has_heard_others and time.monotonic() - self._first_estimate_at < _FIRST_WAIT
         return is_waiting and self._others_publish()
 
-    def _listen(self) -> None:
-        if self._subscription is None:
-            qos, group = QoSProfile(depth=_HEARD_DEPTH, reliability=ReliabilityPolicy.BEST_EFFORT), Polled()
-            self._subscription = self._node.create_subscription(
-                TFMessage, '/tf', lambda _: None, qos, callback_group=group, event_callbacks=no_events(), raw=True
-            )
-
-    def _hear(self) -> None:
-        if self._subscription is None:
+    def _hear(self, data: bytes) -> None:
+        try:
+            transforms = transforms_in(data, self._children)
+        except Dropped as why:
+            self._notices.note_drop('/tf', why)
             return
-        children = {*self._chain.wanted_children(), self._config.odom_frame}
-        for data in take_queued(self._subscription, _HEARD_DEPTH):
-            try:
-                transforms = transforms_in(data, children)
-            except Dropped as why:
-                self._notices.note_drop('/tf', why)
-                continue
-            for one in transforms:
-                if (one.child, one.stamp, one.values[0]) not in self._sent:
-                    self._take(one)
+        for one in transforms:
+            if (one.child, one.stamp, one.values[0]) not in self._sent:
+                self._take(one)
+
+    def _find_children(self) -> None:
+        self._children = {*self._chain.wanted_children(), self._config.odom_frame}
 
     def _take(self, transform: Reading) -> None:
         config, self._has_heard_others = self._config, True

@@ -1,6 +1,6 @@
 """Runs an engine over a bag, with the solver in line so that results repeat."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 
 from se3_manifold.errors import InputError
 from se3_manifold.fusion.config import DEFAULT_CLOSURE_SOURCE, FusionConfig, SourceConfig
@@ -12,6 +12,7 @@ from se3_manifold.fusion.tf_chain import TfChain
 from se3_manifold.io.bags import Bag, Message, ros2_topic
 from se3_manifold.io.messages import readings_for, readings_of
 from se3_manifold.io.tf_bytes import transforms_in
+from se3_manifold.io.tf_feed import TfFeed
 
 Progress = Callable[[int, int], object]  # Messages done, and in all.
 
@@ -54,7 +55,9 @@ def run(
     for name, source in front.sources.items():
         routes.setdefault(topic_in(bag, source.topic, namespace), []).append(name)
     static, moving = (topic_in(bag, topic, namespace) for topic in ('/tf_static', '/tf'))
-    topics = {*routes, static, *(also[:1] if also else ()), *([moving] if chain else [])}
+    topics = {*routes, static, moving, *(also[:1] if also else ())}
+    joints = TfFeed(front.frames, front.notices, _transforms_in)
+    front.want_configured_frames()
     total = sum(bag.topics[topic].messages for topic in topics if topic in bag.topics)
     for done, message in enumerate(bag.messages(topics)):
         if also and message.topic == also[0]:
@@ -62,11 +65,15 @@ def run(
         try:
             if message.topic == static and message.kind == TF_MSG:
                 yield from engine.add_transforms(readings_of(TF_MSG, message.decoded()))
-            elif chain and message.topic == moving and message.kind == TF_MSG:
-                for transform in _transforms_in(message, chain.wanted_children()):
-                    chain.add(transform)
+            elif message.topic == moving and message.kind == TF_MSG:
+                joints.add(message)
+                if chain:
+                    for transform in _transforms_in(message, chain.wanted_children()):
+                        chain.add(transform)
         except Dropped as why:
             front.notices.note_drop(message.topic, why)
+        while joints.take_news():
+            yield from engine.add_transforms([])
         for name in routes.get(message.topic, ()):
             try:
                 if message.kind != (expected := front.sources[name].message):
@@ -77,6 +84,8 @@ def run(
                     yield from engine.add(name, reading, message.time)
             except Dropped as why:
                 front.add_unreadable(name, why, now=message.time)
+        while joints.take_news():  # The message may have named a new frame.
+            yield from engine.add_transforms([])
         engine.catch_up()
         if progress and done % 500 == 0:
             progress(done, total)
@@ -96,7 +105,7 @@ def _why_silent(bag: Bag, source: SourceConfig, topic: str) -> tuple[str, str]:
     return INFO if source.role is LOOP_CLOSURE else WARNING, f'the bag has no message on {topic}.'
 
 
-def _transforms_in(message: Message, children: list[str]) -> list[Reading]:
+def _transforms_in(message: Message, children: Collection[str]) -> list[Reading]:
     if not message.ros1 and message.data.startswith(b'\0'):  # Plain CDR, not compressed.
         return transforms_in(message.data, children)
     return [one for one in readings_of(TF_MSG, message.decoded()) if one.child in children]

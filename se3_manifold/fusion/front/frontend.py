@@ -15,11 +15,12 @@ from se3_manifold.fusion.front.map_inputs import MapInputs
 from se3_manifold.fusion.front.monitor import HealthMonitor
 from se3_manifold.fusion.front.routing import Router
 from se3_manifold.fusion.readings import SECOND, Dropped, Estimate, Reading
+from se3_manifold.fusion.roles import LANDMARK, TF_MSG
 from se3_manifold.fusion.status import WARNING, Notices, SourceStatus
 from se3_manifold.fusion.timeline import Timeline
 from se3_manifold.geometry.arrays import Array
 
-# Messages in an unknown frame are kept in case /tf_static is merely late: so many of each source, for so long.
+# Messages in an unknown frame are kept in case the transform is merely late: so many of each source, for so long.
 _UNPLACED_KEPT, _UNPLACED_TIME = 200, 10 * SECOND
 _DISABLED = Dropped('disabled')
 
@@ -41,7 +42,8 @@ class Frontend:
         """`on_wall_clock` is false for a bag or a simulator, where time that goes back usually means a new run."""
         self._keeps_map = config.on_time_jump == 'continue' or (config.on_time_jump == 'auto' and on_wall_clock)
         self.config, self.sources = config, config.all_sources
-        self.frames = Frames(config.sensors, config.base_frame)
+        self.frames = Frames(config.sensors, config.base_frame, (config.map_frame, config.odom_frame), _tags(config))
+        self._joints_tried = 0  # `Frames.joint_revision` when the messages in unknown frames were last tried.
         self.notices, self._journal = Notices(), journal
         self.statuses = {name: SourceStatus() for name in self.sources}
         self._time_offsets = {name: round(source.time_offset * SECOND) for name, source in self.sources.items()}
@@ -88,9 +90,16 @@ class Frontend:
             self.monitor.note_switch(source)
 
     def add_transforms(self, transforms: list[Reading]) -> list[Estimate]:
-        """Takes static transforms, and tries the recent messages again whose frames were unknown."""
+        """Takes static transforms, if any, and tries the messages again that lacked one.
+
+        Call it too after giving joints to `frames`.
+        """
         estimates = []
-        if self.frames.add_all(transforms, self.notices):
+        has_new_joints, self._joints_tried = (
+            self._joints_tried != self.frames.joint_revision,
+            self.frames.joint_revision,
+        )
+        if self.frames.add_all(transforms, self.notices) or has_new_joints:
             for unplaced in self._unplaced.values():
                 recent = [held for held in unplaced if abs(self.now - held.now) < _UNPLACED_TIME]
                 unplaced.clear()
@@ -98,7 +107,17 @@ class Frontend:
                     if self._journal and (subject := self._subject(held.source, held.reading)):
                         self._journal.retried(subject, held.reason)
                     estimates += self._router.route_held([held])
+        for name, status in self.statuses.items() if has_new_joints else ():
+            if not status.verdicts['unknown_frame']:  # It was no fault: /tf is not followed until a message needs it.
+                self.notices.by_key.pop((name, 'unknown_frame'), None)
+        self._router.route_reached()
         return estimates
+
+    def want_configured_frames(self) -> None:
+        """Has each source's `frame` followed on /tf before its first message, unless its mount is static."""
+        for source in self.sources.values():
+            if source.frame:
+                self.frames.want(source.frame)
 
     def add_unreadable(self, source: str, why: Dropped, count: int = 1, now: int = 0) -> None:
         """Counts messages that did not arrive, or could not be made into a Reading. `now` stands for their stamp."""
@@ -126,6 +145,8 @@ class Frontend:
     def stop_waiting(self) -> None:
         """No more odometry will come, so the measurements that wait for it go to the back end as they are."""
         self._router.route_held(self._router.take_waiting(), is_settled=True)
+        for held in self._router.take_unreached():
+            self._on_drop(held)
 
     def take_ended_map(self) -> Batch | None:
         """As `take_batch`, but only the last batch of a map that has ended."""
@@ -141,7 +162,7 @@ class Frontend:
         for name, tally in correction.tallies.items():
             self.statuses[name].tally = tally
         if correction.epoch > self._map.epoch:
-            for held in self._router.take_waiting():
+            for held in self._router.take_waiting() + self._router.take_unreached():
                 self.statuses[held.source].verdicts.update({held.reason: -1, 'reset': 1})
                 self._on_drop(held._replace(reason='reset'))
             self._replace_map(correction.epoch)
@@ -268,9 +289,11 @@ class Frontend:
 
     def _start_map(self, epoch: int) -> None:
         self._map = MapInputs(epoch, self.config, self.frames, self.statuses, self.notices)
+        self.frames.estimates.clear()
         self._clock = ClockWatch(self._keeps_map)
         self._router = Router(
             self._map,
+            self.frames,
             self._clock,
             self.statuses,
             self.notices,
@@ -280,3 +303,9 @@ class Frontend:
             self.monitor,
         )
         self.monitor.start_map(self._map)
+
+
+def _tags(config: FusionConfig) -> list[str]:
+    """Patterns for the frames on /tf that are sightings, and so no mounts."""
+    on_tf = (one for one in config.sources.values() if one.message == TF_MSG and one.topic.lstrip('/') == 'tf')
+    return [one.child for one in on_tf if one.role is LANDMARK and one.child]

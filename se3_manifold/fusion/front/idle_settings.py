@@ -55,18 +55,18 @@ def _idle_mounts(
     config: FusionConfig, frames: Frames, named: Mapping[str, Collection[tuple[str, str]]]
 ) -> Iterator[tuple[str, str]]:
     # The frames above the base and the map join others to those, and lead on to the transforms on /tf.
-    used = {*_chain(config.base_frame, frames), *_chain(config.map_frame, frames)}
+    used = {*frames.chain(config.base_frame), *frames.chain(config.map_frame)}
     overridden: dict[str, str] = {}
     for name, source in config.all_sources.items():
-        used.update(_chain(source.frame, frames))
+        used.update(frames.chain(source.frame))
         for frame_id, child in named.get(name, ()):
             is_about_frame_id = source.message in (NAV_SAT_FIX_MSG, IMU_MSG) or source.role is LANDMARK
             own, other = (frame_id, '') if is_about_frame_id or source.message in TWIST_MESSAGES else (child, frame_id)
-            used.update(_chain(other, frames))
+            used.update(frames.chain(other))
             if source.frame:
-                overridden.update(dict.fromkeys(_chain(own, frames), name))
+                overridden.update(dict.fromkeys(frames.chain(own), name))
             else:
-                used.update(_chain(own, frames))
+                used.update(frames.chain(own))
     # A source that has not spoken yet may still name any frame.
     all_have_spoken = all(named.get(name) or not source.enabled for name, source in config.sources.items())
     for frame, sensor in config.sensors.items():
@@ -81,10 +81,3 @@ def _idle_mounts(
                 f'sensors.{frame}',
                 "it has no effect, since no source's messages name that frame. Set a source's `frame`.",
             )
-
-
-def _chain(frame: str, frames: Frames) -> list[str]:
-    chain = [frame]
-    while parent := frames.parent(chain[-1]):
-        chain.append(parent)
-    return chain

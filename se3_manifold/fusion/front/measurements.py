@@ -14,7 +14,7 @@ from se3_manifold.fusion.covariances import UNKNOWN_HEADING, mended_covariance, 
 from se3_manifold.fusion.exchange import FINGERPRINTS_KEPT, Fingerprint, Measurement
 from se3_manifold.fusion.front.observations import CLAIM_OF, Claim, Context
 from se3_manifold.fusion.front.orientations import Orientation, OrientationJudge
-from se3_manifold.fusion.front.placements import placement_of
+from se3_manifold.fusion.front.seats import NO_HEADING, Seat, from_vertex, heading_at, of_vertex, seat_of
 from se3_manifold.fusion.readings import PLANAR_AXES, UNUSED_VARIANCE, Dropped, Reading, rotation_of
 from se3_manifold.fusion.status import INFO, Notices, SourceStatus
 from se3_manifold.fusion.timeline import Timeline
@@ -45,9 +45,9 @@ class MeasurementSource:
         """`time` is the map time of its stamp. Raises Dropped if the message cannot be used."""
         name, source, config, frames, references = self._context
         claim = self._claim_of(reading, self._context)
-        first, second = (
-            placement_of(frame, frames, config) if frame else None for frame in (claim.parent_frame, claim.child_frame)
-        )
+        parent_stamp = reading.stamp if claim.since is None else claim.since
+        parent = seat_of(claim.parent_frame, parent_stamp, frames, config) if claim.parent_frame else None
+        child = seat_of(claim.child_frame, reading.stamp, frames, config) if claim.child_frame else None
         used = self._used_axes & claim.axes
         orientation = Orientation.MEASURED
         if used[3:].any():
@@ -57,14 +57,24 @@ class MeasurementSource:
         covariance, is_own = self._covariance(reading.covariance, used)
         if orientation is Orientation.GUESS:
             covariance[5, 5] = UNKNOWN_HEADING
-        pose = self._with_base_axes(claim)
+        pose = self._with_base_axes(claim, child)
         whitener = _whitener(covariance, used, claim.parent_pose, config.two_d_mode)
         if not whitener.any():
             raise Dropped('no_axes', 'Its covariance, `use` and `two_d_mode` leave no axis to believe.')
         since = None if claim.since is None else references.time_of_past(claim.since, timeline, max(present, time))
         fingerprint = Fingerprint.of(source.role, time, reading.stamp, claim.since, claim.landmark, pose)
         self._refuse_repeat(fingerprint)
+        if parent and parent.reach:
+            seen = pose_ops.compose(rotation_of(claim.parent_pose), claim.pose)[:3]
+            pose, whitener = from_vertex(parent.reach, seen, pose, whitener)
+            self._tell_of_unestimated(parent.reach.uncertain_frame)
+        if child and child.reach:
+            is_turned = orientation is Orientation.MEASURED and used[5 if config.two_d_mode else 3 :].all()
+            heading = None if is_turned else heading_at(time, frames) if since is None else NO_HEADING
+            pose, whitener = of_vertex(child.reach, heading, pose, whitener)
+            self._tell_of_unestimated(child.reach.uncertain_frame)
         whitener = whitener @ pose_ops.to_fixed_axes(pose, len(whitener))
+        first, second = (seat.placement if seat else None for seat in (parent, child))
         return Measurement(
             name, source.role, time, since, claim.landmark, pose, whitener, is_own, first, second, fingerprint
         )
@@ -79,13 +89,17 @@ class MeasurementSource:
             raise Dropped('duplicate')
         self.remember(fingerprint)
 
-    def _with_base_axes(self, claim: Claim) -> Array:
+    def _tell_of_unestimated(self, frame: str) -> None:
+        if frame:
+            text = 'it is behind a joint that moves, so it is not estimated. Its `stddev` is added to each message.'
+            self._notices.note_once(f'sensors.{frame}', 'behind_joint', INFO, text)
+
+    def _with_base_axes(self, claim: Claim, child: Seat | None) -> Array:
         """The claimed pose, with each frame on the robot turned to the base's axes."""
         context, config = self._context, self._context.config
         pose = pose_ops.compose(rotation_of(claim.parent_pose) if claim.parent_frame else claim.parent_pose, claim.pose)
-        if claim.child_frame:
-            base_T_child = context.frames.find(config.base_frame, claim.child_frame).pose
-            pose = pose_ops.compose(pose, pose_ops.inverse(rotation_of(base_T_child)))
+        if child:
+            pose = pose_ops.compose(pose, pose_ops.inverse(rotation_of(child.pose)))
         else:
             pose = context.references.levelled(claim.landmark, pose, sensor_height=claim.parent_pose[2])
         if not config.two_d_mode:

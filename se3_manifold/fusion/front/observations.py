@@ -63,7 +63,7 @@ def _pose_fix(reading: Reading, context: Context) -> Claim:
 def _gnss_fix(reading: Reading, context: Context) -> Claim:
     base, references = context.config.base_frame, context.references
     antenna = context.source.frame or reading.frame_id or base
-    context.frames.find(base, antenna)  # A fix that will be dropped for its frame must not become the datum.
+    context.frames.find_at(base, antenna, reading.stamp)  # A fix that is dropped for it must not become the datum.
     latitude, longitude, altitude, status = reading.values
     if status == _NO_FIX or latitude == longitude == 0:
         raise Dropped('no_fix')
@@ -81,14 +81,14 @@ def _gnss_fix(reading: Reading, context: Context) -> Claim:
 def _loop_closure(reading: Reading, context: Context) -> Claim:
     pose, source = reading.pose(), context.source
     parent, since = _split_frame_id(reading.frame_id, source.time_offset)
-    base_T_parent = context.frames.find(context.config.base_frame, parent).pose
+    base_T_parent = context.frames.find_at(context.config.base_frame, parent, since).pose
     return Claim(pose, base_T_parent, source.frame or reading.named_frame or parent, parent, since)
 
 
 def _sighting(reading: Reading, context: Context) -> Claim:
     pose, base = _pose_or_position(reading, context.source.role), context.config.base_frame
     parent = context.source.frame or reading.frame_id or base
-    base_T_parent = context.frames.find(base, parent).pose
+    base_T_parent = context.frames.find_at(base, parent, reading.stamp).pose
     return Claim(pose, base_T_parent, parent_frame=parent, landmark=reading.named_frame or context.name)
 
 

@@ -114,7 +114,7 @@ class OdometrySource:
             pose, frame_id, frame = self._pose_and_frames(reading)
             if self._held.is_frozen:
                 self._held.check(reading)
-            mount = self._frames.find(self._config.base_frame, frame)
+            mount = self._frames.find_fixed(self._config.base_frame, frame)
             self._check_frames(frame_id, frame)
         except Dropped:
             self._dropped_in_a_row += 1
@@ -194,8 +194,7 @@ class OdometrySource:
         if self._is_twist:  # Its header names the sensor, and it has no frame of its own to drift in.
             return IDENTITY, '', self._source.frame or frame_id or base
         pose = reading.pose() if reading.values[6] or reading.has_orientation else self._blank_pose(reading)
-        on_robot = self._frames.connected
-        if frame and frame != base and on_robot(base, frame_id) and not on_robot(base, frame):
+        if frame and frame != base and not self._frames.connected(base, frame) and self._frames.carries(frame_id):
             pose, frame_id, frame = pose_ops.inverse(pose), frame, frame_id  # Sent inverted, as KISS-ICP can.
         return pose, frame_id, self._source.frame or frame or base
 

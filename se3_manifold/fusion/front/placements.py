@@ -15,13 +15,13 @@ _SAME_PLACE = 1e-6  # Metres. An optical frame differs from its camera's by a ro
 
 
 def placement_of(frame: str, frames: Frames, config: FusionConfig) -> Placement | None:
-    """The frame's position, with the base's axes. None if it is exactly at the base."""
+    """The frame's position, with the base's axes. None if it is exactly at the base. Joints are at rest."""
     base, planar = config.base_frame, config.two_d_mode
-    mount = frames.find(base, frame)
+    mount = frames.find_at_rest(base, frame)
     pose = np.array([*mount.pose[:2], 0.0 if planar else mount.pose[2], *IDENTITY[3:]])
     if not mount.uncertain_frame:
         return Placement(Offset(' '.join(map(repr, pose[:3].tolist()))), pose) if pose[:3].any() else None
-    uncertain = frames.find(base, mount.uncertain_frame)
+    uncertain = frames.find_at_rest(base, mount.uncertain_frame)
     shares_error = np.allclose(uncertain.pose[:3], mount.pose[:3], rtol=0, atol=_SAME_PLACE)
     name, configured = (mount.uncertain_frame, uncertain.pose) if shares_error else (frame, mount.pose)
     covariance = sandwich(pose_ops.to_fixed_axes(mount.pose, 6), mount.covariance) + _VARIANCE_FLOOR * np.eye(6)

@@ -4,6 +4,7 @@ from collections import deque
 from collections.abc import Callable, Iterable, Mapping
 
 from se3_manifold.fusion.exchange import QUEUE_LIMIT, Measurement
+from se3_manifold.fusion.frames import Frames
 from se3_manifold.fusion.front.clock import ClockWatch, Held, Run, is_far_ahead, time_over_gap, time_over_rewind
 from se3_manifold.fusion.front.map_inputs import MapInputs
 from se3_manifold.fusion.front.monitor import HealthMonitor
@@ -11,6 +12,7 @@ from se3_manifold.fusion.front.odometry import OdometrySource
 from se3_manifold.fusion.front.skew import Arrival
 from se3_manifold.fusion.readings import MAX_STAMP, NO_STAMP, OTHER_CLOCK, SECOND, Dropped, Estimate, Reading
 from se3_manifold.fusion.status import WARNING, Notices, SourceStatus
+from se3_manifold.fusion.tf_tree import LONGEST_WAIT, NO_TRANSFORM, NotYet
 from se3_manifold.fusion.timeline import JITTER
 
 _FEW_MESSAGES = 2  # A map of one knot and no more messages than this may have started on a stray stamp.
@@ -22,6 +24,7 @@ class Router:
     def __init__(
         self,
         inputs: MapInputs,
+        frames: Frames,
         clock: ClockWatch,
         statuses: Mapping[str, SourceStatus],
         notices: Notices,
@@ -39,11 +42,15 @@ class Router:
         # not known whether time has gone back.
         self._early: list[Held] = []
         self._in_doubt: list[Held] = []
+        self._frames = frames
+        self._before_joints: list[tuple[Held, NotYet]] = []  # Measurements whose stamps /tf has not reached.
         self._arrivals: deque[int] = deque(maxlen=2 * QUEUE_LIMIT)  # Of the latest that went to the back end.
 
     def tick(self, before: int, now: int) -> None:
         """The node's clock has moved."""
         self._clock.tick(before, now, self._map.horizon - self._map.timeline.offset)
+        while self._before_joints and abs(now - self._before_joints[0][0].now) > LONGEST_WAIT:
+            self._give_up(*self._before_joints.pop(0))
 
     def compare_with_leader(self, source: str, stamp: int) -> None:
         """Tells the monitor how the stamp of a message that has just arrived stands to the leader's."""
@@ -72,10 +79,7 @@ class Router:
             else:
                 self._route_measurement(source, reading, now, is_settled)
         except Dropped as why:
-            self._statuses[source].verdicts[why.reason] += 1
-            if why.advice:
-                self._notices.note_drop(source, why)
-            self._on_drop(Held(source, reading, now, why.reason))
+            self._drop(source, reading, now, why)
         return []
 
     def route_held(self, messages: Iterable[Held], is_settled: bool = False) -> list[Estimate]:
@@ -88,6 +92,27 @@ class Router:
     def take_waiting(self) -> list[Held]:
         waiting, self._early, self._in_doubt = self._early + self._in_doubt, [], []
         return waiting
+
+    def route_reached(self) -> None:
+        """Passes on the measurements whose stamps /tf has now reached."""
+        if reached := [held for held, why in self._before_joints if why.is_over]:
+            self._before_joints = [(held, why) for held, why in self._before_joints if not why.is_over]
+            self.route_held(reached)
+
+    def take_unreached(self) -> list[Held]:
+        """The measurements that wait for /tf."""
+        waiting, self._before_joints = self._before_joints, []
+        return [held for held, _ in waiting]
+
+    def _drop(self, source: str, reading: Reading, now: int, why: Dropped) -> None:
+        self._statuses[source].verdicts[why.reason] += 1
+        if why.advice:
+            self._notices.note_drop(source, why)
+        self._on_drop(Held(source, reading, now, why.reason))
+
+    def _give_up(self, held: Held, why: Dropped) -> None:
+        self._statuses[held.source].verdicts[held.reason] -= 1
+        self._drop(held.source, held.reading, held.now, why)
 
     # Fixes, closures and sightings.
 
@@ -105,7 +130,14 @@ class Router:
                 status.verdicts['waiting'] += 1
                 (self._in_doubt if is_in_doubt else self._early).append(Held(source, reading, now, 'waiting'))
                 return
-        measurement = inputs.measure(source, reading, time, present)
+        try:
+            measurement = inputs.measure(source, reading, time, present)
+        except NotYet as why:
+            if time != reading.stamp + timeline.offset:  # It is from before a jump, and its stamp may come again.
+                raise
+            status.verdicts['waiting'] += 1
+            self._before_joints.append((Held(source, reading, now, 'waiting'), why))
+            return
         status.forwarded += 1
         self._arrivals.append(now)
         self._on_forward(reading, measurement, now)
@@ -135,6 +167,8 @@ class Router:
             return []
         clock.time_runs_on()
         self._monitor.take_estimate(estimate)
+        if self._frames.has_moved:
+            self._frames.estimates.append(estimate)
         if self._early or self._in_doubt:
             self.route_held(self.take_waiting(), is_settled=True)
         return [estimate]
@@ -184,12 +218,19 @@ class Router:
         held = sorted((held for each in runs for held in each.messages), key=lambda held: held.reading.stamp)
         if not clock.keeps_map or inputs.leader is None:
             self.route_held(self._early, is_settled=True)
+            self._give_up_on_joints()
             return self._on_rewind(held + self._in_doubt)
+        self._give_up_on_joints()
         offset = inputs.timeline.offset
         inputs.start_stretch(run.first.stamp, max(inputs.horizon, odometry.last) + time_over_rewind(odometry, run))
         self._tell_of_jump('went back', inputs.timeline.offset - offset)
         clock.time_runs_on()
         return self.route_held(held, is_settled=True)
+
+    def _give_up_on_joints(self) -> None:
+        """Time has gone back, so what /tf will say of these stamps is about another moment."""
+        for held in self.take_unreached():
+            self._give_up(held, Dropped(NO_TRANSFORM))
 
     def _tell_of_jump(self, way: str, nanoseconds: int) -> None:
         text = f'the stamps {way} by {nanoseconds / SECOND:.1f} s, as when the clock is set. The map stays.'

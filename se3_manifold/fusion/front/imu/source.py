@@ -98,7 +98,7 @@ class ImuSource:
         """Raises Dropped if the sample cannot be used."""
         values, base = cast(ImuValues, reading.values), self._config.base_frame
         frame = self._source.frame or reading.frame_id or base
-        mount = self._frames.find(base, frame)
+        mount = self._frames.find_fixed(base, frame)
         is_sane = abs(values.rate_x) + abs(values.rate_y) + abs(values.rate_z) < _LARGEST_RATE
         if not (is_sane or values.rate_x_variance < 0):
             raise Dropped('not_finite', 'Its rates hold NaN, or a value that no gyro reads. Check the driver.')
