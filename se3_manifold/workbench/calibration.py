@@ -29,6 +29,7 @@ from se3_manifold.io.state import Store
 from se3_manifold.workbench import playback
 from se3_manifold.workbench.audit.draft import Draft, draft_of
 from se3_manifold.workbench.audit.keeping import keep_notes
+from se3_manifold.workbench.audit.mounts import Mounts
 from se3_manifold.workbench.audit.namespaces import layout_of
 from se3_manifold.workbench.audit.upright import is_planar
 from se3_manifold.workbench.clock_search import Clock
@@ -69,9 +70,9 @@ def calibrate(path: str | Path, config: FusionConfig, namespace: str, progress: 
         layout = layout_of(bag, '/' + namespace.strip('/') if namespace.strip('/') else '')
         surveyed = survey(bag, lambda done, total: None, namespace)
         streams = streams_of(bag, surveyed, config, namespace)
-        frames = Frames(config.sensors, config.base_frame)
-        frames.add_all(surveyed.static, Notices())
-        reference, clocks = rough_clocks(config, streams, frames)
+        frames, mounts = Frames(config.sensors, config.base_frame), Mounts(surveyed)
+        frames.add_all([*surveyed.static, *mounts.unchanging], Notices())
+        reference, clocks = rough_clocks(config, _on_fixed_mounts(config, streams, frames, mounts), frames)
         hidden_axes = _hidden_axes(config, streams, frames)
         start = {name: one.time_offset + clocks.get(name, Clock()).offset for name, one in config.sources.items()}
         fit = _fit(bag, replace(config, two_d_mode=hidden_axes == _OUT_OF_PLANE), namespace, reference, start, progress)
@@ -89,7 +90,7 @@ def calibrate(path: str | Path, config: FusionConfig, namespace: str, progress: 
                 sensors[frame], summary['sensors'][frame] = _sensor(frame, sensor, fit, hidden_axes, draft)
 
         named = {name: [pair for one in taken for pair in one.frames] for name, taken in streams.items()}
-        idle = [f'{setting}: {text}' for setting, text in idle_settings(config, frames, named)]
+        idle = [f'{setting}: {text}' for setting, text in idle_settings(config, fit.engine.front.frames, named)]
         summary['warnings'] = [*bag.warnings, *idle]
         draft.header = [f'WARNING: {text}' for text in summary['warnings']]
         tuned = replace(config, sources=sources, sensors=sensors)
@@ -100,6 +101,18 @@ def calibrate(path: str | Path, config: FusionConfig, namespace: str, progress: 
             )
             keep_notes(draft_of(bag, own, layout), draft, tuned, bag, namespace)
     return Calibration(summary, draft.text())
+
+
+def _on_fixed_mounts(
+    config: FusionConfig, streams: dict[str, list[Stream]], frames: Frames, mounts: Mounts
+) -> dict[str, list[Stream]]:
+    """Without the poses of frames that move on the robot, whose turns would mislead the search for a clock."""
+
+    def is_fixed(source: SourceConfig, stream: Stream) -> bool:
+        frame, base = source.frame or stream.body_frame or config.base_frame, config.base_frame
+        return source.role.is_relative or frames.connected(base, frame) or not mounts.joints_between(base, frame)
+
+    return {name: [one for one in taken if is_fixed(config.sources[name], one)] for name, taken in streams.items()}
 
 
 def _run(bag: Bag, config: FusionConfig, namespace: str, store: Store) -> Engine:
@@ -206,9 +219,19 @@ def _sensor(
     frame: str, sensor: SensorConfig, fit: _Fit, hidden_axes: list[int], draft: Draft
 ) -> tuple[SensorConfig, dict[str, Any]]:
     """The sensor as corrected, and its part of the summary."""
-    sensor, hidden = _mount(fit.engine, frame, sensor, fit.found, hidden_axes)
-    note = f'The motion did not reveal {", ".join(hidden)}: left as given.' if hidden else 'All axes were revealed.'
-    draft.comments[f'sensors.{frame}'] = [note]
+    frames, base, hidden = fit.engine.front.frames, fit.engine.config.base_frame, list(AXES)
+    notes = draft.comments[f'sensors.{frame}'] = []
+    moves = frames.carries(frame) and bool(frames.first_moved(base, frame))
+    if not moves and frames.carries(frame):
+        sensor, hidden = _mount(fit.engine, frame, sensor, fit.found, hidden_axes)
+    if moves:
+        notes.append('It moves on the robot, so it is left as given.')
+    else:
+        notes.append(
+            f'The motion did not reveal {", ".join(hidden)}: left as given.' if hidden else 'All axes were revealed.'
+        )
+    if sensor.xyz and not frames.parent(frame):
+        notes.append('WARNING: it stood still on /tf, and `xyz` overrides that. If it can move, delete this entry.')
     return sensor, {**{key: list(getattr(sensor, key)) for key in ('xyz', 'rpy', 'stddev')}, 'unobserved': hidden}
 
 
@@ -217,16 +240,17 @@ def _mount(
 ) -> tuple[SensorConfig, list[str]]:
     """The sensor's entry as corrected, and the axes that stay as they were."""
     frames, base = engine.front.frames, engine.config.base_frame
-    parent = frames.parent(frame)
-    if not parent or not frames.connected(base, frame):
+    if len(chain := frames.chain(frame)) < 2:
         return sensor, list(AXES)
-    told, prior = SE3._of(frames.find(parent, frame).pose), np.array(sensor.stddev)
-    mounts = [mount for mount in found.mounts if frames.connected(base, mount.frame)]  # An IMU's errors are no frames.
-    mounts = [mount for mount in mounts if frames.find(base, mount.frame).uncertain_frame == frame]
+    parent = chain[1]
+    told, prior = SE3._of(frames.find_at_rest(parent, frame).pose), np.array(sensor.stddev)
+    # An IMU's errors are no frames.
+    mounts = [mount for mount in found.mounts if frames.chain(mount.frame)[-1] == chain[-1]]
+    mounts = [mount for mount in mounts if frames.find_at_rest(base, mount.frame).uncertain_frame == frame]
     change, stddev = np.zeros(6), prior
     if mounts:
         change, covariance = _correction(engine, max(mounts, key=lambda mount: mount.factors), frame)
-        unseen = np.eye(6)[hidden_axes] @ pose_ops.to_fixed_axes(frames.find(base, parent).pose, 6)
+        unseen = np.eye(6)[hidden_axes] @ pose_ops.to_fixed_axes(frames.find_at_rest(base, parent).pose, 6)
         stddev = np.sqrt((covariance + sandwich(unseen.T @ unseen, np.diag(prior**2))).diagonal())
     revealed = stddev < _REVEALED * prior
     change = change * revealed
@@ -243,7 +267,7 @@ def _correction(engine: Engine, mount: MountEstimate, frame: str) -> tuple[Array
     """The change to the mount of `frame`, along and about its parent's axes, and its covariance."""
     base, frames = engine.config.base_frame, engine.front.frames
     axes = np.eye(6)[:, PLANAR_AXES if engine.config.two_d_mode else slice(None)]
-    base_T_parent, base_T_frame = (frames.find(base, name).pose for name in (frames.parent(frame), frame))
+    base_T_parent, base_T_frame = (frames.find_at_rest(base, name).pose for name in (frames.chain(frame)[1], frame))
     lever = pose_ops.between(mount.configured, base_T_frame)
     old, new = (
         SE3._of(pose_ops.between(base_T_parent, pose)) for pose in (base_T_frame, pose_ops.compose(mount.pose, lever))

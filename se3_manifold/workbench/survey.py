@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Collection
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
@@ -23,7 +24,7 @@ from se3_manifold.io.bags import Bag
 from se3_manifold.io.messages import readings_of
 from se3_manifold.workbench.imu_stream import ImuStream
 from se3_manifold.workbench.playback import Progress, topic_in
-from se3_manifold.workbench.trace import Trace
+from se3_manifold.workbench.trace import NOWHERE, Trace
 
 KINDS = frozenset(kind for role in roles.CONFIGURABLE_ROLES.values() for kind in role.messages)
 RESET = 'reset to zero'
@@ -214,6 +215,18 @@ class Stream:
             frames=Counter({(child, parent): count for (parent, child), count in self.frames.items()}),
         )
 
+    def seen_from_parent(self, joint: 'Stream', joint_T_frame: Array) -> 'Stream':
+        """As if it had been given in the parent of a transform that carries its frame. It keeps what that covers."""
+        is_covered = joint.trace.piece_at(self.times) != NOWHERE
+        poses = (
+            (joint.trace.poses_at(self.times[is_covered]) @ SE3._of(joint_T_frame))._values if is_covered.any() else ()
+        )
+        sample = [
+            one._replace(pose=pose_ops.compose(parent_T_frame, one.pose))
+            for one, parent_T_frame in zip(compress(self.sample, is_covered), poses, strict=True)
+        ]
+        return replace(self, sample=sample, frames=Counter({(joint.frame_id, self.child_frame): len(sample)}))
+
 
 class Survey(NamedTuple):
     """What a bag holds."""
@@ -223,6 +236,7 @@ class Survey(NamedTuple):
     unusable: dict[str, str]  # The other topics of a usable type, each with what is wrong.
     static: list[Reading]
     imus: list[ImuStream]
+    tf_topic: str  # The topic that the node has as /tf.
 
 
 def survey(bag: Bag, progress: Progress, namespace: str = '', without: Collection[str] = ()) -> Survey:
@@ -265,7 +279,8 @@ def survey(bag: Bag, progress: Progress, namespace: str = '', without: Collectio
         topic: _why_unusable([one for one in streams.values() if one.topic == topic], undecodable[topic])
         for topic in sorted({*topics} - {static_topic, *imus} - {one.topic for one in sound})
     }
-    return Survey(sound, frames, unusable, list(static.values()), [imus[topic] for topic in sorted(imus)])
+    by_topic = [imus[topic] for topic in sorted(imus)]
+    return Survey(sound, frames, unusable, list(static.values()), by_topic, topic_in(bag, '/tf', namespace))
 
 
 def _why_unusable(streams: list[Stream], undecodable: int) -> str:

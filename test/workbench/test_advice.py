@@ -97,13 +97,13 @@ def test_each_way_to_give_a_missing_mount_works(cli, tmp_path, seed=3):
     assert 'taken to be at the base' not in words(tuned)
 
 
-def test_a_mount_that_is_on_tf_is_copied_and_a_camera_without_one_is_turned(cli, tmp_path, seed=4):
-    drive = (
-        Drive(seed).wheels().gnss(frame_id='a', rate=2, lever=(1, 0, 0)).joint('base_link', 'a', lambda t: (1, 0, 0, 0))
-    )
+def test_a_mount_is_copied_only_if_tf_lacks_it_and_a_camera_without_one_is_turned(cli, tmp_path, seed=4):
+    drive = Drive(seed).wheels().gnss(frame_id='a', rate=2, lever=(1, 0, 0))
+    drive.joint('base_link', 'b', lambda t: (0.4, 0, 0, 0)).joint('b', 'a', lambda t: (0.6, 0, 0, 0), topic='other_tf')
     bag = drive.sightings('dock', 'c', kind=POSE_MSG, mount=(0, 0, 0, *OPTICAL[3:])).write(tmp_path)
     text = cli('init', bag)
-    assert parameters_of(text)['sensors']['a']['xyz'] == [1, 0, 0]
+    assert parameters_of(text)['sensors']['a']['xyz'] == [0.6, 0, 0]
+    assert 'b' not in parameters_of(text)['sensors']
     assert roles_of(text)['/dock'] == 'landmark'
     assert all(source['used'] > 0.95 * source['received'] for source in replay(cli, bag, text)['sources'].values())
 

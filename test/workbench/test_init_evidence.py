@@ -107,7 +107,7 @@ def test_what_is_no_measurement_of_the_robot_is_left_out(init, seed=8):
     drive.add('a', POSE_MSG, times[::70], drive.truth(times[::70][::-1] / 2), 'map')
     drive.add('b', POSE_MSG, times, SE3.from_parts(poses.rotation, 0.1 * poses.translation), 'orb')
     drive.add('c', POSE_MSG, times, SE3.from_ypr(np.outer(np.sin(times), [0.3, 0, 0, 1, 0, 0])), 'eye')
-    drive.sightings('d', 'hand', kind=POSE_MSG).sightings('cmd_target', 'eye', kind=POSE_MSG)
+    drive.drifting('d', ODOMETRY_MSG, 'start', 'hand').sightings('cmd_target', 'eye', kind=POSE_MSG)
     text = init(drive)
     assert roles_of(text) == {'/odom': 'odometry', '/cmd_target': 'landmark'}
     for topic, why in zip('abcd', ('goals', 'another scale', 'stand still', 'fixed mount'), strict=True):

@@ -143,7 +143,7 @@ class _Drafter:
             return
         gnss, fix, frames, base = receivers[0], fixes[0], self._mounts.frames, self._robot.base
         in_map = fix.trace.seen_from(frames.find(self._draft.values['map_frame'], fix.stream.frame_id).pose)
-        if in_map.has_rotation:
+        if in_map.has_rotation and self._robot.carries(gnss.frame or base):
             in_map = in_map.of_frame(frames.find(fix.frame or base, gnss.frame or base).pose)
         if gnss.stream.datum and (datum := datum_of(in_map, gnss.trace, gnss.stream.datum)):
             self._set('datum', asdict(datum), f'It is fitted so that {gnss.stream.name} agrees with {fix.stream.name}.')
@@ -173,6 +173,9 @@ class _Drafter:
             )
         elif not role.is_relative and source.frame not in ('', stream.body_frame or self._robot.base):
             values['frame'] = source.frame
+        elif role is roles.LOOP_CLOSURE and self._mounts.is_on_tf(self._robot.base, source.frame):
+            values['frame'] = stream.child_frame or source.frame
+            draft.comments[f'sources.{name}.frame'] = ['With this, its mount is followed on /tf from the start.']
         if (axes := measured_axes(stream, role, robot)).use != AXES:
             values['use'], draft.comments[f'sources.{name}.use'] = ' '.join(axes.use), [axes.note]
         if source.clock.offset:

@@ -41,8 +41,8 @@ def offers_of(streams: list[ImuStream], plan: Plan) -> list[ImuOffer]:
         if abs(offset := stream.delay - plan.robot.lead.delay) > _LEAST_CLOCK_ERROR:
             offer.values['time_offset'] = round(offset, 3)
             offer.notes.append('Its stamps are on another clock. `time_offset` is from the times of recording.')
-        if joint := plan.mounts.joint_between(plan.robot.base, stream.frame_id):
-            offer.why_not = f'Its frame moves on the robot, by {joint.name}, and an IMU needs a fixed mount.'
+        if joints := plan.mounts.joints_between(plan.robot.base, stream.frame_id):
+            offer.why_not = f'Its frame moves on the robot, by {joints[0].name}, and an IMU needs a fixed mount.'
         elif stream.frame_id and not plan.robot.carries(stream.frame_id):
             _assume_mount(offer, plan)
         if offers:

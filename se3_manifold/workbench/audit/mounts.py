@@ -16,6 +16,7 @@ OPTICAL = SE3.from_ypr([0, 0, 0, -np.pi / 2, 0, -np.pi / 2])  # A camera that lo
 UPSIDE_DOWN = SE3.from_ypr([0, 0, 0, 0, 0, np.pi])
 _FEWEST_MESSAGES = 3  # Fewer do not show that a transform never changes.
 _MOST_FRAMES = 200  # It bounds the time of a search among them.
+_CURRENT = 10.0  # Seconds. A transform whose stamps end further from the others' has stopped, or is on another clock.
 
 
 class Mounts:
@@ -26,6 +27,10 @@ class Mounts:
         self.frames.add_all(found.static, Notices())
         self._entries: dict[str, tuple[str, SE3, str]] = {}  # By frame: its parent, its pose there, and a note.
         self.moving: list[Stream] = []
+        self.unchanging: list[Reading] = []  # Those of the entries that the node can follow on /tf itself.
+        self.tf_topic = found.tf_topic
+        topics = [one for one in found.streams if one.kind != TF_MSG] or found.streams
+        end = float(np.median([one.times[-1] for one in topics])) if topics else 0.0
         # The transform of a parked robot never changes either, and only its name can tell it from a mount.
         odometry_frames = {one.frame_id for one in found.streams if one.kind == ODOMETRY_MSG}
         for one in (one for one in found.streams if one.kind == TF_MSG):
@@ -33,10 +38,10 @@ class Mounts:
             if one.pose_moves or one.count < _FEWEST_MESSAGES or may_be_odometry or self.frames.parent(one.child):
                 self.moving.append(one)
             else:
-                note = (
-                    f'It never changes on {one.topic}, where the node does not look for mounts, so it is copied here.'
-                )
+                note = f'It never changes on {one.topic}, where the node cannot follow it, so it is copied here.'
                 self.add(one.frame_id, one.child, one.trace.poses[0], note)
+                if one.topic == found.tf_topic and one.period and abs(one.times[-1] - end) < _CURRENT:
+                    self.unchanging.append(one.sample[0].reading)
 
     def add(self, parent: str, child: str, pose: SE3, note: str) -> None:
         reading = Reading(0, parent, child, tuple(pose.as_quat_xyzw()), NO_COVARIANCE, NO_COVARIANCE)
@@ -75,26 +80,45 @@ class Mounts:
         fixed = [name for name in names if self.frames.connected(frame, name)][:_MOST_FRAMES]
         return {name: self.frames.find(frame, name).pose for name in fixed}
 
-    def joint_between(self, base: str, frame: str) -> Stream | None:
-        """The moving transform by which a frame hangs from the robot, if it does."""
+    def joints_between(self, base: str, frame: str) -> list[Stream]:
+        """The moving transforms by which a frame hangs from the robot, if it does, from the frame upwards."""
         by_child, joints = {one.child: one for one in self.moving}, []
         while not self.frames.connected(base, frame):
             if (joint := by_child.pop(self.chain(frame)[-1], None)) is None:
-                return None
+                return []
             joints.append(joint)
             frame = joint.frame_id
-        return joints[0] if joints else None
+        return joints
+
+    def steadied(self, base: str, stream: Stream) -> Stream:
+        """A stream in a frame that moves on the robot, as a frame that is fixed there would have seen it."""
+        for joint in self.joints_between(base, stream.frame_id):
+            if stream.sample:
+                stream = stream.seen_from_parent(joint, self.frames.find(joint.child, stream.frame_id).pose)
+        return stream
+
+    def is_on_tf(self, base: str, frame: str) -> bool:
+        """Whether the node needs /tf for this frame's mount."""
+        return bool(self.joints_between(base, frame) or self._followed(base) & {*self.chain(frame)})
 
     def is_known(self, frame: str) -> bool:
         """Whether it is assumed nowhere between here and its root."""
         return not any(self._entries[one][2].startswith('WARNING') for one in self.chain(frame) if one in self._entries)
 
     def sensors(self, base: str, used: list[str]) -> dict[str, tuple[SensorConfig, str]]:
-        """The entries that join these frames to the base, each with its note."""
-        needed = {name for frame in used for name in {*self.chain(frame)} ^ {*self.chain(base)}}
+        """The entries that join these frames to the base, each with its note.
+
+        A mount that the node can follow on /tf gets none: it may be a joint that merely stood still in this bag.
+        """
+        used = [*used, *(joint.frame_id for frame in used for joint in self.joints_between(base, frame))]
+        needed = {name for frame in used for name in {*self.chain(frame)} ^ {*self.chain(base)}} - self._followed(base)
         sensors = {}
         for name in sorted(needed & self._entries.keys()):
             parent, pose, note = self._entries[name]
             x, y, z, yaw, pitch, roll = (round(value, 6) + 0.0 for value in pose.as_ypr().tolist())
             sensors[name] = SensorConfig(parent, (x, y, z), (roll, pitch, yaw)), note
         return sensors
+
+    def _followed(self, base: str) -> set[str]:
+        """One above the base cannot be a joint, and the transforms that the node publishes need it at every stamp."""
+        return {one.child for one in self.unchanging} - {*self.chain(base)}

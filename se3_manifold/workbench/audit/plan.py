@@ -82,15 +82,23 @@ class Plan:
         if stream.is_twist:
             return self._twist(stream)
         if stream.is_closure:
-            return Source(stream, roles.LOOP_CLOSURE, self._placed(stream.frame_id))
-        self._refuse_joint(stream.frame_id)
+            return self._on_any_mount(Source(stream, roles.LOOP_CLOSURE, stream.frame_id))
+        if self.mounts.joints_between(self.robot.base, stream.frame_id):
+            return self._on_any_mount(self._landmark(stream))
         if self.robot.carries(stream.frame_id) or self._is_from_unmounted_camera(stream):
             return self._landmark(stream)
         return self._poses(stream)
 
-    def _refuse_joint(self, frame: str) -> None:
-        if joint := self.mounts.joint_between(self.robot.base, frame):
-            raise LeftOut(f'its frame {frame!r} moves on the robot, by {joint.name}. A sensor needs a fixed mount.')
+    def _on_any_mount(self, source: Source) -> Source:
+        """For a fix, closure or sighting, whose mount the node looks up at each stamp."""
+        joints = self.mounts.joints_between(self.robot.base, source.frame)
+        if unheard := [one for one in joints if one.topic != self.mounts.tf_topic]:
+            raise LeftOut(f'its frame {source.frame!r} moves by {unheard[0].name}, and the node follows only /tf.')
+        if joints:
+            source.notes.append(f'Its frame moves on the robot, by {joints[0].name}. The node follows that.')
+        else:
+            self._placed(source.frame)
+        return source
 
     def _is_of_world(self, frame: str) -> bool:
         """Whether poses of the robot are given in it. A frame that nothing else mentions has only its name."""
@@ -101,7 +109,11 @@ class Plan:
 
     def _placed(self, frame: str) -> str:
         if frame:
-            self._refuse_joint(frame)
+            if joints := self.mounts.joints_between(self.robot.base, frame):
+                raise LeftOut(
+                    f'its frame {frame!r} moves on the robot, by {joints[0].name}. An odometry needs a fixed mount. If'
+                    ' it is absolute, add it with `role: pose`.'
+                )
             self.mounts.assume(self.robot.base, frame)
         return frame
 
@@ -110,7 +122,8 @@ class Plan:
         if self._is_of_world(frame):
             notes.append(f'WARNING: {frame!r} is no frame on the robot. Set `frame` to that of the antenna.')
             frame = self.robot.base
-        source = Source(stream, roles.GNSS, self._placed(frame), self.robot.clock_of(stream, frame), notes)
+        source = self._on_any_mount(Source(stream, roles.GNSS, frame, notes=notes))
+        source.clock = self.robot.clock_of(stream, frame)
         for other in self.with_role(roles.GNSS):
             _refuse_copy(source, other)
         return source
@@ -140,7 +153,7 @@ class Plan:
         return not is_of_robot and mount_if_camera(stream, self.robot, self.mounts)
 
     def _landmark(self, stream: Stream) -> Source:
-        is_still, clock = judge_sighting(stream, self.robot)
+        is_still, clock = judge_sighting(stream, self.robot, self.mounts)
         if is_still is False:
             raise LeftOut(
                 f'it is seen from {stream.frame_id!r} on the robot, but does not stand still as a landmark does.'

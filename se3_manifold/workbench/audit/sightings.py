@@ -35,7 +35,11 @@ class Offer(NamedTuple):
     note: str
 
 
-def judge_sighting(stream: Stream, robot: Robot) -> Sighting:
+def judge_sighting(stream: Stream, robot: Robot, mounts: Mounts) -> Sighting:
+    steadied = mounts.steadied(robot.base, stream)
+    if not steadied.sample:  # Its joint is on another clock.
+        return Sighting(None, find_clock(stream, robot.lead, None))
+    stream = steadied
     camera, clock = robot.trace(stream.frame_id), find_clock(stream, robot.lead, None)
     is_still = stands_still(stream.trace.delayed(clock.offset), camera)
     if is_still is False and stream.trace.has_rotation and stream.trace.extent:
@@ -66,10 +70,11 @@ def tag_offers(transforms: list[Stream], robot: Robot, mounts: Mounts) -> list[O
     parents = {one.frame_id for one in transforms}
     for one in transforms:
         is_leaf = not robot.carries(one.child) and one.child not in parents and one.child != robot.lead.frame_id
-        if not is_leaf or mounts.joint_between(robot.base, one.frame_id):
+        joints = mounts.joints_between(robot.base, one.frame_id)
+        if not is_leaf or any(joint.topic != mounts.tf_topic for joint in joints):
             continue
-        if robot.carries(one.frame_id) or mount_if_camera(one, robot, mounts):
-            sighting = judge_sighting(one, robot)
+        if joints or robot.carries(one.frame_id) or mount_if_camera(one, robot, mounts):
+            sighting = judge_sighting(one, robot, mounts)
             if sighting.is_still or (sighting.is_still is None and _TAG_NAME.search(one.child)):
                 tags[one] = sighting
     groups: dict[tuple[str, str], list[Stream]] = {}
