@@ -1,6 +1,7 @@
 """Real programs and a real node to talk to them, on loopback and in a domain of their own."""
 
 import contextlib
+import functools
 import itertools
 import os
 import signal
@@ -13,6 +14,7 @@ import time
 from pathlib import Path
 
 import numpy as np
+import pytest
 import rclpy
 from rcl_interfaces.msg import Parameter as ParameterMessage
 from rcl_interfaces.srv import DescribeParameters, GetParameters, ListParameters, SetParameters
@@ -48,6 +50,18 @@ def _claim_domain():
             return domain, claim
 
 
+@functools.cache
+def _bytecode_folder():
+    return tempfile.TemporaryDirectory()
+
+
+def _environment():
+    """Where Python may not keep bytecode beside the source, each program would compile the whole package again."""
+    if not sys.dont_write_bytecode:
+        return None
+    return {**os.environ, 'PYTHONDONTWRITEBYTECODE': '', 'PYTHONPYCACHEPREFIX': _bytecode_folder().name}
+
+
 def _message(name, *values):
     kind = message_class(name)
     fields = zip(kind.get_fields_and_field_types().items(), values, strict=True)
@@ -75,7 +89,9 @@ class Program:
         self._has_children = has_children
         self._log = Path(tempfile.mkstemp(dir=folder)[1])
         with open(self._log, 'w') as log:
-            self.process = subprocess.Popen(command, stdout=log, stderr=log, cwd=folder, start_new_session=has_children)
+            self.process = subprocess.Popen(
+                command, stdout=log, stderr=log, cwd=folder, env=_environment(), start_new_session=has_children
+            )
         self._deadline = threading.Timer(lifetime, self.kill)
         self._deadline.daemon = True
         self._deadline.start()
@@ -108,7 +124,10 @@ class Network:
         self.folder, self._lifetime, self._programs = Path(folder), lifetime, []
         self._context = rclpy.Context()
         rclpy.init(args=[], context=self._context, signal_handler_options=SignalHandlerOptions.NO)
-        self.node = rclpy.create_node('tester', context=self._context)
+        with pytest.MonkeyPatch.context() as patch:  # The programs keep the middleware's defaults.
+            for name in ('FASTRTPS_DEFAULT_PROFILES_FILE', 'FASTDDS_DEFAULT_PROFILES_FILE'):
+                patch.setenv(name, str(Path(__file__).parent / 'data/fast_discovery.xml'))
+            self.node = rclpy.create_node('tester', context=self._context)
         self._executor = SingleThreadedExecutor(context=self._context)
         self._executor.add_node(self.node)
         self._running = True

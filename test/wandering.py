@@ -142,3 +142,12 @@ class Drive:
 def replay(cli, bag, text, *more):
     (bag.parent / 'c.yaml').write_text(text)
     return cli('replay', bag, '--config', bag.parent / 'c.yaml', '--out', bag.parent, '--no-report', '--json', *more)
+
+
+def replay_unedited(cli, bag, folder, options=('--no-report',)):
+    """With the configuration that `init` prints, which is left in `found.yaml`."""
+    (folder / 'found.yaml').write_text(cli('init', bag))
+    summary = cli('replay', bag, '--config', folder / 'found.yaml', '--out', folder, '--json', *options)
+    for name, source in summary['sources'].items():
+        assert source['used'] >= 0.9 * source['received'] > 0, name
+    return summary

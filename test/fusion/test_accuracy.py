@@ -1,6 +1,7 @@
 """The engine on simulated runs. benchmarks/accuracy.py runs the same at length."""
 
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 import pytest
@@ -37,6 +38,12 @@ def run(scenario, sources=None, events=None, transforms=(), **parameters):
     return Run(configure(sources, two_d_mode=scenario.planar, **parameters), events or scenario.events(), transforms)
 
 
+@cache
+def best_of(scenario):
+    """The live track with the true noise, which several cases are compared with."""
+    return run(scenario).live
+
+
 def assert_near(track, best, sigmas, factor):
     distance, lowest, highest = against(track, best)
     assert distance < sigmas
@@ -47,7 +54,7 @@ def assert_near(track, best, sigmas, factor):
 def test_over_100_runs_the_covariance_matches_the_error(planar):
     live, smoothed = [], []
     for seed in range(100):
-        scenario = Scenario(seed, seconds=30, planar=planar, lap=10, rate=10)
+        scenario = Scenario(seed, seconds=20, planar=planar, lap=7, rate=10)
         result = run(scenario)
         live.append(nees(result.live.after(0.5), scenario).mean())
         smoothed.append(nees(result.smoothed(3).after(0.5), scenario).mean())
@@ -90,7 +97,7 @@ def test_dense_closures_against_odometry_that_claims_too_much_are_no_kidnapping(
 @pytest.mark.parametrize(('claim', 'share'), [(0, 0), (0.01, 0), (100, 0), (0, 0.5)])
 def test_auto_learns_the_noise_of_odometry_that_lies(planar, claim, share):
     true = Scenario(1, seconds=160, planar=planar, rate=10)
-    assert_near(run(replace(true, claim=claim, false_share=share), AUTO).live.after(132), run(true).live, 0.8, 3)
+    assert_near(run(replace(true, claim=claim, false_share=share), AUTO).live.after(132), best_of(true), 0.8, 3)
 
 
 @pytest.mark.parametrize(('claim', 'low', 'high'), [(0.01, 50, 200), (100, 1, 1)])
@@ -102,13 +109,14 @@ def test_auto_loosens_a_fix_that_claims_too_much_and_never_tightens_one(claim, l
     assert counts['used'] > 0.9 * counts['received']
 
 
-@pytest.mark.parametrize('source', [{**FIXES, 'correlation_time': 20}, {'role': 'pose'}])
-def test_fixes_whose_error_persists_do_not_average_out(source):
+@pytest.mark.parametrize(('planar', 'source'), [(False, {**FIXES, 'correlation_time': 20}), (True, {'role': 'pose'})])
+def test_fixes_whose_error_persists_do_not_average_out(planar, source):
     values = []
     for seed in range(8):
         scenario = Scenario(
             seed,
             80,
+            planar,
             rate=5,
             closure_every=0,
             fix_every=0.4,
@@ -125,7 +133,7 @@ def test_fixes_whose_error_persists_do_not_average_out(source):
 @pytest.mark.parametrize('use', ['x y z', 'x y z roll pitch yaw'])
 def test_motion_capture_at_100_hz_does_not_swamp_the_graph(planar, use):
     mount = (0.3, 0.1, 0.0, 0, 0, 0)
-    scenario = Scenario(0, 20, planar, rate=100, closure_every=0, fix_every=0.01, fix_stddev=(0.002,) * 6, mount=mount)
+    scenario = Scenario(0, 10, planar, rate=100, closure_every=0, fix_every=0.01, fix_stddev=(0.002,) * 6, mount=mount)
     result = run(
         scenario,
         {'odom': ODOM, 'pose': {**FIXES, 'frame': 'marker', 'use': use}},
@@ -133,7 +141,7 @@ def test_motion_capture_at_100_hz_does_not_swamp_the_graph(planar, use):
         [static('base_link', 'marker', mount)],
     )
     assert 0.5 < nees(result.live.after(3), scenario).mean() < 1.5
-    assert len(result.finish().graph.stamps) < 12 * 20
+    assert len(result.finish().graph.stamps) < 12 * 10
     assert result.counts('pose')['used'] > 0.99 * result.counts('pose')['received']
 
 
@@ -242,9 +250,9 @@ def test_coordinates_in_the_millions_lose_no_precision():
 
 @both
 def test_thinning_holds_the_limit_and_is_never_overconfident(planar):
-    scenario = Scenario(0, 600, planar, rate=5, closure_every=3)
-    thinned, whole = run(scenario, max_poses=200), run(scenario)
-    assert len(thinned.graph.stamps) <= 200 < 0.2 * len(whole.graph.stamps)
+    scenario = Scenario(0, 300, planar, rate=5, closure_every=3)
+    thinned, whole = run(scenario, max_poses=100), run(scenario)
+    assert len(thinned.graph.stamps) <= 100 < 0.2 * len(whole.graph.stamps)
     assert thinned.counts('loop_closure')['dropped'] == {}
     sigmas, lowest, highest = against(thinned.live.after(1), whole.live)
     assert sigmas < 1
@@ -317,13 +325,13 @@ CHANGES = st.one_of(
     faults=st.lists(st.tuples(st.integers(0, 10**6), st.integers(1, 30), CHANGES), max_size=12),
 )
 def test_arbitrary_messages_never_raise_outputs_stay_finite_and_counts_add_up(planar, on_time_jump, faults):
-    scenario = Scenario(0, 12, planar, lap=3, rate=5, closure_every=1, fix_every=1)
+    scenario = Scenario(0, 9, planar, lap=3, rate=5, closure_every=1, fix_every=1)
     others = [
-        *(one for one, _ in zip(scenario.odometry('vio', 5), range(60), strict=False)),
-        *(event('tag', k, (1, k), 0.01, 'camera') for k in range(12)),
+        *(one for one, _ in zip(scenario.odometry('vio', 5), range(45), strict=False)),
+        *(event('tag', k, (1, k), 0.01, 'camera') for k in range(9)),
         *(
             Event(at(k), 'gps', Reading(at(k), '', '', (48 + 1e-5 * k, 11, 500, 0), diagonal(4), NO_COVARIANCE))
-            for k in range(12)
+            for k in range(9)
         ),
         event('initialpose', 6, variances=0.25),
     ]

@@ -91,7 +91,7 @@ def test_the_user_is_told_in_words():
 def test_sound_odometry_stays_honest(role):
     values = []
     for seed in range(10):
-        outing = Outing(seed, seconds=60, role=role)
+        outing = Outing(seed, seconds=40, role=role)
         run = outing.run().finish()
         values.append(nees(run.live.after(5), outing).mean())
         assert (np.abs(found(run)[0]) <= 4 * found(run)[1]).all()

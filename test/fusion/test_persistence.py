@@ -1,6 +1,7 @@
 """Errors that persist are found, and the covariance allows for them. The truth is that of the simulation."""
 
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 import pytest
@@ -13,6 +14,13 @@ from se3_manifold.workbench.simulation import Scenario
 from support import ODOM, Run, at, configure, event, merged, nees
 
 WANDERING = Outing(seconds=100, stddev=1.5, correlation_time=20, rate=1)
+
+
+@cache
+def whole_run(outing):
+    """Its live track and its counts, which several tests look at."""
+    run = outing.run().finish()
+    return run.live, {name: run.counts(name) for name in ('odom', 'fix')}
 
 
 def test_the_filter_gives_the_likelihood_of_the_dense_gaussian():
@@ -55,11 +63,11 @@ def test_a_wandering_fix_is_found_out_and_the_odometry_is_not_blamed(changes):
     values = []
     for seed in range(4):
         outing = replace(WANDERING, seed=seed, **changes)
-        run = outing.run().finish()
-        values.append(outing.position_errors(run.live.after(30))[1].mean())
-        assert 5 < run.counts('fix')['correlation_time'] < 150
-        assert max(run.counts('odom')['noise_factor']) < 30
-        assert run.counts('fix')['used'] > 0.95 * run.counts('fix')['received']
+        live, counts = whole_run(outing)
+        values.append(outing.position_errors(live.after(30))[1].mean())
+        assert 5 < counts['fix']['correlation_time'] < 150
+        assert max(counts['odom']['noise_factor']) < 30
+        assert counts['fix']['used'] > 0.95 * counts['fix']['received']
     assert 0.3 < np.mean(values) < (2.5 if 'claim' in changes else 1.5)  # So short a run hides some of the error.
 
 
@@ -88,7 +96,7 @@ def test_thinning_keeps_a_wandering_fix_honest():
     ratios = []
     for seed in range(3):
         outing = replace(WANDERING, seed=seed)
-        thinned, whole = (outing.run(max_poses=limit).live.after(60) for limit in (30, 20000))
+        thinned, whole = outing.run(max_poses=30).live.after(60), whole_run(outing)[0].after(60)
         ratios.append([outing.position_errors(track)[1].mean() for track in (thinned, whole)])
     thinned, whole = np.mean(ratios, axis=0)
     assert 0.5 * whole < thinned < 1.5 * whole

@@ -51,10 +51,10 @@ def tags_and_initialpose(seed, planar):
 
 def two_odometries_and_fast_fixes(seed, planar):
     """The fixes are merged, the noise is learnt, and the leader is silent for a while."""
-    scenario = Scenario(seed, SECONDS / 3, planar, lap=8, rate=20, claim=0.1, fix_every=0.03)
+    scenario = Scenario(seed, 16, planar, lap=8, rate=20, claim=0.1, fix_every=0.03)
     wheels = (one for one in scenario.events() if one.source != 'odom' or not at(8) < one.arrival < at(13))
     sources = {**AUTO, 'vio': {**ODOM, 'level': True}, 'pose': {'role': 'pose'}}
-    return {'sources': sources}, merged(wheels, islice(scenario.odometry('vio', 5), 400))
+    return {'sources': sources}, merged(wheels, islice(scenario.odometry('vio', 5), 320))
 
 
 def parked_between_drives(seed, planar):

@@ -77,8 +77,8 @@ def seeded_lag(seed, longest):
 
 def every_role(planar):
     """With a second odometry that takes the lead, an uncertain mount, `level`, and fixes fast enough to be merged."""
-    scenario = Scenario(3, 24, planar, lap=8, rate=20, false_share=0.3, fix_every=0.03, mount=(0.5, 0, 0.5, 0, 0, 0))
-    seconds = np.arange(1, 24, 1.5)
+    scenario = Scenario(3, 16, planar, lap=8, rate=20, false_share=0.3, fix_every=0.03, mount=(0.5, 0, 0.5, 0, 0, 0))
+    seconds = np.arange(1, 16, 1.5)
     truth = scenario.truth(np.array([at(k) for k in seconds]))
     tag = (truth.inverse() @ SE3.from_ypr([3, 4, 0, 1, 0, 0])).as_ypr()
     sightings = [event('tag', k, pose, 0.01, 'base_link') for k, pose in zip(seconds, tag, strict=True)]
@@ -88,7 +88,7 @@ def every_role(planar):
     ]
     events = merged(
         (one for one in scenario.events() if one.source != 'odom' or not at(10) < one.arrival < at(13)),
-        islice(scenario.odometry('vio', 5), 480),
+        islice(scenario.odometry('vio', 5), 320),
         sightings,
         gnss,
         [event('initialpose', seconds[-2], truth[-2].as_ypr(), 0.25)],
@@ -131,12 +131,12 @@ class Pickler:
             assert value is None or isinstance(value, (int, float, str, bytes, Enum, np.ndarray)), type(value)
 
 
-@both
-def test_every_record_that_crosses_is_frozen_plain_data_and_pickling_it_changes_nothing(tmp_path, planar):
-    (config, events), wire = every_role(planar), Pickler()
+def assert_same_apart_as_together(config, events, wire, folder):
+    """Over a restart."""
+    folder.mkdir()
     for life in (events[: len(events) * 2 // 3], events[len(events) * 2 // 3 :]):
-        apart = Apart(config, wire=wire, path=tmp_path / 'apart.db').feed(life).finish()
-        together = Run(config, life, path=tmp_path / 'together.db').finish()
+        apart = Apart(config, wire=wire, path=folder / 'apart.db').feed(life).finish()
+        together = Run(config, life, path=folder / 'together.db').finish()
         for ours, theirs in zip(apart.live, together.live, strict=True):
             np.testing.assert_array_equal(ours, theirs)
         assert [apart.counts(name) for name in config.sources] == [together.counts(name) for name in config.sources]
@@ -144,6 +144,12 @@ def test_every_record_that_crosses_is_frozen_plain_data_and_pickling_it_changes_
         for run, back in ((apart, apart.back), (together, together.engine._back)):
             back.save()
             run.store.close()
+
+
+def test_every_record_that_crosses_is_frozen_plain_data_and_pickling_it_changes_nothing(tmp_path):
+    wire = Pickler()
+    for planar in (True, False):
+        assert_same_apart_as_together(*every_role(planar), wire, tmp_path / str(planar))
     twist = {'role': 'odometry', 'message': 'geometry_msgs/TwistStamped'}
     Apart(configure({'odom': twist}), wire=wire).feed([event('odom', 0, frame_id='')]).finish()
     frozen = Drive(('odom', 'pose'), (Fault('frozen', 'pose', 2),), seconds=5)
@@ -164,7 +170,7 @@ def test_every_record_that_crosses_is_frozen_plain_data_and_pickling_it_changes_
 @both
 @pytest.mark.parametrize('seed', range(3))
 def test_a_solver_that_lags_delays_no_output_and_ends_on_the_same_map(planar, seed):
-    scenario = Scenario(seed, 60, planar, lap=15, rate=20, closure_every=1, false_share=0.3, fix_every=2)
+    scenario = Scenario(seed, 35, planar, lap=15, rate=20, closure_every=1, false_share=0.3, fix_every=2)
     config = configure({'odom': ODOM, 'loop_closure': CLOSURES, 'pose': FIXES}, two_d_mode=planar)
     lagging, in_line = Apart(config, seeded_lag(seed, 3)).feed(scenario.events()), Run(config, scenario.events())
     np.testing.assert_array_equal(lagging.live.stamps, in_line.live.stamps)

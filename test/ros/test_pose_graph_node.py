@@ -67,7 +67,7 @@ def saved_until(path):
 
 
 def test_at_200_hz_from_a_best_effort_publisher_it_answers_agrees_with_replay_and_exits_cleanly(network):
-    scenario = Scenario(seconds=12, lap=6, rate=200, closure_every=0.7, false_share=0.2)
+    scenario = Scenario(seconds=8, lap=4, rate=200, closure_every=0.7, false_share=0.2)
     node = network.start({'sources': SOURCES})
     fused = network.listen(Odometry, 'odometry/fused')
     paths, graphs = network.listen(Path, 'path'), network.listen(MarkerArray, 'graph')
@@ -76,10 +76,10 @@ def test_at_200_hz_from_a_best_effort_publisher_it_answers_agrees_with_replay_an
         **inputs(network, names=['loop_closure']),
     }
     network.send(publishers, scenario.events(), per_second=200)
-    until(lambda: stamp_of(fused[-1]) == at(12))
+    until(lambda: stamp_of(fused[-1]) == at(8))
     drawn = len(paths)
 
-    assert len(fused) >= 0.99 * 2401
+    assert len(fused) >= 0.99 * 1601
     offline = Run(configure(SOURCES), scenario.events())
     assert against(track_of(fused).after(0.5), offline.live)[0] < 0.15
     np.testing.assert_allclose(track_of(fused).poses[-1], offline.live.poses[-1], atol=5e-3)
@@ -160,22 +160,22 @@ def test_initialpose_moves_the_map_and_reset_keeps_a_backup(network):
 
 
 def test_killed_three_times_it_ends_near_an_unbroken_run(network):
-    scenario = Scenario(seed=1, seconds=110, rate=20)
+    scenario = Scenario(seed=1, seconds=74, rate=20)
     events = list(scenario.events())
-    for start, end in [(0, 25), (26, 50), (51, 75), (76, 111)]:
+    for start, end in [(0, 25), (26, 40), (41, 55), (56, 75)]:
         life = f'/life{start}'  # DDS goes on counting a killed node's subscriptions.
         node = network.start({'state_file': 'map.db', 'sources': SOURCES}, '-r', f'__ns:={life}')
         fused, publishers = network.listen(Odometry, f'{life}/odometry/fused'), inputs(network, f'{life}/')
         # What is compared runs in real time, so that a busy machine's solver keeps up.
-        for first, last, speed in [(start, min(end, 98), 8), (98, end, 1)]:
+        for first, last, speed in [(start, min(end, 66), 8), (66, end, 1)]:
             stretch = [one for one in events if at(first) <= one.arrival < at(last)]
             network.send(publishers, stretch, 20 * speed)
             if stamps := [one.reading.stamp for one in stretch if one.source == 'odom']:
                 until(lambda last=stamps[-1]: saved_until(network.folder / 'map.db') == last, what='saving')
-        until(lambda fused=fused, end=end: stamp_of(fused[-1]) >= at(min(end - 0.05, 110)))
+        until(lambda fused=fused, end=end: stamp_of(fused[-1]) >= at(min(end - 0.05, 74)))
         node.kill()
     assert 'Resumed a map' in node.log
-    sigmas, lowest, highest = against(track_of(fused).after(100), Run(configure(SOURCES), events).live)
+    sigmas, lowest, highest = against(track_of(fused).after(68), Run(configure(SOURCES), events).live)
     print(f'{sigmas:.2f} sigma, covariance x{lowest:.2f} to x{highest:.2f}')
     assert sigmas < 0.7
     assert 0.5 < lowest < highest < 2

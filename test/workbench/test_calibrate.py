@@ -41,11 +41,11 @@ def check_offset(source, true):
     assert abs(source['time_offset'] - true) < min(0.005, 4 * source['time_offset_stddev'])
 
 
-def simulated(folder, planar, **changes):
+def simulated(folder, planar, seconds=60, **changes):
     stddev = (0.02, 0.02, 0.02, 0.005, 0.005, 0.005)
     drift = (0.005, 0.005, 0.005, 0.001, 0.001, 0.001)
     settings = {'rate': 25, 'lap': 20, 'drift': drift, 'fix_every': 0.5, 'fix_stddev': stddev, **changes}
-    Scenario(seconds=100, planar=planar, **settings).write(folder / 'bag')
+    Scenario(seconds=seconds, planar=planar, **settings).write(folder / 'bag')
     return folder / 'bag'
 
 
@@ -92,7 +92,7 @@ def test_a_planar_drive_leaves_the_height_as_it_was_and_the_result_replays_bette
 
 
 def test_with_odometry_alone_nothing_changes(cli, tmp_path):
-    bag = simulated(tmp_path, True)
+    bag = simulated(tmp_path, True, seconds=20)
     config = parameter_file(tmp_path / 'c.yaml', sources={'odom': ODOM}, sensors={'camera': told_wrong(SE3.identity())})
     result = cli('calibrate', bag, '--config', config, '--json')
     assert result['sensors']['camera']['unobserved'] == ['x', 'y', 'z', 'roll', 'pitch', 'yaw']

@@ -71,7 +71,15 @@ def test_the_real_husky_stays_upright_in_three_dimensions(cli, tmp_path):
     }
     sensors = {'imu_link': {'xyz': [0.0, -0.3, 0.52], 'rpy': [np.pi / 2, 0.0, -np.pi / 2]}}
     config = parameter_file(tmp_path / 'c.yaml', sources=sources, sensors=sensors)
-    cli('replay', shared('data/bags/robot_localization_test1.bag'), '--config', config, '--out', tmp_path / 'out')
+    cli(
+        'replay',
+        shared('data/bags/robot_localization_test1.bag'),
+        '--config',
+        config,
+        '--out',
+        tmp_path / 'out',
+        '--no-report',
+    )
     poses = Track.read(tmp_path / 'out/live.csv').poses
     tilt = np.degrees(2 * np.arcsin(np.hypot(poses[:, 3], poses[:, 4]))).max()
     print(f'It tilts by at most {tilt:.1f} degrees.')

@@ -1,19 +1,18 @@
 """`init`, then `replay` with what it printed."""
 
+import re
+
 import pytest
 import yaml
 
 from se3_manifold.fusion.roles import NAV_SAT_FIX_MSG, ODOMETRY_MSG, POSE_WITH_COVARIANCE_MSG, TF_MSG
 from se3_manifold.io.bag_writer import write_bag
 from support import at, changed, event, merged, shared
+from wandering import parameters_of, replay_unedited
 
 
-def replay_unedited(cli, bag, folder, *more):
-    (folder / 'found.yaml').write_text(cli('init', bag))
-    summary = cli('replay', bag, '--config', folder / 'found.yaml', '--out', folder, '--no-report', '--json', *more)
-    for name, source in summary['sources'].items():
-        assert source['used'] >= 0.9 * source['received'] > 0, name
-    return summary
+def roles_in(folder):
+    return sorted(source['role'] for source in parameters_of((folder / 'found.yaml').read_text())['sources'].values())
 
 
 def words(text):
@@ -23,7 +22,6 @@ def words(text):
 @pytest.mark.parametrize(
     ('name', 'roles'),
     [
-        ('robot_localization_test1.bag', ['gnss', 'imu', 'odometry']),
         ('evo_nav2_turtlebot.mcap', ['odometry', 'pose']),
         ('evo_ROS_example.bag', ['odometry', 'odometry']),
         ('fuse_turtlebot3.bag', ['imu', 'odometry']),
@@ -34,22 +32,17 @@ def words(text):
 )
 def test_real_bags(cli, tmp_path, name, roles):
     replay_unedited(cli, shared(f'data/bags/{name}'), tmp_path)
-    sources = yaml.safe_load((tmp_path / 'found.yaml').read_text())['/**']['ros__parameters']['sources']
-    assert sorted(source['role'] for source in sources.values()) == roles
+    assert roles_in(tmp_path) == roles
 
 
-@pytest.mark.parametrize('name', ['loops_3d', 'loops_2d', 'mounted_camera', 'two_odometries', 'gnss'])
-def test_it_does_nearly_as_well_as_the_true_configuration(cli, tmp_path, name):
-    run = shared(f'data/runs/{name}')
-    truth = ('--truth', run / 'truth.tum')
-    found = replay_unedited(cli, run / 'bag', tmp_path, *truth)['truth']
-    true = cli(
-        'replay', run / 'bag', '--config', run / 'config.yaml', '--out', tmp_path, '--no-report', '--json', *truth
-    )
-    for kind in ('live', 'smoothed'):
-        ratio = found[kind]['ate'] / true['truth'][kind]['ate']
-        print(f'{name} {kind}: {ratio:.2f} times the error')
-        assert ratio < 1.5
+def test_the_husky_with_a_report_that_draws_every_fix_and_says_what_its_numbers_are(cli, tmp_path):
+    replay_unedited(cli, shared('data/bags/robot_localization_test1.bag'), tmp_path, options=())
+    assert roles_in(tmp_path) == ['gnss', 'imu', 'odometry']
+    page = (tmp_path / 'report.html').read_text()
+    assert page[page.index('<h2>Map') : page.index('<h2>The 3σ')].count('<use') > 989
+    assert re.search(r'x ×[\d,.]+</span>, <span class="whole">y ×[\d,.]+</span>, <span class="whole">yaw ×', page)
+    assert '`' not in page
+    assert len(page) < 1e6
 
 
 def test_tags_are_offered_as_comments_that_work(cli, tmp_path):

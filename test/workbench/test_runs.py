@@ -6,16 +6,20 @@ import pytest
 from real_data import amcl, husky
 from se3_manifold import read_graph
 from support import Track, against, shared
+from wandering import replay_unedited
 
 
-def replayed(cli, name, out):
+def replayed(cli, name, out, *more):
     run = shared(f'data/runs/{name}')
-    return run, cli('replay', run / 'bag', '--config', run / 'config.yaml', '--out', out, '--no-report', '--json')
+    return run, cli(
+        'replay', run / 'bag', '--config', run / 'config.yaml', '--out', out, '--no-report', '--json', *more
+    )
 
 
 @pytest.mark.parametrize('name', ['loops_3d', 'loops_2d', 'mounted_camera', 'two_odometries', 'tags', 'gnss'])
-def test_live_and_smoothed_are_the_best_possible_estimate(cli, tmp_path, name):
-    run, summary = replayed(cli, name, tmp_path)
+def test_live_and_smoothed_are_the_best_possible_estimate_and_init_does_nearly_as_well(cli, tmp_path, name):
+    truth = ('--truth', shared(f'data/runs/{name}/truth.tum'))
+    run, summary = replayed(cli, name, tmp_path, *truth)
     for kind in ('live', 'smoothed'):
         ours, best = Track.read(tmp_path / f'{kind}.csv'), Track.read(run / f'best_{kind}.csv')
         assert np.isin(best.stamps, ours.stamps).sum() >= 25  # While the wheels are silent, the stamps are another's.
@@ -29,6 +33,13 @@ def test_live_and_smoothed_are_the_best_possible_estimate(cli, tmp_path, name):
     stamp, level, _ = (tmp_path / 'health.csv').read_text().splitlines()[-1].split(',', 2)
     assert (summary['verdict'], level) == ('ok', 'ok')
     assert float(stamp) - ours.stamps[0] / 1e9 < 20
+
+    if name != 'tags':  # `init` offers tags only as comments.
+        found = replay_unedited(cli, run / 'bag', tmp_path, ('--no-report', *truth))
+        for kind in ('live', 'smoothed'):
+            ratio = found['truth'][kind]['ate'] / summary['truth'][kind]['ate']
+            print(f'{name} {kind}: {ratio:.2f} times the error')
+            assert ratio < 1.5
 
 
 @pytest.mark.parametrize('name', ['intel', 'parking-garage'])

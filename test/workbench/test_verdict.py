@@ -2,7 +2,6 @@
 
 import csv
 import json
-import re
 from collections import Counter
 from dataclasses import replace
 
@@ -16,7 +15,7 @@ from se3_manifold.workbench import ledger
 from se3_manifold.workbench.marks import Marks
 from se3_manifold.workbench.simulation import Event, Scenario
 from se3_manifold.workbench.time_axis import TimeAxis
-from support import CLOSURES, FIXES, ODOM, at, changed, event, parameter_file, shared, static
+from support import CLOSURES, FIXES, ODOM, at, changed, event, parameter_file, static
 
 KINDS = {'odom': ODOMETRY_MSG, 'tf': TF_MSG, 'tf_static': TF_MSG}
 WITH_FIXES = {'odom': ODOM, 'pose': FIXES}
@@ -149,19 +148,6 @@ def test_landmarks_are_named_and_their_names_stay_text(replay, tmp_path):
     assert cells == {("'@tags", name) for name in ("'=1+1", *names[1:])}
     page = (tmp_path / 'report.html').read_text()
     assert all(f'>{text}</text>' in page for text in ('=1+1', '&lt;b&gt;"$\\x^$",?z', '门', 'sightings used (6)'))
-
-
-def test_the_report_of_the_husky_draws_every_fix_and_says_what_its_numbers_are(cli, tmp_path):
-    bag = shared('data/bags/robot_localization_test1.bag')
-    wheels = {'role': 'odometry', 'topic': '/husky_velocity_controller/odom'}
-    sources = {'wheels': wheels, 'gps': {'role': 'gnss', 'topic': '/fix', 'frame': 'base_link'}}
-    config = parameter_file(tmp_path / 'c.yaml', two_d_mode=True, sources=sources)
-    cli('replay', bag, '--config', config, '--out', tmp_path)
-    page = (tmp_path / 'report.html').read_text()
-    assert page[page.index('<h2>Map') : page.index('<h2>The 3σ')].count('<use') > 989
-    assert re.search(r'x ×[\d,.]+</span>, <span class="whole">y ×[\d,.]+</span>, <span class="whole">yaw ×', page)
-    assert '`' not in page
-    assert len(page) < 1e6
 
 
 def test_marks_stay_few_and_leave_no_observation_far_from_one():
