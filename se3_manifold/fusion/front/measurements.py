@@ -7,6 +7,7 @@ than to drop three axes.
 
 import math
 from collections import OrderedDict
+from typing import NamedTuple
 
 import numpy as np
 
@@ -31,6 +32,15 @@ _UPRIGHT = 1e-9  # A frame whose quaternion's x and y add up to less is not tilt
 _ROUNDED_SINGULAR_VALUE, _ROUNDED_INFORMATION = 1e-9, 1e-12
 
 
+class _Noise(NamedTuple):
+    """What has been made of one message's covariance."""
+
+    claim: tuple[bytes, bytes, Orientation, bytes]  # All that the rest depends on.
+    whitener: Array
+    used: Array
+    is_own: bool
+
+
 class MeasurementSource:
     """One source of fixes, closures or sightings, on one map."""
 
@@ -40,6 +50,7 @@ class MeasurementSource:
         self._used_axes = np.array(context.source.used_axes)
         self._orientations = OrientationJudge(context.name, context.source.role, notices)
         self._seen: OrderedDict[Fingerprint, None] = OrderedDict()
+        self._latest_noise: _Noise | None = None
 
     def measure(self, reading: Reading, time: int, timeline: Timeline, present: int) -> Measurement:
         """`time` is the map time of its stamp. Raises Dropped if the message cannot be used."""
@@ -54,11 +65,8 @@ class MeasurementSource:
             orientation = self._orientations.judge(reading, is_closure=claim.since is not None)
         if orientation is not Orientation.MEASURED:
             used[3:] &= (False, False, orientation is Orientation.GUESS)
-        covariance, is_own = self._covariance(reading.covariance, used)
-        if orientation is Orientation.GUESS:
-            covariance[5, 5] = UNKNOWN_HEADING
+        whitener, is_own = self._noise(reading.covariance, used, orientation, claim.parent_pose)
         pose = self._with_base_axes(claim, child)
-        whitener = _whitener(covariance, used, claim.parent_pose, config.two_d_mode)
         if not whitener.any():
             raise Dropped('no_axes', 'Its covariance, `use` and `two_d_mode` leave no axis to believe.')
         since = None if claim.since is None else references.time_of_past(claim.since, timeline, max(present, time))
@@ -88,6 +96,24 @@ class MeasurementSource:
         if fingerprint in self._seen:
             raise Dropped('duplicate')
         self.remember(fingerprint)
+
+    def _noise(self, sent: Array, used: Array, orientation: Orientation, parent_pose: Array) -> tuple[Array, bool]:
+        """The whitener, and whether the covariance is the message's own. Clears `used` as `_covariance` does.
+
+        Most sources claim the same in every message, and checking and factoring that is most of the work.
+        """
+        latest, mended = self._latest_noise, self._status.mended
+        claim = (sent.tobytes(), used.tobytes(), orientation, parent_pose.tobytes())
+        if latest is None or latest.claim != claim:
+            mended_before = mended['covariance']
+            covariance, is_own = self._covariance(sent, used)
+            if orientation is Orientation.GUESS:
+                covariance[5, 5] = UNKNOWN_HEADING
+            whitener = _whitener(covariance, used, parent_pose, self._context.config.two_d_mode)
+            latest = _Noise(claim, whitener, used, is_own)
+            self._latest_noise = latest if mended['covariance'] == mended_before else None  # Each repair is counted.
+        used[:] = latest.used
+        return latest.whitener, latest.is_own
 
     def _tell_of_unestimated(self, frame: str) -> None:
         if frame:
