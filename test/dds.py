@@ -14,7 +14,6 @@ import time
 from pathlib import Path
 
 import numpy as np
-import pytest
 import rclpy
 from rcl_interfaces.msg import Parameter as ParameterMessage
 from rcl_interfaces.srv import DescribeParameters, GetParameters, ListParameters, SetParameters
@@ -119,15 +118,13 @@ class Network:
     def __init__(self, folder, lifetime=150):
         domain, self._claim = _claim_domain()
         os.environ.update(ROS_AUTOMATIC_DISCOVERY_RANGE='LOCALHOST', ROS_DOMAIN_ID=str(domain), ROS_LOG_DIR=str(folder))
+        os.environ['FASTRTPS_DEFAULT_PROFILES_FILE'] = str(Path(__file__).parent / 'data/fast_discovery.xml')
         if os.environ.get('ROS_DISTRO') == 'humble':
             os.environ['ROS_LOCALHOST_ONLY'] = '1'
         self.folder, self._lifetime, self._programs = Path(folder), lifetime, []
         self._context = rclpy.Context()
         rclpy.init(args=[], context=self._context, signal_handler_options=SignalHandlerOptions.NO)
-        with pytest.MonkeyPatch.context() as patch:  # The programs keep the middleware's defaults.
-            for name in ('FASTRTPS_DEFAULT_PROFILES_FILE', 'FASTDDS_DEFAULT_PROFILES_FILE'):
-                patch.setenv(name, str(Path(__file__).parent / 'data/fast_discovery.xml'))
-            self.node = rclpy.create_node('tester', context=self._context)
+        self.node = rclpy.create_node('tester', context=self._context)
         self._executor = SingleThreadedExecutor(context=self._context)
         self._executor.add_node(self.node)
         self._running = True

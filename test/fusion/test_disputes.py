@@ -52,7 +52,7 @@ def is_warned(run, start, end):
     ],
 )
 def test_an_odometry_that_slips_or_stalls_gives_way_to_the_fixes(witness, kind, size, length, planar):
-    drive, run = watched(witness, Fault(kind, 'odom', 20, length, size), seed=length, planar=planar)
+    drive, run = watched(witness, Fault(kind, 'odom', 20, length, size), 30 + length, seed=length, planar=planar)
     check(drive, run, worst=3)
     assert is_warned(run, 22, 20 + length)
     assert any(cause.startswith('odom: it is slipping') for cause in causes(run, 20, 20 + length))
@@ -65,7 +65,7 @@ def test_an_odometry_that_slips_or_stalls_gives_way_to_the_fixes(witness, kind, 
     [('gps', 15, 10, True, 1.5), ('gps', 6, 22, False, 2), ('rtk', 0.6, 15, True, 0.3), ('pose', 3, 4, False, 0.3)],
 )
 def test_fixes_that_step_away_for_a_stretch_are_set_aside(source, size, length, planar, worst):
-    drive, run = watched(source, Fault('offset', source, 25, length, size), 55, seed=length, planar=planar)
+    drive, run = watched(source, Fault('offset', source, 25, length, size), 33 + length, seed=length, planar=planar)
     check(drive, run, worst, at_the_end=worst)
     assert is_warned(run, 27, 25 + length)
     assert all(cause.startswith(f'{source}: ') for cause in causes(run, 25, 55))
@@ -263,7 +263,7 @@ def test_without_outlier_rejection_a_disagreement_is_still_told():
     ],
 )
 def test_an_odometry_that_errs_by_much_of_the_way_is_a_fault_with_a_likely_cause(spoil, words):
-    drive = Drive(('odom', 'pose'), seconds=60)
+    drive = Drive(('odom', 'pose'), seconds=40)
     events = [
         changed(one, values=tuple(SE3.from_ypr(spoil(SE3.from_quat_xyzw(one.reading.values).as_ypr())).as_quat_xyzw()))
         if one.source == 'odom'

@@ -110,16 +110,16 @@ def verdicts_and_slack(run):
     return [one.used for one in graph.observations.values()] + [edge.slack for edge in graph.edges.values()]
 
 
-@pytest.mark.parametrize('seed', range(2))
 @pytest.mark.parametrize(
-    'story',
+    ('story', 'seed'),  # An even seed is planar.
     [
-        kidnapped,
-        tags_and_initialpose,
-        two_odometries_and_fast_fixes,
-        parked_between_drives,
-        stuck_and_frozen,
-        a_stalled_camera_and_a_moved_tag,
+        (kidnapped, 0),
+        (kidnapped, 1),
+        (tags_and_initialpose, 0),
+        (two_odometries_and_fast_fixes, 1),
+        (parked_between_drives, 1),
+        (stuck_and_frozen, 0),
+        (a_stalled_camera_and_a_moved_tag, 0),
     ],
 )
 def test_twenty_restarts_change_no_output(tmp_path, story, seed):

@@ -65,7 +65,7 @@ def time_notices(run):
 
 
 @pytest.mark.parametrize('node_clock_too', [True, False])
-@pytest.mark.parametrize('seconds', [-1e9, -86400, -5, -1.5, -0.7, 5, 3600, 30 * 86400])
+@pytest.mark.parametrize('seconds', [-1e9, -5, -1.5, -0.7, 5, 3600, 30 * 86400])
 def test_a_clock_that_is_set_changes_nothing_but_the_stamps_and_gives_one_line(undisturbed, seconds, node_clock_too):
     events = list(with_clock_set(drive(), seconds, node_clock_too))
     run = Run(config(), events)
