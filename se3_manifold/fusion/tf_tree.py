@@ -153,12 +153,16 @@ class TfTree:
     def __init__(self, frames: 'Frames', base: str, odom: str) -> None:
         self._frames, self._base, self._odom = frames, base, odom
         self._moving: dict[str, MovingFrame] = {}
+        self._path, self._path_revision = [base], -1  # It holds for this `Frames.revision`, until a parent changes.
 
     def path(self) -> list[str]:
         """The base and its ancestors, up to `odom_frame` if they lead there."""
+        if self._path_revision == self._frames.revision:
+            return self._path
         path = [self._base]
         while path[-1] != self._odom and (parent := self._parent(path[-1])) and parent not in path:
             path.append(parent)
+        self._path, self._path_revision = path, self._frames.revision
         return path
 
     def add(self, transform: Reading) -> None:
@@ -166,6 +170,7 @@ class TfTree:
         pose, moving = transform.pose(), self._moving.get(transform.child)
         if moving is None or moving.parent != transform.frame_id or transform.stamp < moving.stamps[-1]:
             moving = self._moving[transform.child] = MovingFrame(transform.frame_id, _SAMPLES_KEPT)
+            self._path_revision = -1
         moving.append(transform.stamp, pose)
 
     def latest_stamp(self, path: list[str]) -> int | None:

@@ -264,7 +264,17 @@ def test_thinning_holds_the_limit_and_is_never_overconfident(planar):
 
 def test_laps_of_a_small_area_are_thinned_long_before_the_default_limit():
     scenario = Scenario(0, 900, rate=5, lap=30, closure_every=1)
-    default, whole = run(scenario), run(scenario, max_poses=10_000_000)
+    events = list(scenario.events())
+    early = [one for one in events if one.arrival < at(550)]
+    default, whole = Run(configure()), Run(configure(max_poses=10_000_000))
+    for result in (default, whole):
+        for count, (arrival, source, reading) in enumerate(early):  # The two are the same so far, and can hurry.
+            result.engine.add(source, reading, arrival)
+            if count % 100 == 0:
+                result.engine.catch_up()
+    assert default.graph.stamps == whole.graph.stamps
+    for result in (default, whole):
+        result.feed(events[len(early) :])
     assert len(default.graph.stamps) < 0.5 * len(whole.graph.stamps)
     assert default.graph.factorisation_flops() < 0.2 * whole.graph.factorisation_flops()
     assert default.counts('loop_closure')['dropped'] == {}

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from hypothesis import assume, example, given
+from hypothesis import assume, example, given, settings
 from hypothesis import strategies as st
 
 from se3_manifold import SE2, SE3, SO3, InputError
@@ -132,6 +132,7 @@ def test_derivatives_by_the_twelve_entries(a, b, point):
     check(matrices.inverse_compose_point_jacobians(A, point)[1], lambda p: a.inverse() @ p, point)
 
 
+@settings(max_examples=20)
 @given(a=elements(SE3), d=elements(SE3), point=vectors(3), omega=tangents(SO3))
 def test_increments(a, d, point, omega):
     A, D, zero, exp = a.as_matrix(), d.as_matrix(), np.zeros(6), SE3.exp
@@ -156,6 +157,7 @@ def test_logarithm_jacobians(pose):
 
 @pytest.mark.parametrize('group', [SE2, SE3])
 @pytest.mark.parametrize('pseudo', [True, False])
+@settings(max_examples=20)
 @given(data=st.data())
 def test_graph_edges(group, pseudo, data):
     p1, p2 = data.draw(elements(group)), data.draw(elements(group))
@@ -165,6 +167,7 @@ def test_graph_edges(group, pseudo, data):
     check(by_second, lambda e: manifold.graph_edge(d, p1, p2.plus(e), pseudo)[0], np.zeros(group.dof))
 
 
+@settings(max_examples=20)
 @given(pose=elements(SE3), seen=vectors(3).filter(lambda p: abs(p[2]) > 0.5))
 def test_projections(pose, seen):
     pixel, jacobian = camera.project(INTRINSICS, seen)

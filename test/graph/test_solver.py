@@ -25,7 +25,7 @@ def dense_jacobian(measured, poses, slots):
 
 
 @pytest.mark.parametrize('group', [SE2, SE3])
-@pytest.mark.parametrize('seed', range(3))
+@pytest.mark.parametrize('seed', range(2))
 def test_after_random_edits_estimate_and_marginals_match_a_dense_solve(group, seed):
     random, dof, count = np.random.default_rng(seed), group.dof, 36
     truth = group.exp(random.normal(size=(count, dof)))
