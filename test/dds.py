@@ -1,6 +1,7 @@
 """Real programs and a real node to talk to them, on loopback and in a domain of their own."""
 
 import contextlib
+import functools
 import itertools
 import os
 import signal
@@ -48,6 +49,18 @@ def _claim_domain():
             return domain, claim
 
 
+@functools.cache
+def _bytecode_folder():
+    return tempfile.TemporaryDirectory()
+
+
+def _environment():
+    """Where Python may not keep bytecode beside the source, each program would compile the whole package again."""
+    if not sys.dont_write_bytecode:
+        return None
+    return {**os.environ, 'PYTHONDONTWRITEBYTECODE': '', 'PYTHONPYCACHEPREFIX': _bytecode_folder().name}
+
+
 def _message(name, *values):
     kind = message_class(name)
     fields = zip(kind.get_fields_and_field_types().items(), values, strict=True)
@@ -75,7 +88,9 @@ class Program:
         self._has_children = has_children
         self._log = Path(tempfile.mkstemp(dir=folder)[1])
         with open(self._log, 'w') as log:
-            self.process = subprocess.Popen(command, stdout=log, stderr=log, cwd=folder, start_new_session=has_children)
+            self.process = subprocess.Popen(
+                command, stdout=log, stderr=log, cwd=folder, env=_environment(), start_new_session=has_children
+            )
         self._deadline = threading.Timer(lifetime, self.kill)
         self._deadline.daemon = True
         self._deadline.start()
@@ -103,6 +118,7 @@ class Network:
     def __init__(self, folder, lifetime=150):
         domain, self._claim = _claim_domain()
         os.environ.update(ROS_AUTOMATIC_DISCOVERY_RANGE='LOCALHOST', ROS_DOMAIN_ID=str(domain), ROS_LOG_DIR=str(folder))
+        os.environ['FASTRTPS_DEFAULT_PROFILES_FILE'] = str(Path(__file__).parent / 'data/fast_discovery.xml')
         if os.environ.get('ROS_DISTRO') == 'humble':
             os.environ['ROS_LOCALHOST_ONLY'] = '1'
         self.folder, self._lifetime, self._programs = Path(folder), lifetime, []
