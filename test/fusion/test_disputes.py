@@ -126,7 +126,7 @@ def test_a_fix_that_repeats_while_the_robot_stands_is_no_fault():
     ],
 )
 def test_two_that_agree_outvote_a_source_of_fixes_however_precise_it_claims_to_be(others, fault):
-    drive, run = watched(f'{fault.source} {others}', fault)
+    drive, run = watched(f'{fault.source} {others}', fault, 45)
     check(drive, run, worst=1)
     assert any(cause.startswith(f'{fault.source}: it disagrees with the other') for cause in causes(run, 20, 40))
 

@@ -7,12 +7,14 @@ import pytest
 from panning import CAMERA, MAST, SOURCES, STATIC, Head, HeadRun
 
 from se3_manifold import SE3
+from se3_manifold.fusion.config import TransformerConfig
 from se3_manifold.fusion.frames import Frames
 from se3_manifold.fusion.geodesy import east_north_up
 from se3_manifold.fusion.keys import Mount, Offset
 from se3_manifold.fusion.readings import NO_COVARIANCE, SECOND, Dropped, ImuValues, Reading
 from se3_manifold.fusion.roles import TF_MSG
 from se3_manifold.fusion.status import Notices
+from se3_manifold.fusion.transformer import transformed
 from se3_manifold.workbench.simulation import Event
 from support import ODOM, at, changed, configure, diagonal, event, merged, static
 
@@ -190,6 +192,26 @@ def test_no_chain_leads_through_the_odometry_or_the_map(top, odom_frame):
     seen = [event(name, k, (1,), 0.01, frame_id=top) for k in range(1, 8) for name in ('pose', 'tags')]
     done = HeadRun(configure(sources, odom_frame=odom_frame), SHORT.events(seen, transforms=links))
     assert done.counts('pose')['dropped'] == done.counts('tags')['dropped'] == {'unknown_frame': 7}
+
+
+def test_a_fixed_transform_above_the_base_is_followed():
+    odometry = [event('odom', k / 10, (k / 10,), child='base_footprint') for k in range(20)]
+    links = on_tf('base_footprint', 'base_link', [0, 0, 0.1, 0, 0, 0], [0.25, 1.25])
+    done = HeadRun(configure({'odom': ODOM}), merged(odometry, links))
+    np.testing.assert_allclose(done.live.poses[:, :3], [[k / 10, 0, 0.1] for k in range(20)], atol=1e-9)
+
+
+def test_the_transformer_carries_a_tag_to_the_base_and_no_further():
+    frames, stamp = Frames({}, 'base_link'), np.array([at(1.01)])
+    frames.add_all(STATIC, Notices())
+    seen = event('tag', 1.01, (1, 2, 3), 1e-4, 'camera', 'tag0').reading
+    frames.want('camera', seen_from='r1/odom')
+    for one in merged(SHORT.transforms(), on_tf('r1/odom', 'base_link', [5, 0, 0, 0, 0, 0], range(8))):
+        frames.add_joint(one.reading)
+    answer = transformed(TransformerConfig(target_frame='base_link'), frames, seen).reading
+    np.testing.assert_allclose(answer.values[:3], SHORT.mount(stamp)[0] @ np.array([1.0, 2, 3]), atol=2e-3)
+    with pytest.raises(Dropped, match='unknown_frame'):
+        transformed(TransformerConfig(target_frame='r1/odom'), frames, seen)
 
 
 def test_a_tag_on_tf_is_no_mount():

@@ -34,7 +34,7 @@ def test_a_twist_on_a_mount_gives_the_pose_the_twist_and_the_transforms_of_the_b
     publisher = network.publisher(kind, 'dvl')
     for one in events:
         publisher.publish(serialized(kind, one.reading))
-        time.sleep(0.03)
+        time.sleep(0.01)
 
     def odom_links():
         return [one for message in transforms for one in readings_of(TF_MSG, message) if one.frame_id == 'odom']

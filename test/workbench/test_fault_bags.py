@@ -40,12 +40,12 @@ def test_each_ends_right_and_never_misleads(cli, tmp_path, name):
     assert result.worst_error < worst
     if words:
         assert words in json.dumps(summary['findings']) + (tmp_path / 'health.csv').read_text()
+    if name == 'carried_off':
+        assert_it_recovers_and_keeps_its_past(tmp_path)
 
 
-def test_a_robot_that_was_carried_off_recovers_and_keeps_its_past(cli, tmp_path):
-    folder = shared('data/faults/carried_off')
-    cli('replay', folder / 'bag', '--config', folder / 'config.yaml', '--out', tmp_path, '--no-report')
-    live, smoothed = (Track.read(tmp_path / f'{name}.csv') for name in ('live', 'smoothed'))
+def assert_it_recovers_and_keeps_its_past(out):
+    live, smoothed = (Track.read(out / f'{name}.csv') for name in ('live', 'smoothed'))
     truth = Recorded('carried_off').truth(live.stamps).translation
     live_errors, smoothed_errors = (np.linalg.norm(one.poses[:, :3] - truth, axis=1) for one in (live, smoothed))
     carried_at = live.stamps[np.argmax(live_errors > 10)]
