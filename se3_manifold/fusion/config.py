@@ -126,7 +126,11 @@ class SensorConfig:
 
     parent: str = _key('The frame that the sensor is mounted on. By default it is the base.', '')
     xyz: tuple[float, ...] = _key(
-        'Its position in metres. Without it, the mount is read from `/tf_static`.', (), count=3, low=-1e9, high=1e9
+        'Its position in metres. Without it, the mount is read from `/tf_static` or `/tf`.',
+        (),
+        count=3,
+        low=-1e9,
+        high=1e9,
     )
     rpy: tuple[float, ...] = _key(
         'Its roll, pitch and yaw in radians. It needs `xyz`.', (), count=3, low=-1e3, high=1e3
@@ -138,7 +142,7 @@ class SensorConfig:
     def __post_init__(self) -> None:
         _set(self, parent=self.parent.lstrip('/'))
         if self.rpy and not self.xyz:
-            raise InputError('rpy: it needs xyz too. Without either, the mount is read from /tf_static.')
+            raise InputError('rpy: it needs xyz too. Without either, the mount is read from TF.')
 
 
 @dataclass(frozen=True)

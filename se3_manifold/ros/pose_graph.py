@@ -5,6 +5,7 @@ import sys
 import time
 from collections.abc import Callable
 from concurrent.futures import Future
+from contextlib import ExitStack, closing
 from functools import partial
 from typing import Any
 
@@ -17,6 +18,7 @@ from se3_manifold.fusion.readings import Dropped, Estimate, Reading
 from se3_manifold.fusion.roles import IMU_MSG, TF_MSG
 from se3_manifold.fusion.solver_thread import SolverThread
 from se3_manifold.fusion.status import ERROR
+from se3_manifold.io.map_file import opened_map
 from se3_manifold.io.messages import readings_for
 from se3_manifold.io.state import Store
 from se3_manifold.ros.diagnostics import Diagnostics
@@ -44,9 +46,11 @@ class PoseGraphNode:
     """All of its methods run on the executor's thread, and only `close` waits for the solver."""
 
     def __init__(self, node: Node, config: FusionConfig) -> None:
-        self._store = Store(config.two_d_mode, config.state_file)
+        self._files = ExitStack()
+        config, known_map = self._files.enter_context(opened_map(config))
+        self._store = self._files.enter_context(closing(Store(config.two_d_mode, config.state_file)))
         try:
-            self._solver = SolverThread(config, self._store)
+            self._solver = SolverThread(config, self._store, known_map)
         except InputError as error:
             raise InputError(f'{config.state_file}: {error}') from None
         resume = self._solver.resume
@@ -72,7 +76,7 @@ class PoseGraphNode:
         self._imus: list[Input] = []  # They are too fast to wake the executor, so each fused pose is followed by them.
         self._inputs = self._subscribe(node)
         self._diagnostics = Diagnostics(node, front, self._inputs)
-        Services(node, self._solver, self._store.path, self._flush)
+        Services(node, self._solver, self._store.path, self._flush, self._take_corrections)
         follow_switches(node, self._on_switch)
         self._ticks, self._snapshot = 0, self._solver.first_snapshot
         self._chores: dict[str, Future[Any]] = {}
@@ -83,6 +87,9 @@ class PoseGraphNode:
         self._solver.start()
         sources = ', '.join(f'{name} ({one.role}, {self._inputs[name].topic})' for name, one in config.sources.items())
         self._logger.info(f'Fusing {sources}.' + (f' Resumed a map of {resume.knots} poses.' if resume else ''))
+        if known_map:
+            held = f'{known_map.knot_count} poses and {len(known_map.landmarks)} landmarks'
+            self._logger.info(f'Localising in {config.map_file}, which has {held}.')
 
     def close(self) -> None:
         self._flush()
@@ -91,7 +98,7 @@ class PoseGraphNode:
         self._take_corrections()
         self._note_failure('saving', last_save)
         self._log.flush()
-        self._store.close()
+        self._files.close()
 
     def _subscribe(self, node: Node) -> dict[str, Input]:
         """Sources with one topic and type share a subscription."""

@@ -25,16 +25,25 @@ T = TypeVar('T')
 class Services:
     """Each call succeeds or fails by itself, and always gets an answer."""
 
-    def __init__(self, node: Node, solver: SolverThread, state_file: Path | None, flush: Callable[[], object]) -> None:
-        """`flush` sends the back end all that the front end has."""
-        self._solver, self._state_file, self._flush = solver, state_file, flush
+    def __init__(
+        self,
+        node: Node,
+        solver: SolverThread,
+        state_file: Path | None,
+        flush: Callable[[], object],
+        follow: Callable[[], object],
+    ) -> None:
+        """`flush` sends the back end all that the front end has, and `follow` does the reverse."""
+        self._solver, self._state_file, self._flush, self._follow = solver, state_file, flush, follow
         for name, work in (('~/reset', self._reset), ('~/save', self._save)):
             # In a group of its own, a call that waits holds up no other callback.
             node.create_service(Trigger, name, _answering(work), callback_group=ReentrantCallbackGroup())
 
     async def _reset(self) -> str:
         self._flush()
-        return f'Started a new map. {await _result_of(self._solver.start_new_map())}'.strip()
+        fate = await _result_of(self._solver.start_new_map())
+        self._follow()  # So that nothing is answered from the old map once the caller has heard of the new one.
+        return f'Started a new map. {fate}'.strip()
 
     async def _save(self) -> str:
         if self._state_file is None:

@@ -116,7 +116,9 @@ def _on_fixed_mounts(
 
 
 def _run(bag: Bag, config: FusionConfig, namespace: str, store: Store) -> Engine:
-    engine = Engine(replace(config, max_poses=10_000_000, keep_history=0.0), store, learn_all=True)
+    """The bag makes a map of its own, so that an error in a survey or a saved map cannot pass for a sensor's."""
+    config = replace(config, max_poses=10_000_000, keep_history=0.0, map_file='', landmarks={})
+    engine = Engine(config, store, learn_all=True)
     if not sum(1 for _ in playback.run(bag, engine, namespace)):
         notices = ' '.join(notice.text for notice in engine.front.notices.by_key.values())
         raise InputError(f'{bag.path}: no odometry message could be used. {notices}')
@@ -290,7 +292,11 @@ def _not_default(config: Any) -> dict[str, Any]:
         if isinstance(value, Role):
             value = value.name
         elif isinstance(value, dict):
-            value = {name: _not_default(entry) or {'parent': ''} for name, entry in value.items()} or item.default
+            entries = {name: _not_default(entry) for name, entry in value.items()}
+            value = {
+                name: entry or {'parent': ''} for name, entry in entries.items() if entry or item.name == 'sensors'
+            }
+            value = value or item.default
         if value is not MISSING and value != item.default and value != implied.get(item.name):
             values[item.name] = _not_default(value) if is_dataclass(value) else value
     return values

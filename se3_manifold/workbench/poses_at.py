@@ -9,6 +9,7 @@ from se3_manifold.fusion.engine import Engine
 from se3_manifold.fusion.front.mountings import Mounting, Mountings
 from se3_manifold.fusion.readings import NO_STAMP, Dropped, Estimate, format_stamp
 from se3_manifold.fusion.status import WARNING
+from se3_manifold.fusion.tf_tree import LONGEST_WAIT
 from se3_manifold.geometry.arrays import Array
 from se3_manifold.io.text import replacing
 from se3_manifold.io.trajectories import CSV_HEADER, write_rows
@@ -26,11 +27,13 @@ class PosesAt:
         self._engine, self._frame = engine, frame.lstrip('/') or engine.config.base_frame
         self._stamps, self._of_lines = np.unique(stamps, return_inverse=True)
         self._lookup = Mountings(engine.front.frames, engine.config)
+        engine.front.frames.want(self._frame)
         self._mountings: dict[int, Mounting] = {}  # By index of the stamp, on the present map.
         self._rows = np.zeros(len(self._stamps), [('pose', 'f8', 7), ('covariance', 'f8', 36)])
         self._map_of, self._maps = np.full(len(self._stamps), _NO_MAP), 0
         self._lacks_mount = np.zeros(len(self._stamps), bool)
-        self._passed = 0  # The stamps before this index are behind the odometry.
+        self._passed = 0  # The stamps before this index are behind the odometry,
+        self._long_passed = 0  # and those before this one by as long as /tf may be late.
         self._first_stamp = self._last_stamp = NO_STAMP  # Of the odometry.
 
     def add(self, estimate: Estimate) -> None:
@@ -38,7 +41,11 @@ class PosesAt:
         passed = int(np.searchsorted(self._stamps, estimate.stamp, 'right'))
         for index in range(self._passed, passed):
             self._look_up(index)
-        self._passed, self._last_stamp = passed, estimate.stamp
+        long_passed = int(np.searchsorted(self._stamps, estimate.stamp - LONGEST_WAIT, 'right'))
+        for index in range(self._long_passed, long_passed):
+            if index not in self._mountings:
+                self._look_up(index)
+        self._passed, self._long_passed, self._last_stamp = passed, long_passed, estimate.stamp
         if self._first_stamp == NO_STAMP:
             self._first_stamp = estimate.stamp
 

@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from panning import CAMERA, MAST, SOURCES, STATIC, Head, HeadRun
 
+from panning import CAMERA, MAST, SOURCES, STATIC, Head, HeadRun
 from se3_manifold import SE3
 from se3_manifold.fusion.config import TransformerConfig
 from se3_manifold.fusion.frames import Frames

@@ -9,9 +9,9 @@ pytest.importorskip('rclpy')
 
 from geometry_msgs.msg import PoseWithCovarianceStamped
 from nav_msgs.msg import Odometry
-from panning import CAMERA, MAST, STATIC, STDDEV, Head, HeadRun
 
 from dds import serialized, stamp_of, until
+from panning import CAMERA, MAST, STATIC, STDDEV, Head, HeadRun
 from se3_manifold import SE3
 from se3_manifold.fusion.readings import NO_COVARIANCE, SECOND, Reading
 from se3_manifold.fusion.roles import ODOMETRY_MSG, POSE_WITH_COVARIANCE_MSG, TF_MSG

@@ -3,8 +3,8 @@
 import re
 
 import pytest
-from panning import MAST, SOURCES, STDDEV, Head
 
+from panning import MAST, SOURCES, STDDEV, Head
 from se3_manifold.fusion.readings import SECOND
 from se3_manifold.fusion.roles import TF_MSG
 from support import ODOM, Track, changed, parameter_file

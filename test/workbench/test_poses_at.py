@@ -5,11 +5,13 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from panning import KINDS as PANNING_KINDS
+from panning import STATIC, Head
 from se3_manifold import SE3, UncertainPose
 from se3_manifold.fusion.readings import SECOND, format_stamp
 from se3_manifold.fusion.roles import ODOMETRY_MSG, POSE_WITH_COVARIANCE_MSG
 from se3_manifold.io.bag_writer import write_bag
-from se3_manifold.workbench.simulation import START, Scenario
+from se3_manifold.workbench.simulation import START, Event, Scenario
 from support import CLOSURES, FIXES, ODOM, Track, against, at, changed, merged, parameter_file
 
 CAMERA = {'xyz': [0.6, 0.1, 0.9], 'rpy': [-np.pi / 2, 0.0, -np.pi / 2]}
@@ -148,6 +150,17 @@ def test_in_the_plane_a_mount_is_estimated_there_and_keeps_its_stddev_in_height(
     stddevs = np.sqrt(track.covariances.diagonal(axis1=1, axis2=2))
     np.testing.assert_allclose(stddevs[:, 2:5], 0.1)
     assert stddevs[:, [0, 1, 5]].max() < 0.003
+
+
+def test_a_frame_that_pans_is_looked_up_at_each_stamp(replay_at, tmp_path):
+    head = Head(seconds=8)
+    odometry = replace(head.drive, drift=(1e-4,) * 6).events()
+    statics = [Event(START, 'tf_static', one) for one in STATIC]
+    write_bag(tmp_path / 'bag', PANNING_KINDS, merged(statics, head.transforms(), odometry))
+    stamps = between_odometry(head.drive)
+    track, _ = replay_at((), stamps, '--frame', 'camera')
+    assert track.stamps.tolist() == stamps
+    assert_true(track, head.camera(track.stamps))
 
 
 def assert_true(track, truth):

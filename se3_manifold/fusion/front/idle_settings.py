@@ -6,7 +6,7 @@ from se3_manifold.fusion.config import FusionConfig
 from se3_manifold.fusion.frames import Frames
 from se3_manifold.fusion.readings import Reading
 from se3_manifold.fusion.roles import IMU_MSG, LANDMARK, NAV_SAT_FIX_MSG, TF_MSG, TWIST_MESSAGES
-from se3_manifold.fusion.status import INFO, WARNING, Notices
+from se3_manifold.fusion.status import WARNING, Notices
 
 _KIND = 'no_effect'
 _MOST_FRAMES = 100  # For each source. It bounds memory against a publisher that makes up new names.
@@ -29,8 +29,7 @@ class SettingsWatch:
         for key in [key for key in notices.by_key if key[1] == _KIND and key[0] not in idle]:
             del notices.by_key[key]
         for setting, text in idle.items():
-            # One file may serve robots with and without a receiver, so a spare datum is no mistake.
-            notices.note_once(setting, _KIND, INFO if setting == 'datum' else WARNING, text)
+            notices.note_once(setting, _KIND, WARNING, text)
 
 
 def idle_settings(
@@ -41,8 +40,6 @@ def idle_settings(
     for name, source in sources.items():
         if source.child and source.message != TF_MSG:
             yield f'sources.{name}.child', f'it has no effect, since the source is not a {TF_MSG}.'
-    if config.datum and not any(source.message == NAV_SAT_FIX_MSG or source.heading for source in sources.values()):
-        yield 'datum', 'it has no effect, since no source has the role gnss.'
     for frame, sensor in config.sensors.items():
         if not sensor.xyz and not any(sensor.stddev):
             yield f'sensors.{frame}', 'it has no effect, since it has neither `xyz` nor `stddev`.'

@@ -5,7 +5,6 @@ from se3_manifold.fusion.exchange import Placement
 from se3_manifold.fusion.frames import Frames, Transform
 from se3_manifold.fusion.front.placements import placement_of
 from se3_manifold.fusion.keys import Mount
-from se3_manifold.fusion.readings import Dropped
 
 # base_T_frame, and the mounts whose estimate in the graph would correct that, the nearest first.
 Mounting = tuple[Transform, tuple[Placement, ...]]
@@ -17,24 +16,21 @@ class Mountings:
     def __init__(self, frames: Frames, config: FusionConfig) -> None:
         self._frames, self._config = frames, config
         self._latest: dict[str, Mounting] = {}
-        self._revision = frames.revision
 
     def at(self, frame: str, stamp: int) -> Mounting:
         """Raises Dropped if that is not known, or not yet."""
-        transform = self._frames.find(self._config.base_frame, frame)
-        if self._revision != self._frames.revision:
-            self._latest, self._revision = {}, self._frames.revision
+        transform = self._frames.find_at(self._config.base_frame, frame, stamp)
         latest = self._latest.get(frame)
         if latest is None or latest[0] is not transform:
-            placements = latest[1] if latest else self._uncertain_placements(frame, transform)
+            placements = self._uncertain_placements(frame, transform)
             latest = self._latest[frame] = transform, placements
         return latest
 
     def _uncertain_placements(self, frame: str, transform: Transform) -> tuple[Placement, ...]:
-        found = []
-        for name in (frame, transform.uncertain_frame) if transform.uncertain_frame else ():
-            try:
-                found.append(placement_of(name, self._frames, self._config))
-            except Dropped:  # It has no fixed place on the base.
-                continue
+        """The graph's vertex for a frame that moves is at its first joint that has moved."""
+        if not transform.uncertain_frame:
+            return ()
+        frames, config = self._frames, self._config
+        names = frames.first_moved(config.base_frame, frame) or frame, transform.uncertain_frame
+        found = (placement_of(name, frames, config) for name in names)
         return tuple(one for one in found if one and isinstance(one.key, Mount))

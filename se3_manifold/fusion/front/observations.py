@@ -73,6 +73,8 @@ def _gnss_fix(reading: Reading, context: Context) -> Claim:
     if not has_altitude:
         altitude = references.datum.altitude if references.datum else 0.0
     datum = references.datum or references.start_datum(latitude, longitude, altitude)
+    if context.config.two_d_mode:  # The plane is then the datum's, for `fromLL` too, however high the robot is.
+        altitude = datum.altitude
     pose = np.array([*east_north_up(datum, latitude, longitude, altitude), *IDENTITY[3:]])
     map_T_east_north_up = pose_ops.exp(np.array([0.0, 0.0, -datum.yaw]))
     return Claim(pose, map_T_east_north_up, antenna, axes=(True, True, has_altitude, False, False, False))
