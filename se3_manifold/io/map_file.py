@@ -4,6 +4,7 @@ import fcntl
 import itertools
 import os
 import shutil
+import sqlite3
 import tempfile
 from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager
@@ -17,7 +18,7 @@ from se3_manifold.fusion.readings import NO_STAMP, SECOND
 from se3_manifold.fusion.records import Saved
 from se3_manifold.fusion.roles import LOOP_CLOSURE
 from se3_manifold.io.state import Store
-from se3_manifold.io.state_reader import DAMAGE, is_own_file, log_of, read_state
+from se3_manifold.io.state_reader import DAMAGE, DAMAGE_CURE, is_own_file, log_of, read_state
 
 _COMMIT_EVERY = 60 * SECOND  # Of the bag. What is not committed waits in memory.
 
@@ -32,7 +33,7 @@ def opened_map(config: FusionConfig) -> Iterator[tuple[FusionConfig, KnownMap | 
         try:
             opened = _read(config, Path(config.map_file).expanduser(), history)
         except InputError as error:
-            raise InputError(f'map_file: {error}') from None
+            raise InputError(f'map_file: {error}'.replace(DAMAGE_CURE, 'Copy the map again.')) from None
         yield opened
 
 
@@ -41,19 +42,22 @@ def _read(config: FusionConfig, path: Path, history: Store) -> tuple[FusionConfi
         raise InputError(f'{path} is also the state_file, which is written. Give state_file another path, or none.')
     if not path.is_file():
         raise InputError(f'{path} {"is not a file" if path.exists() else "does not exist"}.')
-    if (saved := read_state(path, config.two_d_mode)) is None:
+    has_closures = any(source.role is LOOP_CLOSURE for source in config.sources.values())
+
+    def copy_history(db: sqlite3.Connection, saved: Saved) -> None:
+        """Only closures need the map's odometry, apart from its latest, without which it cannot be restored."""
+        history.take_history_of(
+            db, NO_STAMP if has_closures else min(one.odometry.stamp for one in saved.tracks.values())
+        )
+
+    if (saved := read_state(path, config.two_d_mode, read_more=copy_history)) is None:
         raise InputError(f'{path} holds no map. `replay --save-map` makes one.')
     if saved.state.uses_map_file:
         raise InputError(f'{path} is the state_file of a robot that localised in another map, and is no map itself.')
     config = _with_datum(config, saved, path)
-    # Only closures need the map's odometry, apart from its latest, without which it cannot be restored.
-    has_closures = any(source.role is LOOP_CLOSURE for source in config.sources.values())
     try:
-        history.take_history_of(
-            path, NO_STAMP if has_closures else min(one.odometry.stamp for one in saved.tracks.values())
-        )
         return config, known_map_of(saved, history)
-    except (*DAMAGE, OSError) as error:
+    except DAMAGE as error:
         raise InputError(f'{path} cannot be used: {error}') from None
 
 

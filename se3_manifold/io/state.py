@@ -19,7 +19,7 @@ from se3_manifold.geometry.arrays import Array
 from se3_manifold.io import state_progress, state_tracks
 from se3_manifold.io import state_records as stored
 from se3_manifold.io.state_file import FAILURES, StateFile
-from se3_manifold.io.state_reader import DAMAGE, connect_to_read, is_state_file, read_state
+from se3_manifold.io.state_reader import DAMAGE, is_state_file, read_state
 from se3_manifold.io.state_schema import FORMAT_VERSION, scratch_database
 
 __all__ = ['FORMAT_VERSION', 'Store', 'is_state_file', 'read_state']
@@ -74,13 +74,9 @@ class Store:
         elif self._file.saved is None:
             self.commit()
 
-    def take_history_of(self, path: Path, since: int) -> None:
-        """Copies a state file's odometry and aliases from this stamp on into a temporary archive.
-
-        It raises one of DAMAGE.
-        """
-        with closing(connect_to_read(path, is_owner=False)) as source, self._scratch as db:
-            source.execute('BEGIN')
+    def take_history_of(self, source: sqlite3.Connection, since: int) -> None:
+        """Copies a state file's odometry and aliases from this stamp on into a temporary archive."""
+        with self._scratch as db:
             db.execute('BEGIN')
             chunks = source.execute('SELECT * FROM chunks WHERE last >= ?', (since,))
             db.executemany('INSERT INTO chunks VALUES (?, ?, ?, ?)', chunks)

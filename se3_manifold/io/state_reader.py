@@ -4,6 +4,7 @@ import os
 import sqlite3
 import struct
 import zlib
+from collections.abc import Callable
 from contextlib import closing
 from pathlib import Path
 from typing import Any
@@ -16,6 +17,7 @@ from se3_manifold.io import state_records as stored
 from se3_manifold.io.state_schema import APPLICATION_ID, FORMAT_VERSION, check_tables, version_of
 
 DAMAGE = (sqlite3.Error, ValueError, KeyError, TypeError, IndexError, struct.error, zlib.error)
+DAMAGE_CURE = 'Restore a backup, or move it away to start a new map.'
 _MAGIC = b'SQLite format 3\0'
 _APPLICATION_ID_AT = 68  # Bytes into SQLite's header.
 _CHECK_WHOLE_BELOW = 128 * 2**20  # Bytes. A larger file's old odometry is checked on use, to keep starting quick.
@@ -51,23 +53,32 @@ def connect_to_read(path: Path, is_owner: bool) -> sqlite3.Connection:
     return db
 
 
-def read_state(path: str | Path, two_d_mode: bool | None = None, is_owner: bool = False) -> Saved | None:
-    """None if the file holds no map yet. `connect_to_read` describes `is_owner`."""
+def read_state(
+    path: str | Path,
+    two_d_mode: bool | None = None,
+    is_owner: bool = False,
+    read_more: Callable[[sqlite3.Connection, Saved], object] | None = None,
+) -> Saved | None:
+    """None if the file holds no map yet. `connect_to_read` describes `is_owner`.
+
+    `read_more` sees the same commit, even if a node is writing the file.
+    """
     path = Path(path)
     try:
         if path.stat().st_size and not is_state_file(path):
             raise ValueError('it does not begin as an SQLite file does')
         with closing(connect_to_read(path, is_owner)) as db:
             db.execute('BEGIN')
-            return _read_checked(db, path, two_d_mode)
+            saved = _read_checked(db, path, two_d_mode)
+            if saved and read_more:
+                read_more(db, saved)
+            return saved
     except OSError as error:
         raise InputError(f'{path}: cannot be read: {error.strerror}.') from None
     except InputError:
         raise
     except DAMAGE as error:
-        raise InputError(
-            f'{path}: the state file is damaged ({error}). Restore a backup, or move it away to start a new map.'
-        ) from None
+        raise InputError(f'{path}: the state file is damaged ({error}). {DAMAGE_CURE}') from None
 
 
 def _read_checked(db: sqlite3.Connection, path: Path, two_d_mode: bool | None) -> Saved | None:

@@ -112,6 +112,9 @@ class Ledger:
         for one in observations:
             verdict, source = self._open.pop(one), self._ids[one.source]
             test = (float(one.squared_distance), one.rank) if one.serial else (None, None)
-            rows += [(verdict, *test, source, number) for number in one.numbers]
-        update = 'UPDATE messages SET verdict = ?, squared_distance = ?, rank = ? WHERE source = ? AND number = ?'
+            rows += [(verdict, *test, one.is_map_closure, source, number) for number in one.numbers]
+        update = (  # A closure to `map_file` is to no time of this bag.
+            'UPDATE messages SET verdict = ?, squared_distance = ?, rank = ?,'
+            ' since_time = CASE WHEN ? THEN NULL ELSE since_time END WHERE source = ? AND number = ?'
+        )
         self._db.executemany(update, rows)

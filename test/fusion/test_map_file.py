@@ -12,6 +12,7 @@ import scipy.linalg
 from se3_manifold import SE3, InputError
 from se3_manifold.fusion.back import thinning
 from se3_manifold.fusion.readings import NO_COVARIANCE, SECOND, Reading
+from se3_manifold.io.state import Store
 from se3_manifold.workbench.scenes.warehouse import BASE_T_CAMERA, TAGS, Warehouse
 from se3_manifold.workbench.simulation import Event
 from support import ODOM, ROOT, Run, changed, configure, diagonal, merged
@@ -170,6 +171,18 @@ def test_an_older_file_serves_as_it_is_with_its_datum(tmp_path, version):
     np.testing.assert_allclose(run.queries.landmarks()['tag'][:3], [3, 4, 0], atol=0.2)
     assert path.read_bytes() == before
     assert list(tmp_path.iterdir()) == [path]
+
+
+def test_a_file_that_a_node_is_still_writing_serves_as_of_one_commit(tmp_path, monkeypatch):
+    events = list(FIRST_DAY.events())
+    mapper, copy = Drive(FIRST_DAY, events[:300], path=tmp_path / 'map.db').save(), Store.take_history_of
+
+    def copy_after_another_commit(*arguments):
+        mapper.feed(events[300:400]).save()
+        copy(*arguments)
+
+    monkeypatch.setattr(Store, 'take_history_of', copy_after_another_commit)
+    assert NAMES[0] in Drive(NEXT_DAY, (), map_file=str(tmp_path / 'map.db')).queries.landmarks()
 
 
 def damaged(path):

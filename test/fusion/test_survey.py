@@ -7,7 +7,7 @@ import pytest
 
 from se3_manifold import SE3, InputError
 from se3_manifold.workbench.scenes.warehouse import TAGS, Warehouse
-from support import changed, configure, merged
+from support import ODOM, changed, configure, merged
 from warehouse_drives import NAMES, SOURCES, Drive, first_sighting, make_map, static_of, survey
 
 LAP = Warehouse(seconds=50)  # It sees the tags 7, 0, 1, 2 and so on.
@@ -90,6 +90,19 @@ def test_one_flipped_first_sighting_does_not_make_health_ok():
     drive = Drive(LAP, events, landmarks=survey(7, 2))
     assert drive.errors()[0][drive.is_ok].max() < 0.3
     assert drive.is_ok[drive.seconds > 4].all()
+
+
+def test_a_lone_surveyed_tag_is_believed_over_wheels_that_slipped_out_of_its_sight():
+    def slipped(one):
+        x, *rest = one.reading.values
+        return changed(one, values=(x + np.interp((one.arrival - LAP.start) / 1e9, [20, 30], [0, 5]), *rest))
+
+    scene = Warehouse(seconds=65)
+    events = merged(map(slipped, scene.odometry()), scene.sightings({NAMES[0]: TAGS[NAMES[0]]}))
+    sources = {'odom': ODOM, 'tags': {**SOURCES['tags'], 'readmit_after': 2.0}}
+    drive = Drive(scene, events, sources=sources, landmarks=survey(0))
+    assert drive.errors()[0][-1] < 0.3
+    assert drive.is_ok[-1]
 
 
 def test_a_survey_that_is_added_or_corrected_moves_a_saved_map(tmp_path):

@@ -14,7 +14,7 @@ from se3_manifold.fusion.back.trajectory import Trajectory
 from se3_manifold.fusion.back.trial import GATE
 from se3_manifold.fusion.keys import MAP, Landmark
 from se3_manifold.fusion.readings import NEVER, NO_STAMP, SECOND
-from se3_manifold.fusion.records import Condensed, Factor, Observation, Progress, Witness
+from se3_manifold.fusion.records import Condensed, Factor, Observation, Prior, Progress, Witness
 
 # A witness's record holds what it said in this time, in which a slip stands out from plain GNSS, or in its
 # `readmit_after`. It always has room for the first of these counts, and never holds more than the second.
@@ -113,7 +113,8 @@ class Witnesses:
         """Landmarks get moved and misread, so one alone never outvotes an odometry that has other witnesses."""
         if not isinstance(witness, Landmark):
             return False
-        has_fixes = any(self._graph.noise.weight(one) for one in latest_at_map(self._graph, _SEARCHED))
+        from_map = (one for one in latest_at_map(self._graph, _SEARCHED) if not isinstance(one, Prior))
+        has_fixes = any(map(self._graph.noise.weight, from_map))
         return has_fixes or len(self._graph.landmarks()) > 1
 
     def unverified(self, rejected: Observation) -> list[Observation]:
