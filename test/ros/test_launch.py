@@ -82,6 +82,14 @@ def test_the_node_runs_in_a_namespace_with_its_own_tf(network):
     stop(program)
 
 
+def test_a_landmarks_file_is_added_to_the_configuration(network):
+    config = parameter_file(network.folder / 'c.yaml', sources={'odom': ODOM, 'dock': {'role': 'landmark'}})
+    landmarks = parameter_file(network.folder / 'landmarks.yaml', landmarks={'dock': {'xyz': [1, 2, 0]}})
+    program = launch(network, 'pose_graph.launch.py', f'config:={config}', f'landmarks:={landmarks}')
+    assert network.parameters('/pose_graph')[0]['landmarks.dock.xyz'] == [1, 2, 0]
+    stop(program)
+
+
 @pytest.mark.parametrize(
     'words',
     [
