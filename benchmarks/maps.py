@@ -1,4 +1,4 @@
-"""Surveys and saved maps in the simulated warehouse: python benchmarks/maps.py [honesty] [wrong_surveys] [flat]"""
+"""Surveys and saved maps in the simulated warehouse: python benchmarks/maps.py [PART ...]"""
 
 import sys
 import tempfile
@@ -16,7 +16,7 @@ import yaml
 
 from se3_manifold.fusion.readings import SECOND
 from se3_manifold.io.landmarks_file import write_landmarks
-from se3_manifold.workbench.scenes.warehouse import Warehouse
+from se3_manifold.workbench.scenes.warehouse import TAGS, Warehouse
 from support import merged
 from warehouse_drives import CLOSURE_SOURCES, NAMES, Drive, make_map, map_closures, survey
 
@@ -65,6 +65,25 @@ def _drives(folder, seed, planar):
         )
 
 
+def three_tags():
+    """The hall has only three tags, of which two are surveyed."""
+    for planar in (True, False):
+        rows = []
+        for seed in range(RUNS):
+            scene = Warehouse(seed=seed, phase=seed / RUNS)
+            events = merged(scene.odometry(), scene.sightings({NAMES[n]: TAGS[NAMES[n]] for n in (7, 2, 4)}))
+            drive = Drive(scene, events, landmarks=survey(2, 4), two_d_mode=planar)
+            live, smoothed = drive.errors()[0][drive.is_ok], drive.errors(drive.smoothed(5))[0]
+            third = np.linalg.norm(drive.queries.landmarks()[NAMES[7]][:3] - TAGS[NAMES[7]].translation)
+            rows.append((np.sqrt(np.mean(live**2)), live.max(), np.sqrt(np.mean(smoothed**2)), smoothed.max(), third))
+        names = ('live RMS', 'live peak', 'smoothed RMS', 'smoothed peak', 'the third tag')
+        figures = zip(names, np.median(rows, axis=0), np.max(rows, axis=0), strict=True)
+        print(
+            'SE(2)' if planar else 'SE(3)',
+            ', '.join(f'{name} {mid:.2f} (worst {top:.2f}) m' for name, mid, top in figures),
+        )
+
+
 def wrong_surveys():
     for metres in (0.0, 0.3, 0.5, 1.0):
         outcomes = Counter()
@@ -84,7 +103,7 @@ def flat():
         events = list(scene.events())
         drive, times = Drive(scene, (), map_file=f'{folder}/map.db'), []
         for half_hour, part in groupby(events, lambda one: (one.arrival - scene.start) // (1800 * SECOND)):
-            drive.estimates.clear(), drive.healths.clear()
+            drive.estimates, drive.healths = [], []
             started = time.process_time()
             drive.feed(part)
             times.append(time.process_time() - started)
@@ -95,4 +114,4 @@ def flat():
 
 
 if __name__ == '__main__':
-    run_parts([honesty, wrong_surveys, flat], sys.argv[1:])
+    run_parts([honesty, three_tags, wrong_surveys, flat], sys.argv[1:])
