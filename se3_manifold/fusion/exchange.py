@@ -189,6 +189,7 @@ class Survey(NamedTuple):
 
     landmarks: Mapping[str, Surveyed]
     is_awaited: bool  # The robot is not localised until it has seen one of them, or something in `map_file`.
+    revision: int  # It changes whenever the rest may have.
 
 
 class Batch(NamedTuple):
@@ -204,7 +205,7 @@ class Batch(NamedTuple):
     new_landmarks: Mapping[str, Array]  # How each one hangs, as `MapReferences` describes it.
     timeline: Timeline
     was_switched_off: bool  # The map is a restored one, and the odometry has not carried on without a break.
-    survey: Survey  # It is the same object until it changes.
+    survey: Survey
     disabled: tuple[str, ...] = ()  # The sources that the user has switched off.
 
 

@@ -152,6 +152,8 @@ def test_every_record_that_crosses_is_frozen_plain_data_and_pickling_it_changes_
         assert_same_apart_as_together(*every_role(planar), wire, tmp_path / str(planar))
     twist = {'role': 'odometry', 'message': 'geometry_msgs/TwistStamped'}
     Apart(configure({'odom': twist}), wire=wire).feed([event('odom', 0, frame_id='')]).finish()
+    surveyed = configure({'odom': ODOM, 'tag': {'role': 'landmark'}}, landmarks={'tag': {'xyz': [1, 2, 0]}})
+    Apart(surveyed, wire=wire).feed([event('odom', 0)]).finish()
     frozen = Drive(('odom', 'pose'), (Fault('frozen', 'pose', 2),), seconds=5)
     Apart(configure(**frozen.parameters), wire=wire).feed(frozen.events()).finish()
     turning = ImuDrive(20, lambda seconds: (1, 0, 0, 0, 0, 0.5 * np.sin(seconds)))

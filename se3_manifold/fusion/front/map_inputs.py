@@ -32,7 +32,7 @@ class MapInputs:
     ) -> None:
         self.epoch, self._config, self.sources = epoch, config, config.all_sources
         self._references, self._frames, self._notices = MapReferences(config, notices), frames, notices
-        self._survey, self._survey_revision = survey_of(config, frames, notices), frames.revision
+        self._survey = survey_of(config, frames, notices)
         self.odometries = {
             name: OdometrySource(name, config, frames, statuses[name], notices) for name in config.odometries
         }
@@ -69,9 +69,8 @@ class MapInputs:
 
     @property
     def survey(self) -> Survey:
-        if self._survey_revision != self._frames.revision:
+        if self._survey.revision != self._frames.revision:
             self._survey = survey_of(self._config, self._frames, self._notices)
-            self._survey_revision = self._frames.revision
         return self._survey
 
     def has_work_for_back_end(self) -> bool:

@@ -30,7 +30,7 @@ def survey_of(config: FusionConfig, frames: Frames, notices: Notices) -> Survey:
         if given.xyz:
             pose = SE3.from_ypr([*given.xyz, *reversed(given.rpy or (0, 0, 0))])._values
             landmarks[name] = _surveyed(pose, given, has_orientation=bool(given.rpy))
-    return Survey(landmarks, is_awaited or config.has_known_places)
+    return Survey(landmarks, is_awaited or config.has_known_places, frames.revision)
 
 
 def _surveyed(pose: Array, given: LandmarkConfig | None, has_orientation: bool) -> Surveyed:

@@ -45,7 +45,8 @@ class Anchoring:
         self, graph: FactorGraph, trajectory: Trajectory, gauge: Gauge, atlas: Atlas, notices: Notices
     ) -> None:
         self._graph, self._trajectory, self._gauge, self._atlas = graph, trajectory, gauge, atlas
-        self._ties, self._survey = Ties(graph, gauge, atlas), Survey({}, is_awaited=False)
+        self._ties = Ties(graph, gauge, atlas)
+        self._survey_revision: int | None = None
         self.objections = Objections(graph, atlas, self._ties, notices)
         self._is_confirmed = self._has_fix = self._has_news = False
         self._tried_at = NO_STAMP
@@ -57,8 +58,8 @@ class Anchoring:
 
     def take_survey(self, survey: Survey) -> None:
         """Only takes note. `follow_survey` does the work."""
-        if survey is not self._survey:
-            self._survey, self._atlas.surveyed, self._has_news = survey, survey.landmarks, True
+        if survey.revision != self._survey_revision:
+            self._survey_revision, self._atlas.surveyed, self._has_news = survey.revision, survey.landmarks, True
             self._gauge.awaits_anchors = survey.is_awaited
 
     def restore(self) -> None:
