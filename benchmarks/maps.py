@@ -1,4 +1,4 @@
-"""Surveys and saved maps in the simulated warehouse: python benchmarks/maps.py [PART ...]"""
+"""Surveys, saved maps and moving mounts in simulation: python benchmarks/maps.py [PART ...]"""
 
 import sys
 import tempfile
@@ -14,10 +14,13 @@ from common import resident_megabytes, run_parts
 import numpy as np
 import yaml
 
+from panning import STDDEV, Head
 from se3_manifold.fusion.readings import SECOND
+from se3_manifold.fusion.roles import TF_MSG
 from se3_manifold.io.landmarks_file import write_landmarks
+from se3_manifold.workbench.replay import replay
 from se3_manifold.workbench.scenes.warehouse import TAGS, Warehouse
-from support import merged
+from support import ODOM, Track, configure, merged
 from warehouse_drives import CLOSURE_SOURCES, NAMES, Drive, make_map, map_closures, survey
 
 RUNS = 30
@@ -113,5 +116,26 @@ def flat():
             )
 
 
+def panning():
+    """The same drives are replayed from bags, with the camera's head at rest and swinging."""
+    tags = {'topic': '/tf', 'role': 'landmark', 'message': TF_MSG, 'child': 'tag*', 'stddev': STDDEV.tolist()}
+
+    def score(head):
+        with tempfile.TemporaryDirectory() as name:
+            folder = Path(name)
+            bag = head.write(folder / 'bag', head.events(head.sightings(source='tf')))
+            replay(bag, configure({'odom': ODOM, 'tags': tags}, two_d_mode=head.planar), folder)
+            return head.score(Track.read(folder / 'live.csv'))
+
+    for planar in (True, False):
+        fixed, pans = (np.array([score(Head(seed, 30, planar, swing)) for seed in range(RUNS)]) for swing in (0, 1))
+        print(
+            'SE(2)' if planar else 'SE(3)',
+            'fixed: RMS {:.4f} m, NEES {:.2f};'.format(*fixed.mean(axis=0)),
+            'panning: RMS {:.4f} m, NEES {:.2f};'.format(*pans.mean(axis=0)),
+            f'worst ratio {np.max(pans[:, 0] / fixed[:, 0]):.2f}',
+        )
+
+
 if __name__ == '__main__':
-    run_parts([honesty, three_tags, wrong_surveys, flat], sys.argv[1:])
+    run_parts([honesty, three_tags, wrong_surveys, flat, panning], sys.argv[1:])

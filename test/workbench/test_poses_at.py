@@ -103,15 +103,17 @@ def test_in_a_cameras_frame_it_is_the_batch_solution_and_near_it_where_the_graph
     options = {'sources': {'odom': ODOM, 'loop_closure': CLOSURES}, 'sensors': {'camera': CAMERA}}
 
     track, whole = replay_at(events, stamps, '--frame', 'camera', **options)
+    sparse, thinned = replay_at(events, stamps, '--frame', 'camera', max_poses=40, **options)
+    for one, summary in ((track, whole), (sparse, thinned)):
+        assert one.stamps.tolist() == stamps
+        print('{} poses: {:.3f} sigma, covariance x{:.3f} to x{:.3f}'.format(summary['poses'], *against(one, best)))
+
     sigmas, lowest, highest = against(track, best)
-    assert track.stamps.tolist() == stamps
     assert sigmas < 0.05
     assert 0.9 < lowest <= highest < 1.1
 
-    track, thinned = replay_at(events, stamps, '--frame', 'camera', max_poses=40, **options)
-    sigmas, lowest, _ = against(track, best)
+    sigmas, lowest, _ = against(sparse, best)
     assert thinned['poses'] < whole['poses'] / 2
-    assert track.stamps.tolist() == stamps
     assert sigmas < 0.6  # Thinning loses information, and the covariance allows for that.
     assert lowest > 0.7
 
