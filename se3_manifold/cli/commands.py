@@ -10,14 +10,14 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
-from se3_manifold.cli.outputs import Named, check_apart, check_outputs, same_file
+from se3_manifold.cli.outputs import Named, check_apart, check_outputs
 from se3_manifold.errors import InputError
 from se3_manifold.fusion.config import FusionConfig
 from se3_manifold.fusion.status import INFO, OK
 from se3_manifold.io.bag_files import files_of
 from se3_manifold.io.parameters import read_config
 from se3_manifold.io.stamps import read_stamps
-from se3_manifold.io.text import replacing
+from se3_manifold.io.text import replacing, same_file
 from se3_manifold.io.trajectories import kitti_time_files
 
 # What `replay` writes. With --no-report, it deletes the last.

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from se3_manifold.errors import InputError
 from se3_manifold.io.bag_files import format_of, storage_files
-from se3_manifold.io.text import partial_of
+from se3_manifold.io.text import partial_of, same_file
 
 Named = tuple[str, str | Path | None]  # What the user knows a file as, and its path if it was given.
 _SQLITE_LOGS = ('-wal', '-shm', '-journal')  # Files with these endings belong to the database beside them.
@@ -29,12 +29,6 @@ def check_apart(output: Named, others: Iterable[Named]) -> None:
     for other_name, other in others:
         if path and other and (same_file(path, other) or same_file(partial_of(Path(path)), other)):
             raise InputError(f'{path}: {name} would replace {other_name} ({other}). Write it somewhere else.')
-
-
-def same_file(one: str | Path, other: str | Path) -> bool:
-    """Through links of both kinds, and whether or not the file exists yet."""
-    one, other = os.path.realpath(one), os.path.realpath(other)
-    return one == other or (os.path.exists(one) and os.path.exists(other) and os.path.samefile(one, other))
 
 
 def _recording_at(path: Path) -> str:

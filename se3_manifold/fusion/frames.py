@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from se3_manifold.fusion.config import SensorConfig
+from se3_manifold.fusion.exchange import Placement
 from se3_manifold.fusion.readings import IDENTITY, Dropped, Estimate, Reading
 from se3_manifold.fusion.status import WARNING, Notices
 from se3_manifold.fusion.tf_tree import Joint
@@ -27,6 +28,10 @@ class Transform(NamedTuple):
     pose: Array
     covariance: Array  # Of a right perturbation.
     uncertain_frame: str  # The last frame on the way whose mount has a stddev, or ''.
+
+
+# base_T_frame, and the mounts whose estimate in the graph would correct that, the nearest first.
+Mounting = tuple[Transform, tuple[Placement, ...]]
 
 
 class _Step(NamedTuple):

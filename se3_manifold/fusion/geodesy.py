@@ -15,7 +15,7 @@ _LATITUDE_ROUNDS = 6
 _HEIGHT_ROUNDS = 4  # Each round shrinks the error in height 8,000 times at 100 km from the datum, and more nearer by.
 
 
-class Place(NamedTuple):
+class GeoPoint(NamedTuple):
     """A point on the Earth: degrees north and east, and metres above the ellipsoid."""
 
     latitude: float
@@ -47,12 +47,12 @@ def _map_axes(datum: DatumConfig) -> Array:
     return np.array([[cos, sin, 0.0], [-sin, cos, 0.0], [0.0, 0.0, 1.0]])
 
 
-def point_of(datum: DatumConfig, place: Place) -> Array:
+def point_of(datum: DatumConfig, place: GeoPoint) -> Array:
     """Its x, y and z in the map."""
     return _map_axes(datum) @ east_north_up(datum, *place)
 
 
-def place_of(datum: DatumConfig, point: Array) -> Place:
+def place_of(datum: DatumConfig, point: Array) -> GeoPoint:
     """The inverse of `point_of`. The longitude is from -180 to 180."""
     origin, axes = _earth_centred(datum.latitude, datum.longitude, datum.altitude)
     x, y, z = (origin + point @ _map_axes(datum) @ axes).tolist()
@@ -63,10 +63,10 @@ def place_of(datum: DatumConfig, point: Array) -> Place:
         latitude = math.atan2(z + _ECCENTRICITY2 * sin * _RADIUS / math.sqrt(1 - _ECCENTRICITY2 * sin**2), from_axis)
     sin, cos = math.sin(latitude), math.cos(latitude)
     altitude = from_axis * cos + z * sin - _RADIUS * math.sqrt(1 - _ECCENTRICITY2 * sin**2)
-    return Place(math.degrees(latitude), math.degrees(math.atan2(y, x)), altitude)
+    return GeoPoint(math.degrees(latitude), math.degrees(math.atan2(y, x)), altitude)
 
 
-def level_place_of(datum: DatumConfig, x: float, y: float) -> Place:
+def level_place_of(datum: DatumConfig, x: float, y: float) -> GeoPoint:
     """The place at the datum's altitude that has this x and y. The Earth curves away below the map's plane."""
     z = 0.0
     for _ in range(_HEIGHT_ROUNDS):
@@ -75,7 +75,7 @@ def level_place_of(datum: DatumConfig, x: float, y: float) -> Place:
     return place._replace(altitude=datum.altitude)
 
 
-def map_to_local_axes(datum: DatumConfig, place: Place) -> Array:
+def map_to_local_axes(datum: DatumConfig, place: GeoPoint) -> Array:
     """The rotation that takes a direction in the map to east, north and up at this place."""
     at_datum = _earth_centred(datum.latitude, datum.longitude, datum.altitude)[1]
     return _earth_centred(*place)[1] @ (_map_axes(datum) @ at_datum).T

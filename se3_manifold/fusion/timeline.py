@@ -57,6 +57,10 @@ class Timeline:
             options.append(unjumped)
         return min((one for one in options if one is not None), key=lambda one: abs(one - present), default=NO_STAMP)
 
+    def showed(self, stamp: int, time: int) -> bool:
+        """Whether the clock showed this stamp at the time that `time_of_past` gave. It may have jumped first."""
+        return len(self.stretches) < 2 or bool(self.stamps_of(time) == stamp)
+
     def time_of_past(self, stamp: int, present: int) -> int:
         """The map time of a stamp that a closure names: in the latest stretch that covers it."""
         time = stamp + self.offset if len(self.stretches) < 2 else self._find(stamp, present)

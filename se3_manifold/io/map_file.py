@@ -18,7 +18,8 @@ from se3_manifold.fusion.readings import NO_STAMP, SECOND
 from se3_manifold.fusion.records import Saved
 from se3_manifold.fusion.roles import LOOP_CLOSURE
 from se3_manifold.io.state import Store
-from se3_manifold.io.state_reader import DAMAGE, DAMAGE_CURE, is_own_file, log_of, read_state
+from se3_manifold.io.state_reader import DAMAGE, DAMAGE_CURE, is_marked_as_state_file, log_of, read_state
+from se3_manifold.io.text import same_file
 
 _COMMIT_EVERY = 60 * SECOND  # Of the bag. What is not committed waits in memory.
 
@@ -38,7 +39,7 @@ def opened_map(config: FusionConfig) -> Iterator[tuple[FusionConfig, KnownMap | 
 
 
 def _read(config: FusionConfig, path: Path, history: Store) -> tuple[FusionConfig, KnownMap]:
-    if config.state_file and _is_same_file(path, Path(config.state_file).expanduser()):
+    if config.state_file and same_file(path, Path(config.state_file).expanduser()):
         raise InputError(f'{path} is also the state_file, which is written. Give state_file another path, or none.')
     if not path.is_file():
         raise InputError(f'{path} {"is not a file" if path.exists() else "does not exist"}.')
@@ -59,10 +60,6 @@ def _read(config: FusionConfig, path: Path, history: Store) -> tuple[FusionConfi
         return config, known_map_of(saved, history)
     except DAMAGE as error:
         raise InputError(f'{path} cannot be used: {error}') from None
-
-
-def _is_same_file(one: Path, other: Path) -> bool:
-    return one.resolve() == other.resolve() or (one.exists() and other.exists() and one.samefile(other))
 
 
 def _with_datum(config: FusionConfig, saved: Saved, path: Path) -> FusionConfig:
@@ -119,7 +116,7 @@ class MapWriter:
     def _check_former(self) -> None:
         if not self._path.exists():
             return
-        if not self._path.is_file() or (self._path.stat().st_size and not is_own_file(self._path)):
+        if not self._path.is_file() or (self._path.stat().st_size and not is_marked_as_state_file(self._path)):
             raise InputError(f'{self._name}: this is not a state file, and --save-map would destroy it.')
         with open(self._path, 'rb') as former:
             try:

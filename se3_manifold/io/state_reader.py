@@ -30,8 +30,8 @@ def is_state_file(path: str | Path) -> bool:
         return stream.read(len(_MAGIC)) == _MAGIC
 
 
-def is_own_file(path: Path) -> bool:
-    """Whether it is marked as a state file. A db3 bag is an SQLite file too."""
+def is_marked_as_state_file(path: Path) -> bool:
+    """Stricter than `is_state_file`, which a db3 bag passes too, since it is an SQLite file."""
     with open(path, 'rb') as stream:
         header = stream.read(_APPLICATION_ID_AT + 4)
     return header.startswith(_MAGIC) and header[_APPLICATION_ID_AT:] == APPLICATION_ID.to_bytes(4, 'big')

@@ -38,6 +38,12 @@ def read_lines(path: str | Path, max_bytes: int) -> Iterator[str]:
         raise InputError(f'{path}: cannot be read: {getattr(error, "strerror", None) or error}.') from None
 
 
+def same_file(one: str | Path, other: str | Path) -> bool:
+    """Through links of both kinds, and whether or not the file exists yet."""
+    one, other = os.path.realpath(one), os.path.realpath(other)
+    return one == other or (os.path.exists(one) and os.path.exists(other) and os.path.samefile(one, other))
+
+
 def partial_of(target: Path) -> Path:
     """Where `replacing` writes first."""
     return target.with_name(f'.{target.name}.partial')

@@ -14,7 +14,7 @@ from sensor_msgs.msg import NavSatFix, NavSatStatus
 from se3_manifold.fusion.config import DatumConfig
 from se3_manifold.fusion.covariances import UNKNOWN_POSITION
 from se3_manifold.fusion.front.frontend import Frontend
-from se3_manifold.fusion.geodesy import Place, level_place_of, map_to_local_axes, place_of, point_of
+from se3_manifold.fusion.geodesy import GeoPoint, level_place_of, map_to_local_axes, place_of, point_of
 from se3_manifold.fusion.readings import Estimate
 from se3_manifold.fusion.status import INFO, WARNING
 from se3_manifold.geometry.arrays import Array, sandwich
@@ -30,7 +30,7 @@ _SAME_LEVEL = 100.0
 # A response cannot say that it failed. NaN alone will not do: Nav2's costmap casts it to cell 0, and plans to that
 # corner. It does refuse a coordinate that lies below its origin.
 _NO_POINT = (math.nan, -math.inf, math.nan)
-_NO_PLACE = Place(math.nan, math.nan, math.nan)
+_NO_PLACE = GeoPoint(math.nan, math.nan, math.nan)
 
 
 class _Gated(ReentrantCallbackGroup):
@@ -97,7 +97,7 @@ class Earth:
 
     def _from_ll(self, request: Any, response: Any) -> Any:
         asked, answer = request.ll_point, response.map_point
-        place = Place(asked.latitude, asked.longitude, asked.altitude)
+        place = GeoPoint(asked.latitude, asked.longitude, asked.altitude)
         if (point := self._point_of(place)) is None:
             self._note_refusal('fromLL', 'latitude {:g}, longitude {:g}, altitude {:g}'.format(*place))
         answer.x, answer.y, answer.z = _NO_POINT if point is None else point.tolist()
@@ -116,7 +116,7 @@ class Earth:
         text = f'{what} is no place within {_REACH / 1000:g} km of the datum, so the answer is not a number.'
         self._front.notices.note(service, 'no_place', WARNING, text)
 
-    def _point_of(self, place: Place) -> Array | None:
+    def _point_of(self, place: GeoPoint) -> Array | None:
         if (datum := self._front.datum) is None:
             return None
         if place.altitude == 0 or math.isnan(place.altitude):
@@ -127,7 +127,7 @@ class Earth:
             return None
         return np.array([*point[:2], 0.0]) if self._planar else point
 
-    def _place_of(self, datum: DatumConfig, point: Array) -> Place:
+    def _place_of(self, datum: DatumConfig, point: Array) -> GeoPoint:
         return level_place_of(datum, *point[:2].tolist()) if self._planar else place_of(datum, point)
 
     def _ground_altitude(self, datum: DatumConfig) -> float:

@@ -12,8 +12,9 @@ from nav_msgs.msg import Path
 from rclpy.node import Node
 
 from se3_manifold.fusion.back.queries import Queries
+from se3_manifold.fusion.frames import Mounting
 from se3_manifold.fusion.front.frontend import Frontend
-from se3_manifold.fusion.front.mountings import Mounting, Mountings
+from se3_manifold.fusion.front.mountings import Mountings
 from se3_manifold.fusion.readings import NO_STAMP, OTHER_CLOCK, SECOND, Dropped, format_stamp
 from se3_manifold.fusion.solver_thread import SolverThread
 from se3_manifold.fusion.status import ERROR, INFO, WARNING
@@ -208,7 +209,7 @@ class Keyframes:
         if horizon == NO_STAMP or 0 < stamp + timeline.offset - horizon <= _AHEAD:
             return NO_STAMP
         found = timeline.time_of_past(stamp, horizon)
-        if found < 0 or (len(timeline.stretches) > 1 and timeline.stamps_of(found) != stamp):  # The clock jumped first.
+        if found < 0 or not timeline.showed(stamp, found):
             raise Dropped('outside_history')
         if found - horizon > OTHER_CLOCK:
             text = f'the keyframe at {format_stamp(stamp)} waits far ahead of the odometry. Are both on one clock?'

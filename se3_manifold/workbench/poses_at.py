@@ -6,7 +6,8 @@ import numpy as np
 
 from se3_manifold.errors import InputError
 from se3_manifold.fusion.engine import Engine
-from se3_manifold.fusion.front.mountings import Mounting, Mountings
+from se3_manifold.fusion.frames import Mounting
+from se3_manifold.fusion.front.mountings import Mountings
 from se3_manifold.fusion.readings import NO_STAMP, Dropped, Estimate, format_stamp
 from se3_manifold.fusion.status import WARNING
 from se3_manifold.fusion.tf_tree import LONGEST_WAIT

@@ -26,6 +26,12 @@ class Event(NamedTuple):
     reading: Reading
 
 
+def truth_events(stamps: Array, poses: SE3) -> Iterator[Event]:
+    """The base's true poses in the map, for /ground_truth."""
+    for stamp, pose in zip(stamps.tolist(), poses._values, strict=True):
+        yield Event(stamp, 'ground_truth', Reading(stamp, 'map', '', tuple(pose), NO_COVARIANCE, NO_COVARIANCE))
+
+
 @dataclass(frozen=True)
 class Scenario:
     seed: int = 0
@@ -79,11 +85,7 @@ class Scenario:
         from se3_manifold.io.bag_writer import write_bag
 
         stamps = START + np.arange(int(self.seconds * 10) + 1) * SECOND // 10
-        truth = (
-            Event(stamp, 'ground_truth', Reading(stamp, 'map', '', tuple(pose), NO_COVARIANCE, NO_COVARIANCE))
-            for stamp, pose in zip(stamps.tolist(), self.truth(stamps)._values, strict=True)
-        )
-        events = heapq.merge(*streams, truth, key=lambda event: event.arrival)
+        events = heapq.merge(*streams, truth_events(stamps, self.truth(stamps)), key=lambda event: event.arrival)
         write_bag(path, {**kinds, 'ground_truth': POSE_MSG}, events)
 
     def _random(self, stream: int) -> np.random.Generator:

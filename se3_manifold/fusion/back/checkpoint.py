@@ -38,11 +38,8 @@ class Checkpoint:
 
     def receive(self, batch: Batch) -> None:
         if batch.new_landmarks or batch.datum != self._graph.datum or batch.timeline != self._trajectory.timeline:
-            self._graph.datum, self._trajectory.timeline, self._references_are_saved = (
-                batch.datum,
-                batch.timeline,
-                False,
-            )
+            self._graph.datum, self._trajectory.timeline = batch.datum, batch.timeline
+            self._references_are_saved = False
             self._graph.hangings.update(batch.new_landmarks)
         for measurement in batch.measurements if self._archive.durable else ():
             self._remember(measurement.source, measurement.fingerprint)

@@ -106,6 +106,10 @@ class FactorGraph:
     def places(self) -> list[Place]:
         return [key for key in self._vertices if isinstance(key, Place)]
 
+    def evidence_at(self, key: Key) -> Iterator[Factor]:
+        """Its factors in use, apart from priors: what has been seen of it, and what thinning has left of that."""
+        return (one for one in self.factors_at(key) if not isinstance(one, Prior) and self.noise.weight(one))
+
     def observations_among(self, serials: Iterable[int]) -> list[Observation]:
         """Those that are still in the graph."""
         return [self.observations[serial] for serial in serials if serial in self.observations]

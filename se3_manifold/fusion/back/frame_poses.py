@@ -7,14 +7,12 @@ import numpy as np
 
 from se3_manifold.fusion.back.factor_graph import FactorGraph
 from se3_manifold.fusion.exchange import Placement
-from se3_manifold.fusion.frames import Transform
+from se3_manifold.fusion.frames import Mounting
 from se3_manifold.fusion.keys import Mount
 from se3_manifold.fusion.records import Prior
 from se3_manifold.geometry.arrays import Array, sandwich, skew, transpose
 from se3_manifold.geometry.poses import SE3
 
-# base_T_frame as the front end knows it, and the mounts whose estimate would correct that, the nearest first.
-Mounting = tuple[Transform, tuple[Placement, ...]]
 _SAME_MOUNT = 1e-9  # Metres, or parts of a quaternion. Configured mounts that differ by less were rounded differently.
 
 

@@ -8,7 +8,6 @@ from se3_manifold.fusion.back.factor_graph import FactorGraph
 from se3_manifold.fusion.exchange import Surveyed
 from se3_manifold.fusion.keys import Landmark
 from se3_manifold.fusion.readings import IDENTITY, NO_STAMP, UNUSED_VARIANCE, rotation_of
-from se3_manifold.fusion.records import Prior
 from se3_manifold.geometry import pose_ops
 from se3_manifold.geometry.arrays import Array, sandwich
 
@@ -28,8 +27,7 @@ def present_places(graph: FactorGraph) -> dict[str, Landmark]:
     """Where each landmark is now. One that has a twin is left out, since a sighting does not say which it is of."""
     stays: dict[str, dict[Landmark, _Stay]] = {}
     for key in graph.landmarks():
-        factors = [one for one in graph.factors_at(key) if graph.noise.weight(one) and not isinstance(one, Prior)]
-        if factors:
+        if factors := list(graph.evidence_at(key)):
             stamps = [knot.stamp for factor in factors for knot in factor.knots] or [NO_STAMP]
             stays.setdefault(key.name, {})[key] = _Stay(min(stamps), max(stamps))
     places = {}

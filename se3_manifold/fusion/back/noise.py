@@ -139,10 +139,8 @@ class NoiseModels:
             if (theirs := of_map.get(name)) and _is_of_same_kind(theirs, ours := self[name]):
                 ours.scales = np.maximum(theirs.scales, 1.0)
                 if theirs.persistent_share:
-                    ours.persistent_share, ours.correlation_distance = (
-                        theirs.persistent_share,
-                        theirs.correlation_distance,
-                    )
+                    ours.persistent_share = theirs.persistent_share
+                    ours.correlation_distance = theirs.correlation_distance
                     ours.correlation_time = ours.correlation_time or theirs.correlation_time
 
     def _unit_scales(self, for_odometry: bool) -> Array:

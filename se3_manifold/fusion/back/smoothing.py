@@ -9,9 +9,10 @@ from se3_manifold.fusion.back.bridges import Bridges, tied_poses
 from se3_manifold.fusion.back.coverage import bridges_to
 from se3_manifold.fusion.back.factor_graph import FactorGraph, Marginals
 from se3_manifold.fusion.back.following import Follower
-from se3_manifold.fusion.back.frame_poses import Mounting, Mounts, fixed_axes
+from se3_manifold.fusion.back.frame_poses import Mounts, fixed_axes
 from se3_manifold.fusion.back.gauge import Gauge
 from se3_manifold.fusion.back.trajectory import Trajectory
+from se3_manifold.fusion.frames import Mounting
 from se3_manifold.fusion.readings import NO_STAMP, Dropped
 from se3_manifold.geometry.arrays import Array, sandwich
 from se3_manifold.geometry.poses import SE3
@@ -72,4 +73,4 @@ class Smoother:
             time = timeline.time_of_past(stamp, self._trajectory.horizon)
         except Dropped:
             return NO_STAMP
-        return time if len(timeline.stretches) < 2 or timeline.stamps_of(time) == stamp else NO_STAMP
+        return time if timeline.showed(stamp, time) else NO_STAMP

@@ -95,10 +95,8 @@ class Frontend:
         Call it too after giving joints to `frames`.
         """
         estimates = []
-        has_new_joints, self._joints_tried = (
-            self._joints_tried != self.frames.joint_revision,
-            self.frames.joint_revision,
-        )
+        has_new_joints = self._joints_tried != self.frames.joint_revision
+        self._joints_tried = self.frames.joint_revision
         if self.frames.add_all(transforms, self.notices) or has_new_joints:
             for unplaced in self._unplaced.values():
                 recent = [held for held in unplaced if abs(self.now - held.now) < _UNPLACED_TIME]

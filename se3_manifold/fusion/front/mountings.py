@@ -2,12 +2,9 @@
 
 from se3_manifold.fusion.config import FusionConfig
 from se3_manifold.fusion.exchange import Placement
-from se3_manifold.fusion.frames import Frames, Transform
+from se3_manifold.fusion.frames import Frames, Mounting, Transform
 from se3_manifold.fusion.front.placements import placement_of
 from se3_manifold.fusion.keys import Mount
-
-# base_T_frame, and the mounts whose estimate in the graph would correct that, the nearest first.
-Mounting = tuple[Transform, tuple[Placement, ...]]
 
 
 class Mountings:

@@ -74,7 +74,8 @@ def heading_at(time: int, frames: Frames) -> Heading:
     if apart > _NEAR_ESTIMATE or not nearest.localised:
         return NO_HEADING
     turn = extent_of(pose_ops.between(before.pose, after.pose))[1] * apart / (after.map_time - before.map_time)
-    return Heading(_rotation(nearest.pose), float(nearest.covariance[21::7].sum()) + turn**2)
+    variance = nearest.covariance.reshape(6, 6)[3:, 3:].trace()
+    return Heading(_rotation(nearest.pose), float(variance) + turn**2)
 
 
 def from_vertex(reach: Reach, seen: Array, pose: Array, whitener: Array) -> tuple[Array, Array]:

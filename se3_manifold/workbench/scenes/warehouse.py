@@ -13,7 +13,7 @@ from se3_manifold.fusion.roles import POSE_MSG
 from se3_manifold.geometry.arrays import Array
 from se3_manifold.geometry.poses import SE3
 from se3_manifold.workbench.scenes.robot import ROBOT_KINDS
-from se3_manifold.workbench.simulation import START, Event
+from se3_manifold.workbench.simulation import START, Event, truth_events
 
 CAMERA = 'camera_optical'
 BASE_T_CAMERA = SE3.from_ypr([0.25, 0.0, 0.6, -math.pi / 2, 0.0, -math.pi / 2])  # It looks ahead.
@@ -28,6 +28,7 @@ _ODOMETRY_RATE, _CAMERA_RATE, _TRUTH_RATE = 20, 5, 10  # Hz.
 _RANGE, _HALF_VIEW = 5.0, 0.65  # Metres and radians within which a tag is seen.
 _SIGHTING_STDDEV = (0.02, 0.02, 0.03, 0.02, 0.02, 0.02)  # Metres and radians, along and about the tag's axes.
 _ODOMETRY_DELAY, _CAMERA_DELAY = SECOND // 200, SECOND // 15
+_CAMERA_PHASE = SECOND // 77  # So that no image has a stamp of the odometry.
 
 
 @dataclass(frozen=True)
@@ -63,7 +64,7 @@ class Warehouse:
             pose = pose @ steps[index]
 
     def sightings(self, tags: dict[str, SE3] = TAGS) -> Iterator[Event]:
-        stamps, random = self._stamps(_CAMERA_RATE)[:-1] + SECOND // 77, self._random(1)
+        stamps, random = self._stamps(_CAMERA_RATE)[:-1] + _CAMERA_PHASE, self._random(1)
         camera_T_map, found = (self.truth(stamps) @ BASE_T_CAMERA).inverse(), []
         for name, map_T_tag in tags.items():
             seen = camera_T_map @ map_T_tag
@@ -81,10 +82,7 @@ class Warehouse:
 
         mount = Reading(self.start, 'base_link', CAMERA, tuple(BASE_T_CAMERA._values), NO_COVARIANCE, NO_COVARIANCE)
         stamps = self._stamps(_TRUTH_RATE)
-        truth = (
-            Event(stamp, 'ground_truth', Reading(stamp, 'map', '', tuple(pose), NO_COVARIANCE, NO_COVARIANCE))
-            for stamp, pose in zip(stamps.tolist(), self.truth(stamps)._values, strict=True)
-        )
+        truth = truth_events(stamps, self.truth(stamps))
         on_tf = (event._replace(source='tf') for event in self.events())
         streams = [Event(self.start, 'tf_static', mount)], on_tf, self.odometry(), truth
         write_bag(path, {**ROBOT_KINDS, 'ground_truth': POSE_MSG}, heapq.merge(*streams, key=lambda one: one.arrival))

@@ -13,7 +13,6 @@ from se3_manifold.fusion.back.gauge import Gauge
 from se3_manifold.fusion.exchange import Surveyed
 from se3_manifold.fusion.keys import Landmark, Place
 from se3_manifold.fusion.readings import IDENTITY, UNUSED_VARIANCE, rotation_of
-from se3_manifold.fusion.records import Prior
 from se3_manifold.geometry import pose_ops
 from se3_manifold.geometry.arrays import Array
 
@@ -41,7 +40,7 @@ class Anchor(NamedTuple):
 
 def has_orientation(graph: FactorGraph, key: Known) -> bool:
     """Whether what has been seen of it says how it is turned."""
-    factors = (one for one in graph.factors_at(key) if not isinstance(one, Prior) and graph.noise.weight(one))
+    factors = graph.evidence_at(key)
     return any(
         graph.noise.information(one)[graph.space :, graph.space :].trace() > _TELLING_INFORMATION for one in factors
     )

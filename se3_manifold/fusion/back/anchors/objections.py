@@ -81,7 +81,7 @@ class Objections:
     def _rests_on_little(self) -> bool:
         """Closures may be false, and a tag's first sighting is the likeliest to be misread or flipped."""
         ties = self._ties
-        seen = [one for key in ties.anchors if isinstance(key, Landmark) for one in ties.evidence_of(key)]
+        seen = [one for key in ties.anchors if isinstance(key, Landmark) for one in self._graph.evidence_at(key)]
         return len(seen) < 2 and all(isinstance(one, Observation) for one in seen)
 
     def _is_outvoted(self, rival: Landmark) -> bool:
@@ -91,7 +91,7 @@ class Objections:
         return is_followed and ties.votes(ties.anchors) >= MAJORITY
 
     def _stamps_seen(self, key: Known) -> list[int]:
-        return [knot.stamp for one in self._ties.evidence_of(key) for knot in one.knots]
+        return [knot.stamp for one in self._graph.evidence_at(key) for knot in one.knots]
 
 
 def _origin(anchor: Anchor) -> str:

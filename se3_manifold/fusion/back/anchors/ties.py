@@ -1,6 +1,6 @@
 """The anchors that have been seen, and the priors by which some of them hold their vertices."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from itertools import islice
 
 import numpy as np
@@ -12,7 +12,7 @@ from se3_manifold.fusion.back.factor_graph import FactorGraph
 from se3_manifold.fusion.back.gauge import Gauge
 from se3_manifold.fusion.keys import MAP, Landmark, Place
 from se3_manifold.fusion.readings import UNUSED_VARIANCE
-from se3_manifold.fusion.records import Factor, Prior, PriorKind
+from se3_manifold.fusion.records import Prior, PriorKind
 from se3_manifold.geometry import pose_ops
 from se3_manifold.geometry.arrays import Array, sandwich
 
@@ -54,13 +54,8 @@ class Ties:
     def prior_of(self, key: Known) -> Prior:
         return self._priors[subject_of(key)]
 
-    def evidence_of(self, key: Known) -> Iterator[Factor]:
-        """Its observations in use, and what thinning has left of those."""
-        graph = self._graph
-        return (one for one in graph.factors_at(key) if not isinstance(one, Prior) and graph.noise.weight(one))
-
     def is_seen(self, key: Known) -> bool:
-        return next(self.evidence_of(key), None) is not None
+        return next(self._graph.evidence_at(key), None) is not None
 
     def rivals(self) -> list[Known]:
         """Those that are waiting, and have been seen."""
