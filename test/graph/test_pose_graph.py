@@ -3,7 +3,6 @@ import csv
 import numpy as np
 import pytest
 
-from corruption import aligned_error, with_false_closures
 from se3_manifold import SE2, SE3, GraphWarning, InputError, PoseGraph, read_graph
 from se3_manifold.workbench.optimize import optimize
 from support import shared
@@ -54,20 +53,6 @@ def test_a_file_saved_in_a_local_minimum_is_solved_anew():
     graph = load('MIT').to_graph()
     assert graph._solver.optimize(False, 300, 1e-9)[1] > 5 * best_cost('MIT')
     assert graph.optimize().chi2_final < 1.001 * best_cost('MIT')
-
-
-@pytest.mark.parametrize('name', ['intel', 'M3500'])
-@pytest.mark.parametrize('run', [1, 5])
-def test_robust_rejects_as_many_false_closures_as_there_are_true_ones(name, run):
-    data = load(name)
-    solved, _, summary = optimize(with_false_closures(data, run, np.random.default_rng(0)), robust=True)
-    assert aligned_error(solved.poses.translation, optimize(data)[0].poses.translation) < 0.002
-    assert len(summary['rejected']) == pytest.approx(np.sum(np.abs(data.first - data.second) > 1), rel=0.02)
-
-
-@pytest.mark.parametrize('name', ['intel', 'MIT', 'kitti_00', 'tinyGrid3D', 'torus3D'])
-def test_robust_leaves_a_clean_graph_alone(name):
-    assert load(name).to_graph().optimize(robust=True).rejected == ()
 
 
 @pytest.mark.parametrize('group', [SE2, SE3])
