@@ -10,7 +10,8 @@ from se3_manifold.geometry.arrays import Array
 
 SECOND = 1_000_000_000
 DAY = 86_400 * SECOND
-IDENTITY = np.array([0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 1.0])
+NO_POSE = (0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 1.0)  # The `values` of a message that has only a twist.
+IDENTITY = np.array(NO_POSE)
 NO_COVARIANCE = np.zeros(36)
 PLANAR_AXES = [0, 1, 5]
 # Drivers mark an axis that they do not measure with 9999, 1e6, 1e12 or the largest double.

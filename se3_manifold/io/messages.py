@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from se3_manifold.fusion.config import SourceConfig
-from se3_manifold.fusion.readings import IDENTITY, NO_COVARIANCE, SECOND, ImuValues, Reading
+from se3_manifold.fusion.readings import NO_COVARIANCE, NO_POSE, SECOND, ImuValues, Reading
 from se3_manifold.fusion.roles import (
     IMU_MSG,
     NAV_SAT_FIX_MSG,
@@ -17,8 +17,6 @@ from se3_manifold.fusion.roles import (
     TWIST_MSG,
 )
 from se3_manifold.geometry.arrays import Array
-
-_NO_POSE = tuple(IDENTITY.tolist())
 
 
 def _covariance(values: Any) -> Array:
@@ -49,7 +47,7 @@ def _from_twist(kind: str, message: Any) -> Reading:
     else:
         covariance = _covariance(twist.covariance)
     stamp, frame = nanoseconds_of(message.header.stamp), message.header.frame_id.lstrip('/')
-    return Reading(stamp, frame, '', _NO_POSE, NO_COVARIANCE, covariance, twist)
+    return Reading(stamp, frame, '', NO_POSE, NO_COVARIANCE, covariance, twist)
 
 
 def _from_imu(message: Any) -> Reading:

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 from se3_manifold.fusion.frames import Frames
 from se3_manifold.fusion.status import Notices
-from se3_manifold.io.tf_bytes import transforms_in
+from se3_manifold.io.cdr import transforms_in
 from se3_manifold.io.tf_feed import TfFeed
 from se3_manifold.ros.static_frames import StaticFrames
 from se3_manifold.ros.tf_listener import TfListener

@@ -19,9 +19,9 @@ from se3_manifold.fusion.readings import NO_STAMP, OTHER_CLOCK, SECOND, Dropped,
 from se3_manifold.fusion.solver_thread import SolverThread
 from se3_manifold.fusion.status import ERROR, INFO, WARNING
 from se3_manifold.geometry.poses import SE3
+from se3_manifold.io.cdr import path_message
 from se3_manifold.io.messages import nanoseconds_of
 from se3_manifold.ros.inputs import Input, latched, take_queued
-from se3_manifold.ros.markers import path_message
 from se3_manifold.ros.timing import TICK
 
 if TYPE_CHECKING:

@@ -1,28 +1,17 @@
-"""`path` and `graph`, serialised without a Python loop over the poses.
-
-rclpy serialises a message with placeholder elements, and NumPy puts the real ones in their place.
-Every element is a whole number of 8-byte words long, so what follows stays aligned.
-"""
-
-import struct
+"""`path` and `graph`, serialised without a Python loop over the poses."""
 
 import numpy as np
-from geometry_msgs.msg import Point, PoseStamped
+from geometry_msgs.msg import Point
 from nav_msgs.msg import Path
 from rclpy.node import Node
 from rclpy.serialization import serialize_message
 from visualization_msgs.msg import Marker, MarkerArray
 
 from se3_manifold.fusion.back.queries import Queries, View
-from se3_manifold.fusion.readings import SECOND
-from se3_manifold.geometry.arrays import Array
-from se3_manifold.io.messages import set_stamp
+from se3_manifold.io.cdr import PLACEHOLDER, path_message, with_points
 
-_PLACEHOLDER = -1.2345678912345e300  # A coordinate whose bytes occur nowhere else in a message.
 _LINE_WIDTH = 0.04  # Metres: visible on a building's map, and thin beside a robot.
 _DOT_SIZE, _TEXT_HEIGHT = 0.15, 0.3  # Metres: about a tag's size, and legible on the same map.
-# Sizes in CDR, in bytes: the message's own prefix, a stamp, a string's or a list's length, and seven doubles.
-_PREFIX, _STAMP, _LENGTH, _POSE = 4, 8, 4, 56
 _COLOURS = {
     'trajectory': (0.16, 0.47, 0.84),
     'kept': (0.1, 0.69, 0.48),
@@ -59,33 +48,6 @@ class GraphDrawer:
         return _graph_message(view, frame, _landmark_markers(view, frame, self._labels) if self._labels else [])
 
 
-def _aligned(size: int, alignment: int) -> int:
-    return -(-size // alignment) * alignment
-
-
-def path_message(stamps: Array, poses: Array, frame: str) -> Path | bytes:
-    """The second pose is the pattern for the rest, since the first one's padding depends on what precedes it."""
-    path = Path()
-    path.header.frame_id = frame
-    set_stamp(path.header.stamp, int(stamps[-1]))
-    path.poses = [PoseStamped() for _ in stamps[:2]]
-    for stamped, stamp, pose in zip(path.poses, stamps.tolist(), poses.tolist(), strict=False):
-        stamped.header.frame_id = frame
-        set_stamp(stamped.header.stamp, stamp)
-        position, q = stamped.pose.position, stamped.pose.orientation
-        position.x, position.y, position.z, q.x, q.y, q.z, q.w = pose
-    if len(stamps) <= 2:
-        return path
-    data = bytearray(serialize_message(path))
-    header = _STAMP + _LENGTH + len(frame.encode()) + 1
-    size = _aligned(header, 8) + _POSE
-    rest = np.tile(np.frombuffer(data[-size:], np.uint8), (len(stamps) - 2, 1))
-    rest[:, :_STAMP] = np.column_stack(np.divmod(stamps[2:], SECOND)).astype('=u4').view(np.uint8)
-    rest[:, -_POSE:] = np.ascontiguousarray(poses[2:]).view(np.uint8)
-    struct.pack_into('=I', data, _PREFIX + _aligned(header, _LENGTH), len(stamps))
-    return bytes(data) + rest.tobytes()
-
-
 def _landmark_markers(view: View, frame: str, labels: int) -> list[Marker]:
     """A dot and a label for each. RViz keeps a marker until it is deleted, so that is done to spare labels."""
     dots = Marker(ns='landmarks', type=Marker.SPHERE_LIST, action=Marker.ADD if view.landmarks else Marker.DELETE)
@@ -112,17 +74,7 @@ def _graph_message(view: View, frame: str, others: list[Marker]) -> bytes:
         marker.header.frame_id, marker.scale.x, marker.color.a = frame, _LINE_WIDTH, 1.0
         marker.color.r, marker.color.g, marker.color.b = _COLOURS[marker.ns]
         if len(lines[marker.ns]):
-            marker.points = [Point(x=_PLACEHOLDER, y=_PLACEHOLDER, z=_PLACEHOLDER)]
+            marker.points = [Point(x=PLACEHOLDER, y=PLACEHOLDER, z=PLACEHOLDER)]
         else:
             marker.action = Marker.DELETE
-    pieces = [
-        bytearray(piece)
-        for piece in serialize_message(MarkerArray(markers=markers + others)).split(
-            struct.pack('=3d', *[_PLACEHOLDER] * 3)
-        )
-    ]
-    for piece, points in zip(pieces, filter(len, lines.values()), strict=False):
-        # Colour, lifetime, `frame_locked` and the count fill 32 bytes, so no padding follows the count.
-        struct.pack_into('=I', piece, len(piece) - _LENGTH, 2 * len(points))
-        piece += np.ascontiguousarray(points).tobytes()
-    return b''.join(pieces)
+    return with_points(serialize_message(MarkerArray(markers=markers + others)), filter(len, lines.values()))

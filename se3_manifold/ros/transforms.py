@@ -13,8 +13,8 @@ from se3_manifold.fusion.front.health import Fault
 from se3_manifold.fusion.readings import IDENTITY, Dropped, Estimate, Reading
 from se3_manifold.fusion.status import WARNING
 from se3_manifold.fusion.tf_chain import Link, TfChain
+from se3_manifold.io.cdr import transforms_in
 from se3_manifold.io.messages import set_pose, set_stamp
-from se3_manifold.io.tf_bytes import transforms_in
 from se3_manifold.ros.static_frames import transform_message
 from se3_manifold.ros.tf_listener import HEARD_DEPTH, TfListener
 

@@ -10,8 +10,8 @@ from se3_manifold.fusion.roles import LOOP_CLOSURE, TF_MSG
 from se3_manifold.fusion.status import INFO, WARNING
 from se3_manifold.fusion.tf_chain import TfChain
 from se3_manifold.io.bags import Bag, Message, ros2_topic
+from se3_manifold.io.cdr import transforms_in
 from se3_manifold.io.messages import readings_for, readings_of
-from se3_manifold.io.tf_bytes import transforms_in
 from se3_manifold.io.tf_feed import TfFeed
 
 Progress = Callable[[int, int], object]  # Messages done, and in all.
