@@ -29,7 +29,7 @@ def checked(values: ArrayLike, tail: tuple[int, ...], name: str) -> Array:
     if array.ndim < len(tail) or array.shape[array.ndim - len(tail) :] != tail:
         wanted = ', '.join(['...', *map(str, tail)])
         raise InputError(f'{name} must have shape ({wanted}), not {array.shape}.')
-    if not np.isfinite(array).all():
+    if not pose_ops.are_finite(array):
         raise InputError(f'{name} must be finite, but holds NaN or infinity.')
     return array
 
@@ -45,7 +45,7 @@ def common_batch(*shapes: tuple[int, ...]) -> tuple[int, ...]:
 
 
 def norm(vectors: Array) -> Array:
-    return np.sqrt(np.sum(vectors * vectors, axis=-1, keepdims=True))
+    return np.sqrt((vectors * vectors).sum(axis=-1, keepdims=True))
 
 
 def unit_quaternion(values: ArrayLike, name: str) -> Array:
@@ -137,16 +137,21 @@ def apply(matrices: Array, vectors: Array) -> Array:
     return (matrices @ vectors[..., None])[..., 0]
 
 
+def with_batch(array: Array, batch: tuple[int, ...], axes: int) -> Array:
+    """Broadcast all but the last `axes`. NumPy takes microseconds over that even if there is nothing to do."""
+    return array if array.shape[:-axes] == batch else np.broadcast_to(array, batch + array.shape[-axes:])
+
+
 def join(*parts: Array) -> Array:
     """Concatenate vectors, broadcasting their batch axes."""
     batch = common_batch(*(part.shape[:-1] for part in parts))
-    return np.concatenate([np.broadcast_to(part, batch + part.shape[-1:]) for part in parts], -1)
+    return np.concatenate([with_batch(part, batch, 1) for part in parts], -1)
 
 
 def blocks(rows: Sequence[Sequence[Array]]) -> Array:
     """`np.block` for matrices whose batch axes broadcast."""
     batch = common_batch(*(block.shape[:-2] for row in rows for block in row))
-    return np.block([[np.broadcast_to(b, batch + b.shape[-2:]) for b in row] for row in rows])
+    return np.concatenate([np.concatenate([with_batch(block, batch, 2) for block in row], -1) for row in rows], -2)
 
 
 def block_diagonal(first: Array, second: Array) -> Array:
@@ -157,12 +162,16 @@ def block_diagonal(first: Array, second: Array) -> Array:
 
 def from_entries(rows: Sequence[Sequence[Any]]) -> Array:
     """Build matrices from rows of scalars or batches of scalars."""
-    entries = np.broadcast_arrays(*(entry for row in rows for entry in row))
-    return np.stack(entries, -1).astype(float).reshape(*entries[0].shape, len(rows), len(rows[0]))
+    entries = [entry for row in rows for entry in row]
+    batch = np.broadcast(*entries).shape
+    flat = np.empty((*batch, len(entries)))
+    for at, entry in enumerate(entries):
+        flat[..., at] = entry
+    return flat.reshape(*batch, len(rows), len(rows[0]))
 
 
 def unstack(vectors: Array) -> Array:
-    return np.moveaxis(vectors, -1, 0)
+    return vectors.transpose(-1, *range(vectors.ndim - 1))
 
 
 def skew(vectors: Array) -> Array:

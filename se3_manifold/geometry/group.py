@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from se3_manifold.errors import InputError
+from se3_manifold.geometry import single
 from se3_manifold.geometry.arrays import Array, checked, common_batch
 
 G = TypeVar('G', bound='LieGroup')
@@ -18,6 +19,9 @@ class LieGroup(ABC):
     Tangent vectors are (translation, rotation). Every Jacobian is for right perturbations,
     T Exp(xi), of the inputs and of the result.
     """
+
+    # Each basic operation first tries the compiled `single`, which declines batches and bad input. Those go on to the
+    # checks, and to the NumPy methods that each group supplies.
 
     __slots__ = ('_values',)
     __array_ufunc__ = None  # So that NumPy does not take `array @ pose` apart.
@@ -38,7 +42,7 @@ class LieGroup(ABC):
 
     @classmethod
     def identity(cls: type[G], shape: tuple[int, ...] = ()) -> G:
-        return cls._of(np.tile(cls._identity, (*shape, 1)))
+        return cls._of(np.full((*shape, len(cls._identity)), cls._identity))
 
     @classmethod
     def stack(cls: type[G], elements: 'list[G] | tuple[G, ...]') -> G:
@@ -70,7 +74,24 @@ class LieGroup(ABC):
 
     @classmethod
     def exp(cls: type[G], xi: ArrayLike) -> G:
-        return cls._exp(checked(xi, (cls.dof,), 'xi'))
+        if (one := single.exp(cls, xi)) is not None:
+            return one
+        tangent = checked(xi, (cls.dof,), 'xi')  # A list comes this way too.
+        return cls._exp(tangent) if (one := single.exp(cls, tangent)) is None else one
+
+    def log(self) -> Array:
+        """The principal logarithm: its rotation is at most pi."""
+        return self._log() if (one := single.log(self)) is None else one
+
+    def inverse(self: G) -> G:
+        return self._inverse() if (one := single.inverse(self)) is None else one
+
+    def adjoint(self) -> Array:
+        """The matrix A with T Exp(xi) = Exp(A xi) T."""
+        return self._adjoint() if (one := single.adjoint(self)) is None else one
+
+    def as_matrix(self) -> Array:
+        return self._as_matrix() if (one := single.as_matrix(self)) is None else one
 
     @classmethod
     def right_jacobian(cls, xi: ArrayLike) -> Array:
@@ -83,11 +104,14 @@ class LieGroup(ABC):
     def __matmul__(self, other: ArrayLike) -> Array: ...
     def __matmul__(self, other: Any) -> Any:
         """Compose with an element of the same group, or move points of shape (..., space_dim)."""
+        if (one := single.product(self, other)) is not None:
+            return one
         if isinstance(other, LieGroup):
             return self._compose(self._partner(other))
         if hasattr(other, 'covariance'):
             return NotImplemented
-        return self._act(self._points(other))
+        points = self._points(other)
+        return self._act(points) if (one := single.product(self, points)) is None else one
 
     def plus(self: G, xi: ArrayLike) -> G:
         """self Exp(xi)."""
@@ -107,7 +131,7 @@ class LieGroup(ABC):
         """Of `self @ other`, by self and by other."""
         shape = (*common_batch(self.shape, self._partner(other).shape), self.dof, self.dof)
         by_self = other.inverse().adjoint()
-        return np.broadcast_to(by_self, shape).copy(), np.broadcast_to(np.eye(self.dof), shape).copy()
+        return np.full(shape, by_self), np.full(shape, np.eye(self.dof))
 
     def act_jacobians(self, points: ArrayLike) -> tuple[Array, Array]:
         """Of `self @ points`, by self and by the points."""
@@ -115,7 +139,7 @@ class LieGroup(ABC):
         size = self.space_dim
         rotation = self.as_matrix()[..., :size, :size]
         by_self = rotation @ self._act_jacobian_at_identity(local)
-        return by_self, np.broadcast_to(rotation, (*by_self.shape[:-1], size)).copy()
+        return by_self, np.full((*by_self.shape[:-1], size), rotation)
 
     def _partner(self: G, other: Any) -> G:
         if type(other) is not type(self):
@@ -134,18 +158,16 @@ class LieGroup(ABC):
         """From a rotation matrix, or a homogeneous one. Rounding errors are mended."""
 
     @abstractmethod
-    def as_matrix(self) -> Array: ...
+    def _as_matrix(self) -> Array: ...
 
     @abstractmethod
-    def log(self) -> Array:
-        """The principal logarithm: its rotation is at most pi."""
+    def _log(self) -> Array: ...
 
     @abstractmethod
-    def inverse(self: G) -> G: ...
+    def _inverse(self: G) -> G: ...
 
     @abstractmethod
-    def adjoint(self) -> Array:
-        """The matrix A with T Exp(xi) = Exp(A xi) T."""
+    def _adjoint(self) -> Array: ...
 
     @classmethod
     @abstractmethod

@@ -1,13 +1,19 @@
-# cython: language_level=3, legacy_implicit_noexcept=True, boundscheck=False, wraparound=False
+# cython: language_level=3, legacy_implicit_noexcept=True, binding=False
 """Compiled arithmetic on single poses, as rows (x, y, z, qx, qy, qz, qw), for the hot paths.
 
 With `dof` 3 the pose lies in the plane, and vectors and matrices are over (x, y, yaw).
 """
 
+from libc.math cimport isfinite
+
 import numpy as np
 
 cdef object _empty = np.empty
 
+
+cdef extern from "native/buffers.hpp" namespace "se3m":
+    const double* vector_data(object, Py_ssize_t)
+    void* fresh_data(object) except NULL
 
 cdef extern from "native/rows.hpp" namespace "se3m::rows" nogil:
     void c_compose "se3m::rows::compose"(const double*, const double*, int, double*)
@@ -22,10 +28,15 @@ cdef extern from "native/rows.hpp" namespace "se3m::rows" nogil:
     bint c_is_semidefinite "se3m::rows::is_semidefinite"(const double*, int)
 
 
-cdef inline const double* _row(const double[::1] values, Py_ssize_t size) except NULL:
-    if values.shape[0] != size:
-        raise ValueError(f'expected {size} numbers, got {values.shape[0]}')
-    return &values[0]
+cdef const double* _row(values, Py_ssize_t size) except NULL:
+    cdef const double* numbers = vector_data(values, size)
+    if numbers == NULL:
+        raise ValueError(f'expected {size} numbers in a contiguous array of floats, got {values!r}')
+    return numbers
+
+
+cdef inline double* _fresh(array) except NULL:
+    return <double*>fresh_data(array)
 
 
 cdef inline int _dof(Py_ssize_t dof) except -1:
@@ -34,56 +45,54 @@ cdef inline int _dof(Py_ssize_t dof) except -1:
     return dof
 
 
-def compose(const double[::1] a, const double[::1] b):
-    cdef int width = 3 if a.shape[0] == 3 else 7  # This one also takes (x, y, yaw).
+def compose(a, b):
+    cdef int width = 3 if len(a) == 3 else 7  # This one also takes (x, y, yaw).
     out = _empty(width)
-    c_compose(_row(a, width), _row(b, width), width, <double*>_row(out, width))
+    c_compose(_row(a, width), _row(b, width), width, _fresh(out))
     return out
 
 
-def between(const double[::1] a, const double[::1] b):
+def between(a, b):
     out = _empty(7)
-    c_between(_row(a, 7), _row(b, 7), <double*>_row(out, 7))
+    c_between(_row(a, 7), _row(b, 7), _fresh(out))
     return out
 
 
-def inverse(const double[::1] a):
+def inverse(a):
     cdef double[7] identity = [0, 0, 0, 0, 0, 0, 1]
     out = _empty(7)
-    c_between(_row(a, 7), identity, <double*>_row(out, 7))
+    c_between(_row(a, 7), identity, _fresh(out))
     return out
 
 
-def flatten(const double[::1] a):
+def flatten(a):
     out = _empty(7)
-    c_flatten(_row(a, 7), <double*>_row(out, 7))
+    c_flatten(_row(a, 7), _fresh(out))
     return out
 
 
-def exp(const double[::1] xi):
-    cdef int dof = _dof(xi.shape[0])
+def exp(xi):
+    cdef int dof = _dof(len(xi))
     out = _empty(7)
-    c_exp(&xi[0], dof, <double*>_row(out, 7))
+    c_exp(_row(xi, dof), dof, _fresh(out))
     return out
 
 
-def log(const double[::1] a, int dof):
+def log(a, int dof):
     out = _empty(_dof(dof))
-    c_log(_row(a, 7), dof, <double*>_row(out, dof))
+    c_log(_row(a, 7), dof, _fresh(out))
     return out
 
 
-def error(const double[::1] a, int dof):
+def error(a, int dof):
     e, jacobian = _empty(_dof(dof)), _empty((dof, dof))
-    cdef double[:, ::1] to = jacobian
-    c_error(_row(a, 7), dof, <double*>_row(e, dof), &to[0, 0])
+    c_error(_row(a, 7), dof, _fresh(e), _fresh(jacobian))
     return e, jacobian
 
 
-cdef object _adjoint(const double[::1] a, int dof, bint rotation_only):
+cdef object _adjoint(a, int dof, bint rotation_only):
     out = _empty((_dof(dof), dof))
-    cdef double[:, ::1] to = out
-    c_adjoint(_row(a, 7), dof, rotation_only, &to[0, 0])
+    c_adjoint(_row(a, 7), dof, rotation_only, _fresh(out))
     return out
 
 
@@ -96,26 +105,44 @@ def to_fixed_axes(a, dof):
 
 
 def compose_uncertain(a, cov_a, b, cov_b):
-    cdef int dof = _dof(cov_a.shape[cov_a.ndim - 1]), width = 7 if dof == 6 else 3
+    cdef int dof = _dof(cov_a.shape[-1]), width = 7 if dof == 6 else 3
     cdef Py_ssize_t n = a.size // width
     mean, cov = _empty(a.shape), _empty(cov_a.shape)
     if n == 0:
         return mean, cov
     a, cov_a, b, cov_b = a.ravel(), cov_a.ravel(), b.ravel(), cov_b.ravel()
     c_compose_uncertain(
-        n, dof, _row(a, n * width), _row(cov_a, n * dof * dof), _row(b, n * width),
-        _row(cov_b, n * dof * dof), <double*>_row(mean.ravel(), n * width),
-        <double*>_row(cov.ravel(), n * dof * dof))
+        n, dof, _row(a, n * width), _row(cov_a, n * dof * dof), _row(b, n * width), _row(cov_b, n * dof * dof),
+        _fresh(mean), _fresh(cov))
     return mean, cov
 
 
-def are_semidefinite(const double[:, :, ::1] matrices):
-    cdef int dof = _dof(matrices.shape[1])
-    if matrices.shape[2] != dof:
+def are_semidefinite(matrices):
+    cdef Py_ssize_t i, count, rows, columns
+    count, rows, columns = matrices.shape
+    cdef int dof = _dof(rows)
+    if columns != dof:
         raise ValueError('the matrices are not square')
-    out = _empty(matrices.shape[0], np.uint8)
-    cdef unsigned char[::1] to = out
-    cdef Py_ssize_t i
-    for i in range(matrices.shape[0]):
-        to[i] = c_is_semidefinite(&matrices[i, 0, 0], dof)
-    return out.view(bool)
+    out = _empty(count, bool)
+    if count == 0:
+        return out
+    flat = matrices.ravel()
+    cdef const double* entries = _row(flat, count * dof * dof)
+    cdef unsigned char* to = <unsigned char*>fresh_data(out)
+    for i in range(count):
+        to[i] = c_is_semidefinite(entries + i * dof * dof, dof)
+    return out
+
+
+def are_finite(array):
+    cdef Py_ssize_t i, count = array.size
+    if count == 0:
+        return True
+    flat = array.ravel()
+    cdef const double* numbers = vector_data(flat, count)
+    if numbers == NULL:  # Such as an array that is not aligned.
+        return np.isfinite(flat).all()
+    for i in range(count):
+        if not isfinite(numbers[i]):
+            return False
+    return True

@@ -6,7 +6,6 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from se3_manifold.errors import InputError
-from se3_manifold.geometry import pose_ops
 from se3_manifold.geometry._series import inverse_coefficient, trig_series
 from se3_manifold.geometry.arrays import (
     Array,
@@ -53,11 +52,11 @@ class _Pose(LieGroup, Generic[R]):
         m = pose_matrix(matrix, cls.space_dim + 1, 'matrix')
         return cls.from_parts(cls._rotations.from_matrix(m[..., :-1, :-1]), m[..., :-1, -1])
 
-    def as_matrix(self) -> Array:
+    def _as_matrix(self) -> Array:
         last_row = np.eye(self.space_dim + 1)[-1:]
         return blocks([[self.rotation.as_matrix(), self.translation[..., None]], [last_row]])
 
-    def inverse(self: P) -> P:
+    def _inverse(self: P) -> P:
         back = self.rotation.inverse()
         return self._of(join(-back._act(self.translation), back._values))
 
@@ -66,8 +65,6 @@ class _Pose(LieGroup, Generic[R]):
         return blocks([[np.eye(cls.space_dim), cls._rotations._act_jacobian_at_identity(points)]])
 
     def _compose(self: P, other: P) -> P:
-        if self._values.ndim == other._values.ndim == 1:  # NumPy is slow on one pose.
-            return self._of(pose_ops.compose(self._values.ravel(), other._values.ravel()))
         return self._of(join(self._act(other.translation), self.rotation._compose(other.rotation)._values))
 
     def _act(self, points: Array) -> Array:
@@ -90,13 +87,13 @@ class SE2(_Pose[SO2]):
     def as_xy_yaw(self) -> Array:
         return self._values.copy()
 
-    def log(self) -> Array:
+    def _log(self) -> Array:
         x, y, yaw = unstack(self._values)
         half = yaw / 2
         cot = np.cos(half) / trig_series(1, half)
         return np.stack([cot * x + half * y, cot * y - half * x, yaw], -1)
 
-    def adjoint(self) -> Array:
+    def _adjoint(self) -> Array:
         x, y, yaw = unstack(self._values)
         cos, sin = np.cos(yaw), np.sin(yaw)
         return from_entries([[cos, -sin, y], [sin, cos, -x], [0, 0, 1]])
@@ -165,12 +162,12 @@ class SE3(_Pose[SO3]):
         roll = np.where(locked, 0.0, np.arctan2(p13 * sin - p23 * cos, p22 * cos - p12 * sin))
         return join(self.translation, np.stack([yaw, np.arctan2(-p31, cos_pitch), roll], -1))
 
-    def log(self) -> Array:
+    def _log(self) -> Array:
         omega, t = self.rotation.log(), self.translation
         once = np.cross(omega, t)
         return join(t - once / 2 + inverse_coefficient(norm(omega)) * np.cross(omega, once), omega)
 
-    def adjoint(self) -> Array:
+    def _adjoint(self) -> Array:
         rotation = self.rotation.as_matrix()
         return blocks([[rotation, skew(self.translation) @ rotation], [np.zeros((3, 3)), rotation]])
 

@@ -44,17 +44,17 @@ class SO2(LieGroup):
         m = rotation_matrix(matrix, 2, 'matrix')
         return cls.from_angle(np.arctan2(m[..., 1, 0] - m[..., 0, 1], m[..., 0, 0] + m[..., 1, 1]))
 
-    def as_matrix(self) -> Array:
+    def _as_matrix(self) -> Array:
         cos, sin = np.cos(self._values[..., 0]), np.sin(self._values[..., 0])
         return from_entries([[cos, -sin], [sin, cos]])
 
-    def log(self) -> Array:
+    def _log(self) -> Array:
         return self._values.copy()
 
-    def inverse(self) -> 'SO2':
+    def _inverse(self) -> 'SO2':
         return self._exp(-self._values)
 
-    def adjoint(self) -> Array:
+    def _adjoint(self) -> Array:
         return np.ones((*self.shape, 1, 1))
 
     @classmethod
@@ -127,7 +127,7 @@ class SO3(LieGroup):
         quat = np.take_along_axis(outer, best[..., None, None], axis=-2)[..., 0, :]
         return cls._of(quat / norm(quat))
 
-    def as_matrix(self) -> Array:
+    def _as_matrix(self) -> Array:
         x, y, z, w = unstack(self._values)
         return from_entries([
             [1 - 2 * (y * y + z * z), 2 * (x * y - w * z), 2 * (x * z + w * y)],
@@ -135,15 +135,15 @@ class SO3(LieGroup):
             [2 * (x * z - w * y), 2 * (y * z + w * x), 1 - 2 * (x * x + y * y)],
         ])  # fmt: skip
 
-    def log(self) -> Array:
+    def _log(self) -> Array:
         quat = self.as_quat_xyzw()
         half_angle = np.arctan2(norm(quat[..., :3]), quat[..., 3:])
         return 2 * quat[..., :3] / trig_series(1, half_angle)
 
-    def inverse(self) -> 'SO3':
+    def _inverse(self) -> 'SO3':
         return self._of(self._values * [-1.0, -1.0, -1.0, 1.0])
 
-    def adjoint(self) -> Array:
+    def _adjoint(self) -> Array:
         return self.as_matrix()
 
     @classmethod

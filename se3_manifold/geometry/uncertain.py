@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from se3_manifold.errors import InputError
-from se3_manifold.geometry import charts, pose_ops
+from se3_manifold.geometry import charts, pose_ops, single
 from se3_manifold.geometry.arrays import (
     Array,
     apply,
@@ -19,6 +19,7 @@ from se3_manifold.geometry.arrays import (
     sandwich,
     square_root,
     transpose,
+    with_batch,
 )
 from se3_manifold.geometry.poses import SE2, SE3
 
@@ -118,11 +119,13 @@ class UncertainPose:
         """Compose with a pose, or move a point. Either may be uncertain or exact."""
         if not isinstance(other, UncertainPose):
             return self @ _exact(other) if isinstance(other, (SE2, SE3)) else self._move(other)
+        if (one := single.compose_uncertain(self, other)) is not None:
+            return one
         a, cov_a, b, cov_b = self.mean._values, self.covariance, other.mean._values, other.covariance
         if a.shape != b.shape:
             batch = common_batch(self.mean.shape, self.mean._partner(other.mean).shape)
-            a, b = (np.broadcast_to(v, batch + v.shape[-1:]) for v in (a, b))
-            cov_a, cov_b = (np.broadcast_to(c, batch + c.shape[-2:]) for c in (cov_a, cov_b))
+            a, b = with_batch(a, batch, 1), with_batch(b, batch, 1)
+            cov_a, cov_b = with_batch(cov_a, batch, 2), with_batch(cov_b, batch, 2)
         values, covariance = pose_ops.compose_uncertain(a, cov_a, b, cov_b)
         return self._of(self.mean._of(values), covariance)
 
@@ -131,7 +134,10 @@ class UncertainPose:
 
     def _move(self, point: Any) -> UncertainPoint:
         uncertain = isinstance(point, UncertainPoint)
-        local = point.mean if uncertain else point
+        local = self.mean._points(point.mean if uncertain else point)
+        one = single.move_uncertain(self, local, point.covariance if uncertain else None, UncertainPoint)
+        if one is not None:
+            return one
         by_pose, by_point = self.mean.act_jacobians(local)
         covariance = sandwich(by_pose, self.covariance)
         if uncertain:
@@ -139,6 +145,8 @@ class UncertainPose:
         return UncertainPoint._of(self.mean @ local, covariance)
 
     def inverse(self) -> 'UncertainPose':
+        if (one := single.invert_uncertain(self)) is not None:
+            return one
         return self._of(self.mean.inverse(), sandwich(self.mean.adjoint(), self.covariance))
 
     def between(self, other: 'UncertainPose', cross_covariance: ArrayLike | None = None) -> 'UncertainPose':
@@ -275,10 +283,7 @@ def _exact(pose: Any) -> UncertainPose:
 
 def _broadcast(mean: Array, covariance: Array) -> tuple[Array, Array]:
     batch = common_batch(mean.shape[:-1], covariance.shape[:-2])
-    return (
-        np.broadcast_to(mean, batch + mean.shape[-1:]).copy(),
-        np.broadcast_to(covariance, batch + covariance.shape[-2:]).copy(),
-    )
+    return with_batch(mean, batch, 1).copy(), with_batch(covariance, batch, 2).copy()
 
 
 def _six_by_six(covariance: ArrayLike) -> Array:

@@ -1,5 +1,5 @@
 // Planar and spatial poses for the compiled kernels. Tangent vectors are (translation, rotation)
-// and perturb on the right. The NumPy groups one folder up are the tests' oracle for this file.
+// and perturb on the right. On batches, the NumPy groups one folder up are the tests' oracle for this file.
 #pragma once
 #include <algorithm>
 #include <cmath>
@@ -170,7 +170,7 @@ struct Pose3 {
   double angle() const { return 2 * std::atan2(std::sqrt(squared_norm(q, 3)), std::fabs(q[3])); }
   void log(double* xi) const {
     const double sine = std::sqrt(squared_norm(q, 3)), turn = angle(), turn2 = turn * turn;
-    const double scale = std::copysign(sine < 1e-10 ? 2.0 : turn / sine, q[3]);
+    const double scale = (q[3] < 0 ? -1 : 1) * (sine < 1e-10 ? 2.0 : turn / sine);
     double* w = xi + 3;
     for (int i = 0; i < 3; ++i) w[i] = scale * q[i];
     const double c = turn2 < 1e-3 ? 1. / 12 + turn2 * (1. / 720 + turn2 / 30240)
@@ -266,6 +266,13 @@ struct Pose2 {
     return {{a * xi[0] - b * xi[1], b * xi[0] + a * xi[1]}, wrapped(xi[2]), 1 - 2 * sine * sine, 2 * sine * cosine};
   }
   double angle() const { return std::fabs(yaw); }
+  void log(double* xi) const {
+    const double half = yaw / 2;
+    double sinc, cosine;
+    sinc_cos(half * half, sinc, cosine);
+    const double cot = cosine / sinc;  // half * cot(half)
+    xi[0] = cot * t[0] + half * t[1], xi[1] = cot * t[1] - half * t[0], xi[2] = yaw;
+  }
   Mat<3> adjoint() const { return {{{c, -s, t[1]}, {s, c, -t[0]}, {0, 0, 1}}}; }
   void error(double* e) const { e[0] = t[0], e[1] = t[1], e[2] = yaw; }
   Mat<3> error_jacobian() const { return {{{c, -s, 0}, {s, c, 0}, {0, 0, 1}}}; }

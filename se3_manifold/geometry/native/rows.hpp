@@ -1,5 +1,6 @@
 // pose.hpp on plain rows of numbers, for the binding.
 #pragma once
+#include "elements.hpp"
 #include "pose.hpp"
 
 namespace se3m {
@@ -22,8 +23,7 @@ inline Pose3 flattened(const Pose3& pose) {
 namespace rows {
 
 inline void compose(const double* a, const double* b, int width, double* out) {
-  if (width == 3) (Pose2::load(a) * Pose2::load(b)).store(out);
-  else (Pose3::load(a) * Pose3::load(b)).normalized().store(out);
+  elements::compose(width == 3 ? 2 : 3, a, b, out);
 }
 inline void between(const double* a, const double* b, double* out) { Pose3::load(a).between(Pose3::load(b)).normalized().store(out); }
 inline void flatten(const double* a, double* out) { flattened(Pose3::load(a)).store(out); }
@@ -49,20 +49,12 @@ inline void error(const double* a, int dof, double* e, double* jacobian) {
   else Pose3::load(a).error(e), Pose3::load(a).error_jacobian().store(jacobian);
 }
 
-template <class Pose, int Width>
-void compose_all(long n, const double* a, const double* cov_a, const double* b, const double* cov_b, double* mean, double* cov) {
-  constexpr int D = Pose::kDof;
-  for (long i = 0; i < n; ++i) {
-    const Pose second = Pose::load(b + i * Width);
-    (Pose::load(a + i * Width) * second).normalized().store(mean + i * Width);
-    Mat<D> sum = sandwich(second.inverse().adjoint(), Mat<D>::load(cov_a + i * D * D));
-    (sum += Mat<D>::load(cov_b + i * D * D)).store(cov + i * D * D);
-  }
-}
-
 inline void compose_uncertain(long n, int dof, const double* a, const double* cov_a, const double* b, const double* cov_b,
                               double* mean, double* cov) {
-  (dof == 6 ? compose_all<Pose3, 7> : compose_all<Pose2, 3>)(n, a, cov_a, b, cov_b, mean, cov);
+  const int space = dof == 6 ? 3 : 2, width = dof == 6 ? 7 : 3, area = dof * dof;
+  for (long i = 0; i < n; ++i)
+    elements::compose_uncertain(space, a + i * width, cov_a + i * area, b + i * width, cov_b + i * area, mean + i * width,
+                                cov + i * area);
 }
 
 // Also false for a matrix that is not finite, or not symmetric to the last few bits.
