@@ -151,7 +151,15 @@ def join(*parts: Array) -> Array:
 def blocks(rows: Sequence[Sequence[Array]]) -> Array:
     """`np.block` for matrices whose batch axes broadcast."""
     batch = common_batch(*(block.shape[:-2] for row in rows for block in row))
-    return np.concatenate([np.concatenate([with_batch(block, batch, 2) for block in row], -1) for row in rows], -2)
+    height, width = sum(row[0].shape[-2] for row in rows), sum(block.shape[-1] for block in rows[0])
+    whole, top = np.empty((*batch, height, width)), 0
+    for row in rows:
+        bottom, left = top + row[0].shape[-2], 0
+        for block in row:
+            whole[..., top:bottom, left : left + block.shape[-1]] = block
+            left += block.shape[-1]
+        top = bottom
+    return whole
 
 
 def block_diagonal(first: Array, second: Array) -> Array:
@@ -181,7 +189,8 @@ def skew(vectors: Array) -> Array:
 
 def wrap(angles: Array) -> Array:
     """Into (-pi, pi], leaving alone what is there already."""
-    return angles - 2 * np.pi * np.ceil((angles - np.pi) / (2 * np.pi))
+    is_outside = (angles > np.pi) | (angles <= -np.pi)  # The division alone would round -pi + 4e-16 out of the range.
+    return angles - 2 * np.pi * np.ceil((angles - np.pi) / (2 * np.pi)) * is_outside
 
 
 def square_root(covariance: Array) -> Array:

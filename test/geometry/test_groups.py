@@ -1,5 +1,8 @@
 """Laws that every group obeys, with Jacobians against finite differences and the kernel against NumPy."""
 
+import copy
+import pickle
+
 import numpy as np
 import pytest
 import scipy.linalg
@@ -40,6 +43,7 @@ def test_exp_is_the_matrix_exponential(xi):
 def test_log_keeps_every_digit(angle):
     xi = np.array([1, -2, 3, *angle * np.array([2, -3, 6]) / 7])
     np.testing.assert_allclose(SE3.exp(xi).log(), xi, rtol=1e-14)
+    np.testing.assert_allclose(SE3.exp([xi, xi]).log(), [xi, xi], rtol=1e-14)
 
 
 @every_group
@@ -75,14 +79,57 @@ def test_batches_broadcast_and_equal_their_elements(group):
     assert group.exp(xi[:0]).inverse().as_matrix().shape[:2] == (0, 3)
 
 
+@every_group
+def test_a_single_element_is_computed_as_one_of_a_batch_is(group):
+    """The first is compiled, and the second is NumPy's. The angles lie on both sides of each series' limit."""
+    angles = np.array([0, 1e-300, 1e-9, 0.0316, 0.0317, 0.0632, 0.0633, 0.999, 2.001, np.pi - 1e-9, np.pi, 4, 50])
+    random, turns = np.random.default_rng(0), 1 if group.space_dim == 2 else 3
+    xi = random.normal(size=(2 * len(angles), group.dof))
+    xi[:, -turns:] *= np.append(angles, -angles)[:, None] / np.linalg.norm(xi[:, -turns:], axis=1, keepdims=True)
+    # By columns, so that the numbers of one element do not lie side by side.
+    xi, points = np.asfortranarray(xi), np.asfortranarray(random.normal(size=(len(xi), group.space_dim)))
+    batch = group._of(np.asfortranarray(group.exp(xi)._values))
+    for operation in (
+        lambda at: group.exp(xi[at]).as_matrix(),
+        lambda at: batch[at].log(),
+        lambda at: batch[at].inverse().as_matrix(),
+        lambda at: batch[at].adjoint(),
+        lambda at: (batch[at] @ batch[::-1][at]).as_matrix(),
+        lambda at: batch[at] @ points[at],
+        lambda at: group.right_jacobian(xi[at]),
+    ):
+        np.testing.assert_allclose([operation(at) for at in range(len(xi))], operation(slice(None)), rtol=0, atol=2e-14)
+
+
+@pytest.mark.parametrize('kind', [list, np.int64, np.float32, '>f8'])
+def test_any_real_numbers_will_do(kind):
+    xi = np.array([1.0, 2, 3, 0, -1, 2])
+    given = xi.tolist() if kind is list else xi.astype(kind)
+    assert_same(SE3.exp(given), SE3.exp(xi), atol=0)
+    np.testing.assert_array_equal(SE3.exp(xi) @ given[:3], SE3.exp(xi) @ xi[:3])
+
+
+def test_a_subclass_stays_itself_and_a_result_can_be_copied():
+    class Mount(SE3):
+        pass
+
+    mount = Mount.exp(np.arange(6.0))
+    for element in (mount.inverse().inverse(), mount @ Mount.identity(), copy.deepcopy(mount)):
+        assert type(element) is Mount
+        assert_same(element, mount)
+    assert_same(pickle.loads(pickle.dumps(SE3.exp(np.arange(6.0)))), mount)
+    with pytest.raises(InputError, match='Mount with SE3'):
+        mount @ SE3.identity()
+
+
 @given(xi=tangents(SE3), other=elements(SE3))
 def test_the_compiled_poses_match_numpy(xi, other):
-    pose = SE3.exp(xi)
-    a, b = pose.as_quat_xyzw(), other.as_quat_xyzw()
-    assert_same(SE3.from_quat_xyzw(pose_ops.exp(xi)), pose)
-    assert_same(SE3.exp(pose_ops.log(a, 6)), pose)
-    assert_same(SE3.from_quat_xyzw(pose_ops.between(a, b)), (pose.inverse() @ SE3.stack([other]))[0])
-    np.testing.assert_allclose(pose_ops.adjoint(a, 6), pose.adjoint(), atol=1e-12)
+    pose = SE3.exp([xi])
+    a, b = pose.as_quat_xyzw()[0], other.as_quat_xyzw()
+    assert_same(SE3.from_quat_xyzw(pose_ops.exp(xi)), pose[0])
+    assert_same(SE3.exp([pose_ops.log(a, 6)]), pose)
+    assert_same(SE3.from_quat_xyzw(pose_ops.between(a, b)), (pose.inverse() @ other)[0])
+    np.testing.assert_allclose(pose_ops.adjoint(a, 6), pose.adjoint()[0], atol=1e-12)
 
 
 def test_a_rounded_rotation_is_mended_to_the_nearest():
@@ -95,6 +142,10 @@ def test_a_rounded_rotation_is_mended_to_the_nearest():
     [
         (lambda: SE3.exp([1, 2, 3]), r'shape \(..., 6\), not \(3,\)'),
         (lambda: SE3.exp([np.nan] * 6), 'finite'),
+        (lambda: SE3.exp(np.full(6, np.inf)), 'finite'),
+        (lambda: SE3.exp(np.zeros(7)), r'not \(7,\)'),
+        (lambda: SE3.identity() @ np.array([0, np.nan, 0]), 'points must be finite'),
+        (lambda: SE2.identity() @ np.zeros(3), r'shape \(..., 2\)'),
         (lambda: SE3.exp('abcdef'), 'real numbers'),
         (lambda: SO3.from_quat_xyzw([0, 0, 0, 0]), 'zero quaternion'),
         (lambda: SO3.from_matrix(np.diag([1, 1, -1])), 'reflection'),

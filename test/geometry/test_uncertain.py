@@ -36,6 +36,25 @@ def assert_matches(covariance, samples):
 
 
 @both
+def test_a_single_pose_is_propagated_as_one_of_a_batch_is(group):
+    pose, random = make(group, 1), np.random.default_rng(2)
+    batch = UncertainPose(group.stack([pose.mean]), pose.covariance)
+    point = UncertainPoint(random.normal(size=group.space_dim), spread(random, group.space_dim))
+    for operation in (
+        UncertainPose.inverse,
+        lambda a: a @ make(group, 3),
+        lambda a: a @ point,
+        lambda a: a @ point.mean,
+    ):
+        one, many = operation(pose), operation(batch)
+        assert type(one) is type(many)
+        np.testing.assert_allclose(one.covariance, many.covariance[0], rtol=0, atol=1e-17)
+        np.testing.assert_array_equal(one.covariance, one.covariance.T)
+        means = [getattr(result.mean, '_values', result.mean) for result in (one, many)]
+        np.testing.assert_allclose(means[0], means[1][0], rtol=0, atol=1e-14)
+
+
+@both
 def test_propagation_matches_monte_carlo(group):
     a, b = make(group, 1), make(group, 2)
     point = UncertainPoint(np.arange(1.0, 1 + group.space_dim), spread(np.random.default_rng(3), group.space_dim))
