@@ -1,6 +1,11 @@
-"""GTSAM and g2o on a GraphFile, each timed in CPU seconds from data that is already in its own types."""
+"""Ceres, GTSAM and g2o on a GraphFile, each timed in CPU seconds from data that is already in its own types."""
 
+import ctypes
+import functools
+import os
+import subprocess
 import time
+from pathlib import Path
 
 import g2opy as g2o
 import gtsam
@@ -19,7 +24,50 @@ def cost_of(data, poses):
     return float(np.einsum('ni,nij,nj->', error, data.information, error))
 
 
+@functools.cache
+def ceres_driver():
+    """The function in ceres_driver.cc, which is compiled if it has changed. None if that fails."""
+    source = Path(__file__).with_name('ceres_driver.cc')
+    library = source.with_suffix('.so')
+    if not library.exists() or library.stat().st_mtime < source.stat().st_mtime:
+        flags = ['-std=c++17', '-O3', '-DNDEBUG', '-shared', '-fPIC', '-I/usr/include/eigen3']
+        # Debian's Ceres brings ATLAS with it. The system's BLAS goes first, since OpenBLAS is much faster.
+        libraries = ['-Wl,--no-as-needed', '-lblas', '-llapack', '-lceres', '-lglog']
+        compiler = subprocess.run(['g++', *flags, source, '-o', library, *libraries], capture_output=True, text=True)
+        if compiler.returncode:
+            print(compiler.stderr.splitlines()[0])
+            print('Ceres is left out. It needs version 2.1 or later: apt-get install libceres-dev libopenblas0-serial')
+            return None
+    os.environ['OMP_THREAD_LIMIT'] = '1'  # CHOLMOD asks for four threads, whatever OMP_NUM_THREADS says.
+    solve = ctypes.CDLL(str(library)).solve
+    floats, ints = (np.ctypeslib.ndpointer(kind, flags='C') for kind in (np.float64, np.intc))
+    solve.argtypes = ctypes.c_int, floats, ctypes.c_int, ints, ints, floats, floats, ctypes.c_char_p, ctypes.c_double
+    solve.restype = ctypes.c_double
+    return solve
+
+
+class Ceres:
+    LIBRARIES = ('SUITE_SPARSE', 'EIGEN_SPARSE')
+
+    def __init__(self, data):
+        self.data = data
+        roots = np.linalg.cholesky(data.information).swapaxes(1, 2)
+        ends = data.first.astype(np.intc), data.second.astype(np.intc)
+        self.edges = [np.ascontiguousarray(part) for part in (*ends, data.measured._values, roots)]
+
+    def batch(self, library, goal):
+        data, poses = self.data, self.data.poses._values.copy()
+        seconds = ceres_driver()(data.poses.dof, poses, len(data.first), *self.edges, library.encode(), goal)
+        return seconds, cost_of(data, type(data.poses)._of(poses))
+
+
 class Gtsam:
+    OPTIONS = (
+        ('GaussNewton', 'LevenbergMarquardt'),
+        ('MULTIFRONTAL_CHOLESKY', 'SEQUENTIAL_CHOLESKY'),
+        ('COLAMD', 'METIS'),
+    )
+
     def __init__(self, data):
         self.data, self.planar = data, isinstance(data.poses, SE2)
         between = gtsam.BetweenFactorPose2 if self.planar else gtsam.BetweenFactorPose3

@@ -1,7 +1,8 @@
-"""The solver beside GTSAM and g2o, on one thread: python benchmarks/solver.py GRAPH_FOLDER [PART ...]
+"""The solver beside Ceres, GTSAM and g2o, on one thread: python benchmarks/solver.py FOLDER [PART ...] [GRAPH ...]
 
-The folder holds the graphs as NAME.g2o.gz, and optimum.tsv with the columns graph and best_chi2.
-The parts are optimum, batch, incremental, robust and scale; the default is all.
+The folder holds the graphs as GRAPH.g2o.gz, and optimum.tsv with the columns graph and best_chi2.
+The parts are optimum, batch, incremental and scale. The default is all parts, and the five usual graphs.
+Ceres is compiled against Debian's or Ubuntu's package: apt-get install libceres-dev libopenblas0-serial
 """
 
 import csv
@@ -23,6 +24,7 @@ from se3_manifold import SE2, SE3, PoseGraph, read_graph
 from se3_manifold.workbench.optimize import optimize
 
 FIVE = ['intel', 'M3500', 'city10000', 'sphere2500', 'parking-garage']
+ROUNDS = 7  # In which the batch solvers take turns. Each one's best time counts.
 
 
 def load(name):
@@ -34,55 +36,73 @@ def best_costs():
         return {row['graph']: float(row['best_chi2']) for row in csv.DictReader(table, delimiter='\t')}
 
 
+def named_graphs():
+    return [name for name in sys.argv[2:] if name in best_costs()]
+
+
 def optimum():
     from peers import cost_of
 
-    for name, best in best_costs().items():
-        data = load(name)
+    for name in named_graphs() or best_costs():
+        data, best = load(name), best_costs()[name]
         print(f'{name:20} cost / best known {cost_of(data, optimize(data)[0].poses) / best:.6f}')
 
 
 def batch():
-    from peers import G2o, Gtsam
-
-    ratios = []
-    for name in FIVE:
+    ratios = {}
+    for name in named_graphs() or FIVE:
         data, best = load(name), best_costs()[name]
-        gtsam, g2o = Gtsam(data), G2o(data)
-        iterations = g2o.iterations_to(best * (1 + 1e-5))
-        options = (
-            ['GaussNewton', 'LevenbergMarquardt'],
-            ['MULTIFRONTAL_CHOLESKY', 'SEQUENTIAL_CHOLESKY'],
-            ['COLAMD', 'METIS'],
-        )
-        runs = {
-            'gtsam': _fastest([partial(gtsam.batch, *setting) for setting in itertools.product(*options)], best),
-            'g2o': _fastest([partial(g2o.batch, solver, iterations) for solver in g2o.solvers()], best),
-            'ours': lambda data=data: (optimize(data)[2]['seconds'],),
-        }
-        rounds = [{who: run()[0] for who, run in runs.items()} for _ in range(7)]
-        ms = {who: 1e3 * min(times[who] for times in rounds) for who in runs}
-        ratios.append(min(ms['gtsam'], ms['g2o']) / ms['ours'])
-        print(f'{name:16}', *(f'{who} {value:7.1f} ms ' for who, value in ms.items()), f'ratio {ratios[-1]:.2f}')
-    print(f'geometric mean {gmean(ratios):.2f}, lowest {min(ratios):.2f}')
+        runs = _fastest_settings(data, best)
+        runs['ours'] = partial(_solve, data)
+        rounds = [{who: run() for who, run in runs.items()} for _ in range(ROUNDS)]
+        ms = {who: 1e3 * min(results[who][0] for results in rounds) for who in runs}
+        print(f'{name:16}', *(f'{who} {ms[who]:6.1f} ms ({rounds[0][who][1] / best:.5f}) ' for who in runs))
+        ours = ms.pop('ours')
+        for who, taken in [*ms.items(), ('the fastest', min(ms.values()))]:
+            ratios.setdefault(who, []).append(taken / ours)
+    print('In brackets: the cost over the best known. GTSAM minimises another.')
+    for who, values in ratios.items():
+        print(f'ratio to {who:11}', *(f'{value:5.1f}' for value in values), f' {_overall(values)}')
 
 
-def _fastest(settings, best):
+def _solve(data):
+    summary = optimize(data)[2]
+    return summary['seconds'], summary['chi2_final']
+
+
+def _overall(ratios):
+    return f'geometric mean {gmean(ratios):.2f}, lowest {min(ratios):.2f}'
+
+
+def _fastest_settings(data, best):
+    """By peer, a call that returns its seconds and its cost. A peer that never comes near the best cost is left out."""
+    from peers import Ceres, G2o, Gtsam, ceres_driver
+
     def seconds(run):
         try:
-            taken, cost = min(run(), run())
+            taken, cost = run()
         except RuntimeError:
             return np.inf
+        if taken < 0.2:  # Seconds. A short run is disturbed more, and is cheap to repeat.
+            taken = min(taken, run()[0])
         return taken if cost < 1.2 * best else np.inf  # GTSAM minimises another cost.
 
-    return min(settings, key=seconds)
+    goal, ceres, gtsam, g2o = best * (1 + 1e-5), Ceres(data), Gtsam(data), G2o(data)
+    iterations = g2o.iterations_to(goal)
+    settings = {
+        'Ceres': [partial(ceres.batch, library, goal) for library in Ceres.LIBRARIES if ceres_driver()],
+        'g2o': [partial(g2o.batch, solver, iterations) for solver in g2o.solvers()],
+        'GTSAM': [partial(gtsam.batch, *setting) for setting in itertools.product(*Gtsam.OPTIONS)],
+    }
+    timed = {who: {run: seconds(run) for run in runs} for who, runs in settings.items()}
+    return {who: min(times, key=times.get) for who, times in timed.items() if np.isfinite([*times.values()]).any()}
 
 
 def incremental():
     from peers import Gtsam
 
     ratios = []
-    for name in FIVE:
+    for name in named_graphs() or FIVE:
         data, method = load(name), 'CHOLESKY'
         try:
             seconds, cost = Gtsam(data).incremental(method)
@@ -96,21 +116,7 @@ def incremental():
             f'p99 {1e3 * np.percentile(seconds, 99):.2f} ms, ours {1e3 * ours["update_seconds"]["p99"]:.2f} ms; '
             f"cost / iSAM2's {ours['chi2_final'] / cost:.4f}"
         )
-    print(f'geometric mean {gmean(ratios):.2f}, lowest {min(ratios):.2f}')
-
-
-def robust():
-    from corruption import aligned_error, with_false_closures
-
-    for name, run in itertools.product(['intel', 'M3500', 'sphere2500'], [1, 5]):
-        data = load(name)
-        clean = optimize(data)[0].poses.translation
-        errors, seconds = [], []
-        for seed in range(4):
-            solved, _, summary = optimize(with_false_closures(data, run, np.random.default_rng(seed)), robust=True)
-            errors.append(aligned_error(solved.poses.translation, clean))
-            seconds.append(summary['seconds'])
-        print(f'{name:12} runs of {run}: worst of 4 seeds {max(errors):.3%} of the diagonal, {np.mean(seconds):.1f} s')
+    print(_overall(ratios))
 
 
 def _solve_field(group, count):
@@ -146,4 +152,4 @@ if __name__ == '__main__':
     if len(sys.argv) < 2:
         sys.exit(__doc__)
     os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
-    run_parts([optimum, batch, incremental, robust, scale], sys.argv[2:])
+    run_parts([optimum, batch, incremental, scale], [word for word in sys.argv[2:] if word not in named_graphs()])
