@@ -10,6 +10,9 @@ NAME = 'se3_manifold'
 KERNELS = ['geometry.pose_ops', 'geometry.single', 'graph.solver', 'fusion.kernel']
 # No -march: the kernels choose their instruction set at run time.
 FLAGS = ['-std=c++17', '-O3', '-g0', '-fno-math-errno', '-ffp-contract=fast', '-fno-wrapv', '-Wno-psabi']
+FLAGS += ['-fvisibility=hidden']  # So that calls within a kernel are direct.
+# A kernel with a native/NAME.cc does its work there. Its binding only passes arguments, and compiles faster so.
+BINDING_FLAGS = ['-O1']
 SANITIZE = ['-fsanitize=address,undefined', '-fno-sanitize-recover=all'] if os.environ.get('SE3_SANITIZE') else []
 
 
@@ -18,7 +21,7 @@ def kernel(name):
         f'{NAME}.{name}',
         [f'{NAME}/{name.replace(".", "/")}.pyx'],
         language='c++',
-        depends=glob(f'{NAME}/*/native/*.hpp'),
+        depends=glob(f'{NAME}/*/native/*'),
         extra_compile_args=FLAGS + (['-O1', '-g1', '-D_GLIBCXX_ASSERTIONS', *SANITIZE] if SANITIZE else []),
         extra_link_args=SANITIZE,
     )
@@ -35,6 +38,18 @@ class BuildKernels(build_ext):
         for extension in self.extensions:
             extension.sources = cythonize(extension, quiet=True)[0].sources
         super().run()
+
+    def build_extension(self, extension):
+        folder, name = os.path.split(extension.name.replace('.', '/'))
+        native, flags = glob(f'{folder}/native/{name}.cc'), extension.extra_compile_args
+        target = self.get_ext_fullpath(extension.name)
+        built = os.path.getmtime(target) if os.path.exists(target) and not self.force else 0
+        if built > max(map(os.path.getmtime, extension.sources + extension.depends)):
+            return
+        if native:
+            extension.extra_objects = self.compiler.compile(native, self.build_temp, extra_postargs=flags)
+            extension.extra_compile_args = flags + BINDING_FLAGS
+        super().build_extension(extension)
 
 
 setup(

@@ -1,5 +1,6 @@
 """The public face of the solver."""
 
+import math
 import threading
 import warnings
 from collections.abc import Callable
@@ -118,7 +119,7 @@ class PoseGraph:
             raise InputError(f'A graph holds at most {MAX_POSES:,} poses.')
         ids = self._solver.add_variables(values, fixed)
         self._poses += len(ids)
-        return ids.reshape(guess.shape) if guess.shape else int(ids[0])
+        return self._poses - 1 if values.ndim == 1 else ids.reshape(values.shape[:-1])
 
     def add_edge(
         self,
@@ -202,7 +203,8 @@ class PoseGraph:
     def pose(self, pose: ArrayLike | None = None) -> Any:
         """The estimate of one pose, of several, or of all."""
         ids = np.arange(self._poses) if pose is None else self._pose_ids(pose)
-        return self.group._of(self._solver.poses(ids).reshape(*np.shape(ids), self._solver.width))
+        rows = self._solver.poses(ids)
+        return self.group._of(rows[0] if isinstance(ids, int) else rows.reshape(*ids.shape, self._solver.width))
 
     @_in_turn
     def covariance(self, pose: ArrayLike | None = None) -> Array:
@@ -305,30 +307,34 @@ class PoseGraph:
         values, dof = self._rows(measured, 'The measurement'), self.group.dof
         if (covariance is None) == (information is None):
             raise InputError('Give either the covariance or the information.')
-        if information is None:
-            information = inverted(covariance_matrix(covariance, dof), 'covariance')
+        name, matrices = ('covariance', covariance) if information is None else ('information', information)
+        if not (type(matrices) is np.ndarray and matrices.dtype == float and matrices.shape[-2:] == (dof, dof)):
+            matrices = checked(matrices, (dof, dof), name)
+        slots: Any
+        batch: tuple[int, ...]
+        if type(first) is type(second) is int and values.ndim == 1 and matrices.ndim == 2:
+            batch, slots, rows = (), (first, second, NO_VARIABLE, NO_VARIABLE), (values, matrices)
         else:
-            information = covariance_matrix(information, dof, 'information')
-        slots: Any = (first, second, NO_VARIABLE, NO_VARIABLE)
-        batch: tuple[int, ...] = ()
-        if not (type(first) is type(second) is int and values.ndim == 1 and information.ndim == 2):
-            batch = common_batch(np.shape(first), np.shape(second), measured.shape, information.shape[:-2])
+            batch = common_batch(np.shape(first), np.shape(second), measured.shape, matrices.shape[:-2])
             slots = np.full((*batch, 4), NO_VARIABLE, np.intc)
             slots[..., 0], slots[..., 1] = first, second
-            values = np.broadcast_to(values, (*batch, values.shape[-1]))
-            information = np.broadcast_to(information, (*batch, dof, dof))
+            rows = np.broadcast_to(values, (*batch, values.shape[-1])), np.broadcast_to(matrices, (*batch, dof, dof))
         start = len(self._factors)
-        end = start + values.size // values.shape[-1]
+        end = start + math.prod(batch)
         if end > MAX_EDGES:
             raise InputError(f'A graph holds at most {MAX_EDGES:,} edges.')
         if end > len(self._room):  # First, so that nothing can fail once the solver has the edges.
             self._room = np.concatenate([self._factors, np.zeros(end, np.intc)])
             self._factors = self._room[:start]
-        self._room[start:end] = self._solver.add_factors(slots, values, information)
+        added: Any = end > start and self._solver.add_edges(slots, *rows, information is None)
+        if not added:  # These checks are slower, but they mend what rounding explains, and name any other fault.
+            matrices = covariance_matrix(matrices, dof, name)
+            mended = np.broadcast_to(inverted(matrices, name) if information is None else matrices, rows[1].shape)
+            added = self._solver.add_edges(slots, rows[0], mended, are_covariances=False, are_checked=True)
+        self._room[start:end], length, tightest = added
         self._factors = self._room[:end]
-        if np.ndim(first) or first != NO_VARIABLE:
-            self._total_length += float(np.abs(values[..., : self.group.space_dim]).sum())
-            self._tightest = float(information[..., :2, :2].max(initial=self._tightest))
+        self._total_length += length
+        self._tightest = max(self._tightest, tightest)
         return np.arange(start, end).reshape(batch) if batch else start
 
 

@@ -33,6 +33,13 @@ class Solver:
         self, slots: ArrayLike, measured: ArrayLike, information: ArrayLike, weight: float = ..., kind: int = ...
     ) -> _Ids:
         """Each has four slots of variables. A weight of zero switches it off. By default they are relative poses."""
+    def add_edges(
+        self, slots: ArrayLike, measured: ArrayLike, matrices: ArrayLike, are_covariances: bool, are_checked: bool = ...
+    ) -> tuple[_Ids, float, float] | None:
+        """Relative poses. Returns their ids, and the `EdgeScales` of native/any_solver.hpp.
+
+        Adds none and returns None if a matrix is not plainly valid, unless they are information and `are_checked`.
+        """
     def set_factors(
         self,
         ids: ArrayLike,

@@ -1,19 +1,29 @@
 # cython: language_level=3, legacy_implicit_noexcept=True, boundscheck=False, wraparound=False
 """Binding of the compiled solver. It checks shapes; the solver checks ids; callers check values."""
 
+from cpython.buffer cimport PyBUF_SIMPLE, PyBuffer_Release, PyObject_GetBuffer
 from libcpp cimport bool as cbool
 from libcpp.vector cimport vector
 
 import numpy as np
 
+cdef object _contiguous = np.ascontiguousarray, _empty = np.empty
+cdef object _double = np.dtype(np.float64), _int = np.dtype(np.intc)
 
-cdef extern from "native/solver.hpp" namespace "se3m" nogil:
+
+cdef extern from "native/any_solver.hpp" namespace "se3m" nogil:
     const int kNoVariable, kSlots, kTerms, kPose, kVector, kRelativePose, kLinear
 
     cdef cppclass BatchResult:
         double chi2_initial, chi2_final
         int iterations
         cbool converged
+
+    cdef cppclass EdgeScales:
+        double total_length, tightest
+
+    cdef enum Noise:
+        kCovariance, kInformation, kCheckedInformation
 
     cdef cppclass AnySolver:
         long long refactored
@@ -22,6 +32,7 @@ cdef extern from "native/solver.hpp" namespace "se3m" nogil:
         void set_fixed(int, cbool) except +
         void set_poses(int, const int*, const double*) except +
         void add_factors(int, const int*, const double*, const double*, double, int, int*) except +
+        cbool add_edges(int, const int*, const double*, const double*, Noise, int*, EdgeScales&) except +
         void set_factors(int, const int*, const double*, const double*, const double*) except +
         void set_terms(int, const int*, const int*, const double*) except +
         void get_factors(int, const int*, int*, double*, double*, double*) except +
@@ -52,24 +63,33 @@ LINEAR = kLinear
 TERMS = kTerms
 
 
-cdef const double* _doubles(object array, Py_ssize_t count) except? NULL:
-    cdef const double[::1] flat = array.reshape(-1)
-    if flat.shape[0] != count:
+# Typed memoryviews would do this too, but they are slow to make, and double the time of compiling.
+cdef void* _data(object array, Py_ssize_t count, Py_ssize_t itemsize) except? NULL:
+    """Of a contiguous array, which the caller has to keep."""
+    cdef Py_buffer view
+    PyObject_GetBuffer(array, &view, PyBUF_SIMPLE)
+    cdef void* data = view.buf
+    cdef Py_ssize_t size = view.len
+    PyBuffer_Release(&view)
+    if size != count * itemsize:
         raise ValueError(f'expected {count} numbers, got an array of shape {array.shape}')
-    return &flat[0] if count else NULL
+    return data if count else NULL
 
 
-cdef const int* _ints(object array) except? NULL:
-    cdef const int[::1] flat = array
-    return &flat[0] if flat.shape[0] else NULL
+cdef double* _doubles(object array, Py_ssize_t count) except? NULL:
+    return <double*>_data(array, count, sizeof(double))
+
+
+cdef int* _ints(object array) except? NULL:
+    return <int*>_data(array, array.size, sizeof(int))
 
 
 cdef object _as_ids(object ids):
-    return np.ascontiguousarray(ids, np.intc).reshape(-1)
+    return _contiguous(ids, _int).ravel()
 
 
 cdef object _as_values(object values):
-    return None if values is None else np.ascontiguousarray(values, np.float64)
+    return None if values is None else _contiguous(values, _double)
 
 
 cdef class _Turn:
@@ -110,9 +130,9 @@ cdef class Solver:
         cdef int axes = self.dof if live_axes is None else live_axes
         poses = _as_values(poses)
         cdef Py_ssize_t n = poses.size // self.width
-        ids = np.empty(n, np.intc)
+        ids = _empty(n, _int)
         with self.turn:
-            self.solver.add_variables(n, _doubles(poses, n * self.width), fixed, kind, axes, <int*>_ints(ids))
+            self.solver.add_variables(n, _doubles(poses, n * self.width), fixed, kind, axes, _ints(ids))
         return ids
 
     def remove_variable(self, int variable):
@@ -135,12 +155,24 @@ cdef class Solver:
     def add_factors(self, slots, measured, information, double weight=1.0, int kind=kRelativePose):
         slots, measured, information = _as_ids(slots), _as_values(measured), _as_values(information)
         cdef Py_ssize_t n = len(slots) // kSlots
-        ids = np.empty(n, np.intc)
+        ids = _empty(n, _int)
         with self.turn:
             self.solver.add_factors(
                 n, _ints(slots), _doubles(measured, n * self.width),
-                _doubles(information, n * self.dof * self.dof), weight, kind, <int*>_ints(ids))
+                _doubles(information, n * self.dof * self.dof), weight, kind, _ints(ids))
         return ids
+
+    def add_edges(self, slots, measured, matrices, bint are_covariances, bint are_checked=False):
+        slots, measured, matrices = _as_ids(slots), _as_values(measured), _as_values(matrices)
+        cdef Py_ssize_t n = len(slots) // kSlots
+        cdef Noise noise = kCovariance if are_covariances else kCheckedInformation if are_checked else kInformation
+        cdef EdgeScales scales
+        ids = _empty(n, _int)
+        with self.turn:
+            if self.solver.add_edges(
+                    n, _ints(slots), _doubles(measured, n * self.width), _doubles(matrices, n * self.dof * self.dof),
+                    noise, _ints(ids), scales):
+                return ids, scales.total_length, scales.tightest
 
     def set_factors(self, ids, measured=None, information=None, weights=None):
         ids, measured = _as_ids(ids), _as_values(measured)
@@ -171,12 +203,12 @@ cdef class Solver:
     def get_factors(self, ids):
         ids = _as_ids(ids)
         cdef Py_ssize_t n = len(ids)
-        slots, measured = np.empty(kSlots * n, np.intc), np.empty((n, self.width))
-        information, weights = np.empty((n, self.dof, self.dof)), np.empty(n)
+        slots, measured = _empty(kSlots * n, _int), _empty((n, self.width))
+        information, weights = _empty((n, self.dof, self.dof)), _empty(n)
         with self.turn:
             self.solver.get_factors(
-                n, _ints(ids), <int*>_ints(slots), <double*>_doubles(measured, measured.size),
-                <double*>_doubles(information, information.size), <double*>_doubles(weights, n))
+                n, _ints(ids), _ints(slots), _doubles(measured, measured.size),
+                _doubles(information, information.size), _doubles(weights, n))
         return slots.reshape(n, kSlots), measured, information, weights
 
     def remove_factor(self, int factor):
@@ -200,9 +232,9 @@ cdef class Solver:
     def poses(self, ids):
         ids = _as_ids(ids)
         cdef Py_ssize_t n = len(ids)
-        out = np.empty((n, self.width))
+        out = _empty((n, self.width))
         cdef const int* which = _ints(ids)
-        cdef double* to = <double*>_doubles(out, out.size)
+        cdef double* to = _doubles(out, out.size)
         with self.turn:
             with nogil:
                 self.solver.poses(n, which, to)
@@ -211,10 +243,10 @@ cdef class Solver:
     def errors(self, ids):
         ids = _as_ids(ids)
         cdef Py_ssize_t n = len(ids)
-        errors, chi2 = np.empty((n, self.dof)), np.empty(n)
+        errors, chi2 = _empty((n, self.dof)), _empty(n)
         cdef const int* which = _ints(ids)
-        cdef double* to_errors = <double*>_doubles(errors, errors.size)
-        cdef double* to_chi2 = <double*>_doubles(chi2, n)
+        cdef double* to_errors = _doubles(errors, errors.size)
+        cdef double* to_chi2 = _doubles(chi2, n)
         with self.turn:
             with nogil:
                 self.solver.errors(n, which, to_errors, to_chi2)
@@ -223,9 +255,9 @@ cdef class Solver:
     cdef object _joint(self, ids, bint of_factors):
         ids = _as_ids(ids)
         cdef Py_ssize_t n = len(ids)
-        out = np.empty((n * self.dof, n * self.dof))
+        out = _empty((n * self.dof, n * self.dof))
         cdef const int* which = _ints(ids)
-        cdef double* to = <double*>_doubles(out, out.size)
+        cdef double* to = _doubles(out, out.size)
         with self.turn:
             with nogil:
                 if of_factors:
@@ -248,9 +280,9 @@ cdef class Solver:
             variables = np.zeros((self.solver.variable_slots(), self.dof, self.dof))
             errors = np.zeros((self.solver.factor_slots() * of_factors, self.dof, self.dof))
             ends = np.zeros(errors.shape)
-            to_variables = <double*>_doubles(variables, variables.size)
-            to_errors = <double*>_doubles(errors, errors.size)
-            to_ends = <double*>_doubles(ends, ends.size)
+            to_variables = _doubles(variables, variables.size)
+            to_errors = _doubles(errors, errors.size)
+            to_ends = _doubles(ends, ends.size)
             with nogil:
                 self.solver.all_covariances(to_variables, to_errors, to_ends)
         return variables, errors, ends
@@ -258,12 +290,12 @@ cdef class Solver:
     def progress(self, ids):
         ids = _as_ids(ids)
         cdef Py_ssize_t n = len(ids)
-        origins, steps, fixed = np.empty((n, self.width)), np.empty((n, self.dof)), np.empty(n, np.intc)
+        origins, steps, fixed = _empty((n, self.width)), _empty((n, self.dof)), _empty(n, _int)
         cdef cbool edited = False
         with self.turn:
             edited = self.solver.progress(
-                n, _ints(ids), <double*>_doubles(origins, origins.size), <double*>_doubles(steps, steps.size),
-                <int*>_ints(fixed))
+                n, _ints(ids), _doubles(origins, origins.size), _doubles(steps, steps.size),
+                _ints(fixed))
         return origins, steps, fixed.astype(bool), edited
 
     def resume(self, ids, steps, bint edited):

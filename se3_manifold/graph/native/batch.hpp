@@ -1,19 +1,14 @@
 // Batch optimisation over a Tree whose `top` is the whole tree: Gauss-Newton, damped when a step
 // fails, and reusing a factorisation while it still converges quickly.
 #pragma once
+#include "any_solver.hpp"
 #include "chordal.hpp"
+#include "normal_equations.hpp"
 
 namespace se3m {
 
-// What one batch solve did.
-struct BatchResult {
-  double chi2_initial = 0, chi2_final = 0;
-  int iterations = 0;
-  bool converged = false;
-};
-
 template <class Pose>
-double total_cost(const std::vector<Factor<Pose>>& factors, const std::vector<Pose>& poses) {
+SE3M_ONCE double total_cost(const std::vector<Factor<Pose>>& factors, const std::vector<Pose>& poses) {
   double sum = 0;
   vectorised([&] {
     for (const auto& factor : factors) {
@@ -71,7 +66,7 @@ class Batch {
     result_.converged = converged;
   }
 
-  void descend(int max_iterations, double tolerance) {
+  SE3M_ONCE void descend(int max_iterations, double tolerance) {
     double damping = 0, previous_promise = 0;
     bool reuse = false;
     result_.converged = false;
@@ -79,11 +74,10 @@ class Batch {
       double promise = 0;
       if (reuse) {
         set_gradient();
-        replace_rhs<D>(tree_, tree_.top, x_.data());
-        promise = promised_decrease<D>(tree_, tree_.top);
+        promise = replace_rhs<D>(tree_, x_.data());
         reuse = promise < kReuseRate * previous_promise;
       }
-      if (!reuse) factor(damping), promise = promised_decrease<D>(tree_, tree_.top);
+      if (!reuse) promise = factor_graph(tree_, variables_, factors_, false, damping);
       ++result_.iterations;
       std::fill(x_.begin(), x_.end(), 0.0);
       solve_fronts<D, 1>(tree_, tree_.top, x_.data());
@@ -102,48 +96,30 @@ class Batch {
     }
   }
 
-  void factor(double damping) {
-    factor_fronts<D, 1>(tree_, tree_.top, false, [&](const Front& front, const auto& assembly) {
-      for (int id : front.factors()) {
-        const Linearized<Pose> linear(factors_[id], variables_);
-        linear.assemble(factors_[id], assembly);
-        if (damping > 0)
-          for (int a = 0; a < linear.count; ++a) {
-            if (variables_[linear.variables[a]].kind == kVector) continue;  // Its steps are exact.
-            Mat<D> extra = {};
-            for (int k = 0; k < D; ++k) extra[k][k] = damping * factors_[id].weight * factors_[id].information[k][k];
-            assembly.add(linear.variables[a], linear.variables[a], &extra.a[0][0]);
-          }
-      }
-      assemble_padding(front.variables(), variables_, assembly);
-    });
-  }
-
   void set_gradient() {
     std::fill(x_.begin(), x_.end(), 0.0);
-    vectorised([&] {
-      for (const auto& factor : factors_) {
-        if (!factor.active()) continue;
-        const Linearized<Pose> linear(factor, variables_);
-        double pull[D];
-        factor.chi2(linear.error, pull);
-        for (int a = 0; a < linear.count; ++a)
-          for (int i = 0; i < D; ++i)
-            for (int k = 0; k < D; ++k) x_[size_t(linear.variables[a]) * D + k] -= factor.weight * pull[i] * linear.jacobians[a][i][k];
-      }
-    });
+    for (const auto& factor : factors_) {
+      if (!factor.active()) continue;
+      const Linearized<Pose> linear(factor, variables_);
+      double pull[D];
+      factor.chi2(linear.error, pull);
+      for (int a = 0; a < linear.count; ++a)
+        for (int k = 0; k < D; ++k) {
+          double sum = 0;
+          for (int i = 0; i < D; ++i) sum += pull[i] * linear.jacobians[a][i][k];
+          x_[size_t(linear.variables[a]) * D + k] -= factor.weight * sum;
+        }
+    }
   }
 
-  double step(double length) {
+  SE3M_ONCE double step(double length) {
     double turn = 0;
-    vectorised([&] {
-      for (size_t v = 0; v < trial_.size(); ++v) {
-        double xi[D];
-        for (int k = 0; k < D; ++k) xi[k] = length * x_[v * D + k];
-        turn = std::max(turn, variables_[v].departure(xi).turn);
-        trial_[v] = variables_[v].free() ? variables_[v].moved(xi) : variables_[v].origin;
-      }
-    });
+    for (size_t v = 0; v < trial_.size(); ++v) {
+      double xi[D];
+      for (int k = 0; k < D; ++k) xi[k] = length * x_[v * D + k];
+      turn = std::max(turn, variables_[v].departure(xi).turn);
+      trial_[v] = variables_[v].free() ? variables_[v].moved(xi) : variables_[v].origin;
+    }
     largest_turn_ = std::sqrt(turn);
     return trial_cost();
   }

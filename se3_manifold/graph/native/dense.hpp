@@ -3,6 +3,8 @@
 #pragma once
 #include <algorithm>
 #include <cmath>
+#include <cstring>
+#include <type_traits>
 
 namespace se3m {
 
@@ -10,13 +12,18 @@ namespace se3m {
 #if defined(__x86_64__)
 inline const bool kHasAvx2 = (__builtin_cpu_init(), __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma"));
 inline const bool kHasAvx512 = kHasAvx2 && __builtin_cpu_supports("avx512f");
+constexpr bool kMayHaveAvx512 = true;
 #define SE3M_AVX2 __attribute__((target("avx2,fma"), flatten, noinline))
 #define SE3M_AVX512 __attribute__((target("avx512f,fma"), flatten, noinline))
 #else
-constexpr bool kHasAvx2 = false, kHasAvx512 = false;
+constexpr bool kHasAvx2 = false, kHasAvx512 = false, kMayHaveAvx512 = false;
 #define SE3M_AVX2
 #define SE3M_AVX512
 #endif
+
+// A function that is compiled once, and not again into each caller. Work that is `vectorised` is compiled for each
+// instruction set with all that it calls, so it should be small, and stand in such a function.
+#define SE3M_ONCE __attribute__((noinline, noclone))
 
 template <class Work> SE3M_AVX2 void with_avx2(Work& work) { work(); }
 template <class Work> SE3M_AVX512 void with_avx512(Work& work) { work(); }
@@ -29,6 +36,15 @@ inline void vectorised(Work work) {
 // Panels at least this high are padded for, and worked with, eight-wide vectors.
 constexpr int kTallPanel = 40;
 inline int padded(int rows) { return rows >= kTallPanel ? (rows + 7) & ~7 : (rows + 3) & ~3; }
+
+// Calls work(width), vectorised, with the widest vectors that a panel of this height is padded for.
+template <class Work>
+inline void for_height(int rows, Work work) {
+  auto wide = [&] { work(std::integral_constant<int, 8>()); };
+  if constexpr (kMayHaveAvx512)
+    if (kHasAvx512 && rows >= kTallPanel) return with_avx512(wide);
+  vectorised([&] { work(std::integral_constant<int, 4>()); });
+}
 
 // The variance given to a direction that nothing observes.
 constexpr double kUnobservedVariance = 1e6;
@@ -67,8 +83,8 @@ inline void subtract_tile(double* c, long ldc, const double* a, long lda, const 
 }
 
 template <int W, int C>
-inline void subtract_columns(double* c, long ldc, const double* a, long lda, const double* b, long ldb,
-                             int first, int rows, int depth) {
+inline void subtract_tiles(double* c, long ldc, const double* a, long lda, const double* b, long ldb, int first, int rows,
+                           int depth) {
   int i = first & ~(W - 1);
   if constexpr (W == 8)
     for (; i + 3 * W < rows; i += 4 * W) subtract_tile<W, 4, C>(c + i, ldc, a + i, lda, b, ldb, depth);
@@ -76,33 +92,41 @@ inline void subtract_columns(double* c, long ldc, const double* a, long lda, con
   if (i < rows) subtract_tile<W, 1, C>(c + i, ldc, a + i, lda, b, ldb, depth);
 }
 
-// c[rows, columns] -= a b^T, or its lower triangle only, in pieces that stay in the cache.
-template <int W, int B>
-inline void subtract_product(double* c, long ldc, const double* a, long lda, const double* b, long ldb,
-                             int rows, int columns, int depth, bool lower) {
+// c[first..rows, C columns] -= a[.., depth] b[C, depth]^T
+template <int C>
+SE3M_ONCE void subtract_columns(double* c, long ldc, const double* a, long lda, const double* b, long ldb, int first,
+                                int rows, int depth) {
+  for_height(rows, [=](auto width) { subtract_tiles<width(), C>(c, ldc, a, lda, b, ldb, first, rows, depth); });
+}
+
+// Calls work(j, count) on columns [j, j + count) until `end` is covered, taking as many of `columns` as a tile can.
+template <class Work>
+inline void for_tiles(int end, int columns, Work work) {
+  int j = 0;
+  for (; j < end && j + 6 <= columns; j += 6) work(j, std::integral_constant<int, 6>());
+  if (j < end && j + 3 <= columns) work(j, std::integral_constant<int, 3>()), j += 3;
+  if (j < end && j + 2 <= columns) work(j, std::integral_constant<int, 2>()), j += 2;
+  if (j < end) work(j, std::integral_constant<int, 1>());
+}
+
+// The lower triangle of c[rows, columns] -= a a^T, in pieces that stay in the cache.
+SE3M_ONCE inline void subtract_square(double* c, long ldc, const double* a, long lda, int rows, int columns, int depth) {
   for (int k = 0; k < depth; k += kPieceDepth)
     for (int top = 0; top < rows; top += kPieceRows) {
       const int deep = std::min(kPieceDepth, depth - k), bottom = std::min(rows, top + kPieceRows);
-      const int end = lower ? std::min(columns, bottom) : columns;
-      for (int j = 0; j < end;) {
-        const int first = lower ? std::max(top, j) : top;
-        const bool six = j + 6 <= columns;
-        if (six) subtract_columns<W, 6>(c + j * ldc, ldc, a + k * lda, lda, b + j + k * ldb, ldb, first, bottom, deep);
-        else subtract_columns<W, B>(c + j * ldc, ldc, a + k * lda, lda, b + j + k * ldb, ldb, first, bottom, deep);
-        j += six ? 6 : B;
-      }
+      for_tiles(std::min(columns, bottom), columns, [&](int j, auto count) {
+        subtract_columns<count()>(c + j * ldc, ldc, a + k * lda, lda, a + j + k * lda, lda, std::max(top, j), bottom, deep);
+      });
     }
 }
 
-// Factors columns [j, j + C). The diagonal keeps the reciprocal of the pivot's root. A direction
-// without information is held: its column becomes zero, and its diagonal minus the standard
-// deviation that the marginals give it.
+// Factors columns [j, j + C), from which the earlier ones have been subtracted. The diagonal keeps the reciprocal of
+// the pivot's root. A direction without information is held: its column becomes zero, and its diagonal minus the
+// standard deviation that the marginals give it.
 template <int W, int C>
 inline void factor_columns(double* panel, long ld, int rows, int j, const double* scale) {
   using Vector = typename Lanes<W>::Vector;
   double* column = panel + j * ld;
-  for (int k = 0; k < j; k += kPieceDepth)
-    subtract_columns<W, C>(column, ld, panel + k * ld, ld, panel + j + k * ld, ld, j, rows, std::min(kPieceDepth, j - k));
   // Square-root free, which keeps the roots off the chain of dependent operations.
   double ratio[C][C], rest[C][C], reciprocal[C];
 #pragma GCC unroll 6
@@ -128,20 +152,18 @@ inline void factor_columns(double* panel, long ld, int rows, int j, const double
   for (int c = 0; c < C; ++c) column[c * ld + j + c] = reciprocal[c] > 0 ? reciprocal[c] : -std::sqrt(kUnobservedVariance);
 }
 
-template <int W, int B>
-inline void factor_panel(double* panel, long ld, int rows, int columns, const double* scale) {
-  int j = 0;
-  for (; j + 6 <= columns; j += 6) factor_columns<W, 6>(panel, ld, rows, j, scale);
-  for (; j < columns; j += B) factor_columns<W, B>(panel, ld, rows, j, scale);
+SE3M_ONCE inline void factor_panel(double* panel, long ld, int rows, int columns, const double* scale) {
+  for_tiles(columns, columns, [&](int j, auto count) {
+    constexpr int C = count();
+    for (int k = 0; k < j; k += kPieceDepth)
+      subtract_columns<C>(panel + j * ld, ld, panel + k * ld, ld, panel + j + k * ld, ld, j, rows, std::min(kPieceDepth, j - k));
+    for_height(rows, [=](auto width) { factor_columns<width(), C>(panel, ld, rows, j, scale); });
+  });
 }
 
-// Calls work(width) with the widest vectors that a panel of this height is padded for.
-template <class Work>
-inline void for_height(int rows, Work work) {
-  auto wide = [&] { work(std::integral_constant<int, 8>()); };
-  if (kHasAvx512 && rows >= kTallPanel) with_avx512(wide);
-  else work(std::integral_constant<int, 4>());
-}
+// Unlike std::copy_n, it never becomes a call.
+template <int N>
+inline void copy(const double* from, double* to) { std::memcpy(to, from, N * sizeof(double)); }
 
 inline double dot(const double* a, const double* b, int n) {
   using Vector = Lanes<4>::Vector;

@@ -40,6 +40,11 @@ struct Assembly {
     if (a == b)
       for (int i = 0; i < B; ++i) uncancelled(position[a])[i] += block[i * B + i];
   }
+  void add_diagonal(int a, int axis, double value) const {
+    long ld;
+    const int at = position[a] + axis;
+    column(at, ld)[at] += value, *uncancelled(at) += value;
+  }
   // b(a) += values[B][R]
   void add_rhs(int a, const double* values) const {
     long ld;
@@ -47,7 +52,7 @@ struct Assembly {
     for (int j = 0; j < B; ++j)
       for (int r = 0; r < R; ++r) to[j * ld + r] += values[j * R + r];
   }
-  void add_child(const Front& child) const {
+  SE3M_ONCE void add_child(const Front& child) const {
     const Shape<B, R> from(child);
     const int count = child.size - child.own;
     const int* variables = child.entries.data() + child.own;
@@ -78,112 +83,114 @@ struct Assembly {
   }
 };
 
-// Factors the fronts in `order`. fill(front, assembly) adds a front's own factors. With `cache`
+// Makes room for a front that is to be assembled, and gives its variables their positions.
+template <int B, int R>
+SE3M_ONCE Assembly<B, R> open_front(Tree& tree, Front& front) {
+  const Shape<B, R> shape(front);
+  tree.pool.release(front.panel), tree.pool.release(front.update);
+  front.panel = tree.pool.zeros(shape.ld * shape.own + shape.own);
+  front.update = tree.pool.zeros(shape.update_ld * (shape.rest + 1));
+  front.solved = -1;
+  for (int i = 0; i < front.size; ++i) tree.position[front.entries[i]] = i * B;
+  return {shape, front.panel.data, front.update.data, front.panel.data + shape.ld * shape.own, tree.position.data()};
+}
+
+// Factors the fronts of the last rebuild. fill(front, assembly) adds a front's own factors. With `cache`
 // each front keeps its update, so that its parent can be factored again without it.
+// Returns b^T H^-1 b over these fronts: the decrease in cost that the linear system promises.
 template <int B, int R, class Fill>
-void factor_fronts(Tree& tree, const std::vector<int>& order, bool cache, Fill fill) {
-  std::vector<double> scale;
-  vectorised([&] {
-    for (int f : order) {
-      Front& front = tree.fronts[f];
-      const Shape<B, R> shape(front);
-      tree.pool.release(front.panel), tree.pool.release(front.update);
-      front.panel = tree.pool.zeros(shape.ld * shape.own);
-      front.update = tree.pool.zeros(shape.update_ld * (shape.rest + 1));
-      front.solved = -1;
-      scale.assign(shape.own, 0.0);
-      for (int i = 0; i < front.size; ++i) tree.position[front.entries[i]] = i * B;
-      double *panel = front.panel.data, *update = front.update.data;
-      const Assembly<B, R> assembly{shape, panel, update, scale.data(), tree.position.data()};
-      fill(front, assembly);
-      for (int child : front.children()) {
-        assembly.add_child(tree.fronts[child]);
-        if (!cache) tree.pool.release(tree.fronts[child].update);
-      }
-      for_height(shape.rows + R, [&](auto width) {
-        factor_panel<width(), B>(panel, shape.ld, shape.rows + R, shape.own, scale.data());
-      });
-      for_height(shape.rest + R, [&](auto width) {
-        const double* below = panel + shape.own;
-        subtract_product<width(), B>(update, shape.update_ld, below, shape.ld, below, shape.ld, shape.rest + R,
-                                     shape.rest, shape.own, true);
-      });
+double factor_fronts(Tree& tree, bool cache, Fill fill) {
+  double promise = 0;
+  for (int f : tree.top) {
+    Front& front = tree.fronts[f];
+    const Assembly<B, R> assembly = open_front<B, R>(tree, front);
+    const Shape<B, R>& shape = assembly.shape;
+    fill(front, assembly);
+    for (int child : front.children()) {
+      assembly.add_child(tree.fronts[child]);
+      if (!cache) tree.pool.release(tree.fronts[child].update);
     }
-  });
+    factor_panel(assembly.panel, shape.ld, shape.rows + R, shape.own, assembly.scale);
+    subtract_square(assembly.update, shape.update_ld, assembly.panel + shape.own, shape.ld, shape.rest + R, shape.rest, shape.own);
+    for (int j = 0; j < shape.own; ++j) promise += std::pow(assembly.panel[j * shape.ld + shape.rows], 2);
+  }
+  return promise;
+}
+
+// Back-substitutes a panel's own rows of `x`, given the rest. After the last row, `x` must hold -1 for the wanted
+// right-hand side, and zeros up to a whole vector past the last of them.
+template <int B, int R>
+inline void back_substitute(const double* panel, Shape<B, R> shape, double* x) {
+  using Vector = Lanes<4>::Vector;
+  for (int at = shape.own - B; at >= 0; at -= B) {
+    const double* block = panel + at * shape.ld;
+    Vector sums[B] = {};
+    for (int i = at + B; i < shape.rows + R; i += 4)
+      for (int c = 0; c < B; ++c) sums[c] -= *(const Vector*)(block + c * shape.ld + i) * *(const Vector*)(x + i);
+    double value[B];
+    for (int c = B - 1; c >= 0; --c) {
+      value[c] = (sums[c][0] + sums[c][2]) + (sums[c][1] + sums[c][3]);
+      for (int k = B - 1; k > c; --k) value[c] -= block[c * shape.ld + at + k] * value[k];
+      x[at + c] = value[c] *= block[c * shape.ld + at + c];
+    }
+  }
 }
 
 // Solves for a front's variables, given its separator's. x holds [variable][R][B].
 template <int B, int R>
-inline void solve_front(const Front& front, double* x, std::vector<double>& work) {
+SE3M_ONCE void solve_front(const Front& front, double* x, Tree& tree) {
   const Shape<B, R> shape(front);
-  if (work.size() < size_t(shape.rows)) work.resize(shape.rows);
-  double* local = work.data();
+  double* local = tree.scratch(shape.rows + R + 4);
+  const int* variables = front.entries.data();
   for (int r = 0; r < R; ++r) {
-    for (int i = front.own; i < front.size; ++i) std::copy_n(x + (size_t(front.entries[i]) * R + r) * B, B, local + i * B);
-    for (int i = front.own - 1; i >= 0; --i) {
-      const double* block = front.panel.data + i * B * shape.ld;
-      const int at = i * B, below = at + B;
-      double value[B];
-      for (int c = 0; c < B; ++c)
-        value[c] = block[c * shape.ld + shape.rows + r] - dot(block + c * shape.ld + below, local + below, shape.rows - below);
-      for (int c = B - 1; c >= 0; --c) {
-        for (int k = c + 1; k < B; ++k) value[c] -= block[c * shape.ld + at + k] * value[k];
-        value[c] *= block[c * shape.ld + at + c];
-      }
-      std::copy_n(value, B, local + at);
-      std::copy_n(value, B, x + (size_t(front.entries[i]) * R + r) * B);
-    }
+    for (int i = front.own; i < front.size; ++i) copy<B>(x + (size_t(variables[i]) * R + r) * B, local + i * B);
+    for (int k = 0; k < R + 3; ++k) local[shape.rows + k] = k == r ? -1 : 0;
+    vectorised([&] { back_substitute(front.panel.data, shape, local); });
+    for (int i = 0; i < front.own; ++i) copy<B>(local + i * B, x + (size_t(variables[i]) * R + r) * B);
   }
 }
 
 template <int B, int R>
-void solve_fronts(const Tree& tree, const std::vector<int>& children_first, double* x) {
-  std::vector<double> work;
-  vectorised([&] {
-    for (auto f = children_first.rbegin(); f != children_first.rend(); ++f) solve_front<B, R>(tree.fronts[*f], x, work);
-  });
+void solve_fronts(Tree& tree, const std::vector<int>& children_first, double* x) {
+  for (auto f = children_first.rbegin(); f != children_first.rend(); ++f) solve_front<B, R>(tree.fronts[*f], x, tree);
 }
 
-// Gives factored fronts a new right-hand side, and uses `b` up.
+// Puts L^-1 b into a panel's right-hand side, leaves in `b` what passes to the separator, and returns its squared norm.
+// It overwrites up to a vector past the end of `b`.
 template <int B>
-void replace_rhs(Tree& tree, const std::vector<int>& children_first, double* b) {
-  std::vector<double> work;
-  vectorised([&] {
-    for (int f : children_first) {
-      Front& front = tree.fronts[f];
-      const Shape<B> shape(front);
-      if (work.size() < size_t(shape.rows)) work.resize(shape.rows);
-      double* __restrict local = work.data();
-      for (int i = 0; i < front.size; ++i) std::copy_n(b + size_t(front.entries[i]) * B, B, local + i * B);
-      for (int at = 0; at < shape.own; at += B) {
-        double* block = front.panel.data + at * shape.ld;
-        double y[B];
-        for (int c = 0; c < B; ++c) {
-          y[c] = local[at + c];
-          for (int k = 0; k < c; ++k) y[c] -= block[k * shape.ld + at + c] * y[k];
-          block[c * shape.ld + shape.rows] = y[c] *= std::max(block[c * shape.ld + at + c], 0.0);
-        }
-        for (int i = at + B; i < shape.rows; ++i) {
-          double sum = local[i];
-          for (int c = 0; c < B; ++c) sum -= block[c * shape.ld + i] * y[c];
-          local[i] = sum;
-        }
-      }
-      for (int i = front.own; i < front.size; ++i) std::copy_n(local + i * B, B, b + size_t(front.entries[i]) * B);
+inline double forward_substitute(double* panel, Shape<B> shape, double* b) {
+  using Vector = Lanes<4>::Vector;
+  double squares = 0;
+  for (int at = 0; at < shape.own; at += B) {
+    double *block = panel + at * shape.ld, y[B];
+    for (int c = 0; c < B; ++c) {
+      y[c] = b[at + c];
+      for (int k = 0; k < c; ++k) y[c] -= block[k * shape.ld + at + c] * y[k];
+      y[c] *= std::max(block[c * shape.ld + at + c], 0.0);
     }
-  });
+    for (int i = at + B; i < shape.rows; i += 4) {
+      Vector rest = *(const Vector*)(b + i);
+      for (int c = 0; c < B; ++c) rest -= *(const Vector*)(block + c * shape.ld + i) * y[c];
+      *(Vector*)(b + i) = rest;
+    }
+    for (int c = 0; c < B; ++c) block[c * shape.ld + shape.rows] = y[c], squares += y[c] * y[c];
+  }
+  return squares;
 }
 
-// b^T H^-1 b: the decrease in cost that the linear system promises.
+// Gives the factored fronts of the last rebuild a new right-hand side, and uses `b` up. Returns as `factor_fronts` does.
 template <int B>
-double promised_decrease(const Tree& tree, const std::vector<int>& fronts) {
-  double sum = 0;
-  for (int f : fronts) {
-    const Shape<B> shape(tree.fronts[f]);
-    const double* y = tree.fronts[f].panel.data + shape.rows;
-    for (int j = 0; j < shape.own; ++j) sum += y[j * shape.ld] * y[j * shape.ld];
+SE3M_ONCE double replace_rhs(Tree& tree, double* b) {
+  double promise = 0;
+  for (int f : tree.top) {
+    const Front& front = tree.fronts[f];
+    const Shape<B> shape(front);
+    double* local = tree.scratch(shape.rows + 4);
+    for (int i = 0; i < front.size; ++i) copy<B>(b + size_t(front.entries[i]) * B, local + i * B);
+    vectorised([&] { promise += forward_substitute(front.panel.data, shape, local); });
+    for (int i = front.own; i < front.size; ++i) copy<B>(local + i * B, b + size_t(front.entries[i]) * B);
   }
-  return sum;
+  return promise;
 }
 
 }  // namespace se3m

@@ -14,7 +14,7 @@ struct JacobianBlock {
 // out = J H^-1 J^T, as Y^T Y with Y = L^-1 J^T. Unlike a difference of marginals, this does not
 // cancel where two poses are far more certain of each other than of the map.
 template <int B>
-void project_covariance(Tree& tree, const std::vector<JacobianBlock<B>>& blocks, int rows, double* out) {
+SE3M_ONCE void project_covariance(Tree& tree, const std::vector<JacobianBlock<B>>& blocks, int rows, double* out) {
   std::vector<int> variables;
   for (const auto& block : blocks) variables.push_back(block.variable);
   const std::vector<int>& path = tree.paths(variables.data(), int(variables.size()));
@@ -34,30 +34,26 @@ void project_covariance(Tree& tree, const std::vector<JacobianBlock<B>>& blocks,
       for (int j = 0; j < B; ++j) to[j * ld + i] += block.values[i][j];
   }
   std::vector<double> own, sum(ld * rows + 8, 0.0);
-  vectorised([&] {
-    for_height(rows, [&](auto width) {
-      for (int f : path) {
-        const Front& front = tree.fronts[f];
-        const Shape<B> shape(front);
-        const double* panel = front.panel.data;
-        own.resize(ld * shape.own + 8);
-        for (int i = 0; i < front.own; ++i) {
-          double* y = own.data() + i * B * ld;
-          std::copy_n(columns_of(front.entries[i]), ld * B, y);
-          tree.pool.release(waiting[tree.position[front.entries[i]]]);
-          subtract_columns<width(), B>(y, ld, own.data(), ld, panel + i * B, shape.ld, 0, rows, i * B);
-          const double* diagonal = panel + i * B * (shape.ld + 1);
-          for (int c = 0; c < B; ++c) {
-            subtract_columns<width(), 1>(y + c * ld, ld, y, ld, diagonal + c, shape.ld, 0, rows, c);
-            for (int r = 0; r < rows; ++r) y[c * ld + r] *= diagonal[c * (shape.ld + 1)];
-          }
-        }
-        for (int i = front.own; i < front.size; ++i)
-          subtract_columns<width(), B>(columns_of(front.entries[i]), ld, own.data(), ld, panel + i * B, shape.ld, 0, rows, shape.own);
-        subtract_product<width(), B>(sum.data(), ld, own.data(), ld, own.data(), ld, rows, rows, shape.own, true);
+  for (int f : path) {
+    const Front& front = tree.fronts[f];
+    const Shape<B> shape(front);
+    const double* panel = front.panel.data;
+    own.resize(ld * shape.own + 8);
+    for (int i = 0; i < front.own; ++i) {
+      double* y = own.data() + i * B * ld;
+      std::copy_n(columns_of(front.entries[i]), ld * B, y);
+      tree.pool.release(waiting[tree.position[front.entries[i]]]);
+      subtract_columns<B>(y, ld, own.data(), ld, panel + i * B, shape.ld, 0, rows, i * B);
+      const double* diagonal = panel + i * B * (shape.ld + 1);
+      for (int c = 0; c < B; ++c) {
+        subtract_columns<1>(y + c * ld, ld, y, ld, diagonal + c, shape.ld, 0, rows, c);
+        for (int r = 0; r < rows; ++r) y[c * ld + r] *= diagonal[c * (shape.ld + 1)];
       }
-    });
-  });
+    }
+    for (int i = front.own; i < front.size; ++i)
+      subtract_columns<B>(columns_of(front.entries[i]), ld, own.data(), ld, panel + i * B, shape.ld, 0, rows, shape.own);
+    subtract_square(sum.data(), ld, own.data(), ld, rows, rows, shape.own);
+  }
   for (long j = 0; j < rows; ++j)
     for (long i = j; i < rows; ++i) out[i * rows + j] = out[j * rows + i] = 0.0 - sum[j * ld + i];
 }
@@ -70,16 +66,15 @@ struct FrontCovariance {
   const int* position;
   void block(int a, int b, double* out) const {
     const double* from = values + position[a] * ld + position[b];
-    for (int i = 0; i < B; ++i) std::copy_n(from + i * ld, B, out + i * B);
+    for (int i = 0; i < B; ++i) copy<B>(from + i * ld, out + i * B);
   }
 };
 
 // Fills in the own columns of a front's covariance from its separator's (Takahashi's recursion),
-// a block column at a time, from the last.
-template <int W, int B>
-inline void invert_front(const Front& front, double* z, long ld, std::vector<double>& work) {
+// a block column at a time, from the last. `gain` is room for one of those.
+template <int B>
+SE3M_ONCE void invert_front(const Front& front, double* z, long ld, double* gain) {
   const Shape<B> shape(front);
-  work.resize(size_t(shape.rows) * B);
   for (int at = shape.own - B; at >= 0; at -= B) {
     const double* l = front.panel.data + at * shape.ld;
     const int below = at + B, count = shape.rows - below;
@@ -90,8 +85,7 @@ inline void invert_front(const Front& front, double* z, long ld, std::vector<dou
         for (int k = j; k < i; ++k) sum -= l[k * shape.ld + at + i] * inverse[k][j];
         inverse[i][j] = sum * l[i * shape.ld + at + i];
       }
-    double* gain = work.data();  // L21 L11^-1, row-major.
-    for (int i = 0; i < count; ++i)
+    for (int i = 0; i < count; ++i)  // The gain is L21 L11^-1, row-major.
       for (int j = 0; j < B; ++j) {
         double sum = 0;
         for (int k = j; k < B; ++k) sum += l[k * shape.ld + below + i] * inverse[k][j];
@@ -100,7 +94,7 @@ inline void invert_front(const Front& front, double* z, long ld, std::vector<dou
     double* column = z + at * ld;
     constexpr int kPiece = 64;  // Columns of the covariance at a time, so that they stay in the cache.
     for (int k = 0; k < count; k += kPiece)
-      subtract_columns<W, B>(column, ld, z + (below + k) * ld, ld, gain + k * B, B, below, shape.rows, std::min(kPiece, count - k));
+      subtract_columns<B>(column, ld, z + (below + k) * ld, ld, gain + k * B, B, below, shape.rows, std::min(kPiece, count - k));
     for (int j = 0; j < B; ++j) {
       for (int i = j; i < B; ++i) {
         double sum = 0;
@@ -117,33 +111,29 @@ inline void invert_front(const Front& front, double* z, long ld, std::vector<dou
 template <int B, class Visit>
 void visit_covariances(Tree& tree, Visit visit) {
   std::vector<Pool::Buffer> covariances(tree.fronts.size());
-  std::vector<double> work;
   const std::vector<int> order = tree.top_down();
   auto allocate = [&](int f) {
     const int rows = tree.fronts[f].size * B;
     return (covariances[f] = tree.pool.zeros(size_t(padded(rows)) * rows)).data;
   };
-  vectorised([&] {
-    for (int f : order) {
-      const Front& front = tree.fronts[f];
-      double* z = front.parent < 0 ? allocate(f) : covariances[f].data;
-      const long ld = padded(front.size * B);
-      for_height(front.size * B, [&](auto width) { invert_front<width(), B>(front, z, ld, work); });
-      for (int i = 0; i < front.size; ++i) tree.position[front.entries[i]] = i * B;
-      visit(front, FrontCovariance<B>{z, ld, tree.position.data()});
-      for (int c : front.children()) {
-        const Front& child = tree.fronts[c];
-        double* to = allocate(c);
-        const long child_ld = padded(child.size * B);
-        for (int j = child.own; j < child.size; ++j)
-          for (int i = child.own; i < child.size; ++i)
-            for (int k = 0; k < B; ++k)
-              std::copy_n(z + (tree.position[child.entries[j]] + k) * ld + tree.position[child.entries[i]], B,
-                          to + (j * B + k) * child_ld + i * B);
-      }
-      tree.pool.release(covariances[f]);
+  for (int f : order) {
+    const Front& front = tree.fronts[f];
+    double* z = front.parent < 0 ? allocate(f) : covariances[f].data;
+    const long ld = padded(front.size * B);
+    invert_front<B>(front, z, ld, tree.scratch(ld * B));
+    for (int i = 0; i < front.size; ++i) tree.position[front.entries[i]] = i * B;
+    visit(front, FrontCovariance<B>{z, ld, tree.position.data()});
+    for (int c : front.children()) {
+      const Front& child = tree.fronts[c];
+      double* to = allocate(c);
+      const long child_ld = padded(child.size * B);
+      for (int j = child.own; j < child.size; ++j)
+        for (int i = child.own; i < child.size; ++i)
+          for (int k = 0; k < B; ++k)
+            copy<B>(z + (tree.position[child.entries[j]] + k) * ld + tree.position[child.entries[i]], to + (j * B + k) * child_ld + i * B);
     }
-  });
+    tree.pool.release(covariances[f]);
+  }
 }
 
 }  // namespace se3m

@@ -5,39 +5,12 @@
 #include <string>
 
 #include "batch.hpp"
+#include "edges.hpp"
+#include "lookahead.hpp"
 #include "marginals.hpp"
+#include "steps.hpp"
 
 namespace se3m {
-
-// What the binding sees. Poses are rows of `width` numbers, matrices are row-major. Ids are checked.
-struct AnySolver {
-  virtual ~AnySolver() = default;
-  virtual void add_variables(int n, const double* poses, bool fixed, int kind, int live_axes, int* ids) = 0;
-  virtual void remove_variable(int id) = 0;
-  virtual void set_fixed(int id, bool fixed) = 0;
-  virtual void set_poses(int n, const int* ids, const double* poses) = 0;
-  virtual void add_factors(int n, const int* slots, const double* measured, const double* information, double weight,
-                           int kind, int* ids) = 0;
-  virtual void set_factors(int n, const int* ids, const double* measured, const double* information, const double* weights) = 0;
-  virtual void set_terms(int n, const int* ids, const int* vectors, const double* slopes) = 0;
-  virtual void get_factors(int n, const int* ids, int* slots, double* measured, double* information, double* weights) = 0;
-  virtual void remove_factor(int id) = 0;
-  virtual bool update(int rounds, double max_shift, double max_turn) = 0;
-  virtual BatchResult optimize(bool initialize, int max_iterations, double tolerance) = 0;
-  virtual void poses(int n, const int* ids, double* out) = 0;
-  virtual void errors(int n, const int* ids, double* errors, double* chi2) = 0;
-  virtual void joint_covariance(int n, const int* ids, double* out) = 0;
-  virtual void error_covariance(int n, const int* ids, double* out) = 0;
-  virtual void all_covariances(double* of_variables, double* of_errors, double* between_ends) = 0;
-  virtual bool progress(int n, const int* ids, double* origins, double* steps, int* fixed) = 0;
-  virtual void resume(int n, const int* ids, const double* steps, bool edited) = 0;
-  virtual std::vector<int> unobserved() = 0;
-  virtual std::vector<int> anchors() = 0;
-  virtual std::vector<double> size() const = 0;
-  virtual int variable_slots() const = 0;
-  virtual int factor_slots() const = 0;
-  long long refactored = 0;  // Variables eliminated so far, each as often as it was.
-};
 
 // The solver for one group. solver.pyi documents its methods.
 template <class Pose>
@@ -55,8 +28,7 @@ class Solver final : public AnySolver {
     check_range(kind, 0, kVariableKinds - 1, "kind of variable"), check_range(live_axes, 1, D, "number of live axes");
     for (int i = 0; i < n; ++i) ids[i] = take_slot(variables_, spare_variables_, n - i);
     tree_.reserve_variables(variables_.size());
-    step_.resize(variables_.size() * D), announced_.resize(step_.size()), scratch_.resize(step_.size());
-    moved_at_.resize(variables_.size());
+    steps_.resize(variables_.size());
     components_.grow(variables_.size() + 1);
     for (int i = 0; i < n; ++i) {
       Variable<Pose>& variable = variables_[ids[i]];
@@ -64,6 +36,7 @@ class Solver final : public AnySolver {
       variable.kind = VariableKind(kind), variable.live_axes = live_axes;
       move_origin(ids[i], variable.load(poses + size_t(i) * width_, width_));
       queue_variable(ids[i]);
+      if (kind == kPose) lookahead_.add_pose(ids[i]);
       if (anchor_ && fixed) components_.join(0, ids[i] + 1);
       if (anchor_ && kind == kPose) maybe_anchors_.push_back(ids[i]);
     }
@@ -74,7 +47,7 @@ class Solver final : public AnySolver {
       throw std::invalid_argument("variable " + std::to_string(id) + " is still in use");
     touch_variable(id);
     variables_[id].alive = false;
-    removed_variables_.push_back(id);
+    removed_variables_.push_back(id), lookahead_.remove(id);
     components_stale_ = true;
   }
 
@@ -113,6 +86,23 @@ class Solver final : public AnySolver {
       }
       if (factor.active()) activate(id);
     }
+  }
+
+  bool add_edges(int n, const int* slots, const double* measured, const double* matrices, Noise noise, int* ids,
+                 EdgeScales& scales) override {
+    std::vector<Mat<D>> inverses(noise == kCovariance ? n : 0);
+    for (size_t i = 0; i < size_t(n) && noise != kCheckedInformation; ++i) {
+      if (!rows::is_semidefinite(matrices + i * D * D, D)) return false;
+      if (noise == kCovariance && !invert_covariance(Mat<D>::load(matrices + i * D * D), inverses[i])) return false;
+    }
+    add_factors(n, slots, measured, inverses.empty() ? matrices : inverses[0][0], 1, kRelativePose, ids);
+    for (int i = 0; i < n; ++i) {
+      const Factor<Pose>& edge = factors_[ids[i]];
+      if (edge.slots[0] == kNoVariable) continue;
+      for (double along : edge.measured.t) scales.total_length += std::fabs(along);
+      scales.tightest = std::max({scales.tightest, edge.information[0][0], edge.information[1][1]});
+    }
+    return true;
   }
 
   void set_factors(int n, const int* ids, const double* measured, const double* information, const double* weights) override {
@@ -177,14 +167,14 @@ class Solver final : public AnySolver {
   bool update(int rounds, double max_shift, double max_turn) override {
     refresh();
     if (rounds > 0 && max_turn < kMuchTighter * checked_turn_) {  // What passed a looser check may not pass this one.
-      sweep(0);
-      for (int v = 0; v < variable_slots(); ++v) moved_.push_back(v);
+      steps_.sweep(tree_);
+      for (int v = 0; v < variable_slots(); ++v) steps_.moved.push_back(v);
       checked_turn_ = max_turn;
     }
     if (rounds > 0) checked_turn_ = std::max(checked_turn_, max_turn);
     former_origins_.clear();
     for (int round = 0; round < rounds; ++round) {
-      sweep(kLooseSweep * max_turn);
+      steps_.sweep(tree_, kLooseSweep * max_shift, kLooseSweep * max_turn);
       if (!relinearize(max_shift, max_turn)) return true;
       refresh();
     }
@@ -193,9 +183,9 @@ class Solver final : public AnySolver {
   }
 
   BatchResult optimize(bool initialize, int max_iterations, double tolerance) override {
-    sweep(0);
+    steps_.sweep(tree_);
     for (int v = 0; v < variable_slots(); ++v)
-      if (variables_[v].alive) move_origin(v, estimate(v, step_)), tree_.dissolve_from(v);
+      if (variables_[v].alive) move_origin(v, estimate(v, steps_.latest())), tree_.dissolve_from(v);
     restructure(false);
     factored_ = cached_ = false;
     const BatchResult result = Batch<Pose>(tree_, variables_, factors_).run(initialize, max_iterations, tolerance);
@@ -206,7 +196,7 @@ class Solver final : public AnySolver {
 
   void poses(int n, const int* ids, double* out) override {
     for (int i = 0; i < n; ++i) variable(ids[i]);
-    const std::vector<double>& steps = steps_of(ids, n);
+    const double* steps = steps_.exact_for(tree_, ids, n);
     for (int i = 0; i < n; ++i) variables_[ids[i]].store(estimate(ids[i], steps), out + size_t(i) * width_, width_);
   }
 
@@ -216,7 +206,7 @@ class Solver final : public AnySolver {
       used.insert(used.end(), factor(ids[i]).slots, factor(ids[i]).slots + kSlots);
       for (const auto& term : factors_[ids[i]].terms) used.push_back(term.variable);
     }
-    const std::vector<double>& steps = steps_of(used.data(), int(used.size()));
+    const double* steps = steps_.exact_for(tree_, used.data(), int(used.size()));
     for (int i = 0; i < n; ++i) {
       const Factor<Pose>& factor = factors_[ids[i]];
       double pull[D], *e = errors + size_t(i) * D;
@@ -282,7 +272,7 @@ class Solver final : public AnySolver {
 
   bool progress(int n, const int* ids, double* origins, double* steps, int* fixed) override {
     for (int i = 0; i < n; ++i) variable(ids[i]);
-    const std::vector<double>& exact = steps_of(ids, n);
+    const double* exact = steps_.exact_for(tree_, ids, n);
     for (size_t i = 0; i < size_t(n); ++i) {
       const int v = ids[i];
       variables_[v].store(variables_[v].origin, origins + i * width_, width_);
@@ -297,11 +287,11 @@ class Solver final : public AnySolver {
     for (int i = 0; i < n; ++i) variable(ids[i]);
     for (int v = 0; v < variable_slots(); ++v) tree_.dissolve_from(v);
     restructure(false);
-    factored_ = cached_ = unswept_ = inexact_ = false, edited_ = edited;
+    factored_ = cached_ = false, edited_ = edited;
     for (size_t i = 0; i < size_t(n); ++i) {
       const int v = ids[i];
       const double* step = steps + i * D;
-      if (in_solution(v)) std::copy_n(step, D, step_.begin() + size_t(v) * D), moved_.push_back(v);
+      if (in_solution(v)) steps_.set(v, step);
       else if (squared_norm(step, D) > 0) move_origin(v, variables_[v].moved(step));  // An edit made it an anchor.
     }
   }
@@ -321,11 +311,11 @@ class Solver final : public AnySolver {
   // The entries of the Cholesky factor, and the flops that computing it takes.
   std::vector<double> size() const override {
     double entries = 0, flops = 0;
-    for (const Front& front : tree_.fronts)
-      for (int j = 0; j < front.own * D && !front.dissolved; ++j) {
-        const double height = front.size * D - j;
-        entries += height, flops += height * height;
-      }
+    for (const Front& front : tree_.fronts) {
+      if (front.dissolved) continue;
+      const double own = front.own * D;
+      entries += own * (front.size * D - (own - 1) / 2), flops += front.flops(D);
+    }
     return {entries, flops};
   }
 
@@ -356,21 +346,18 @@ class Solver final : public AnySolver {
   Variable<Pose>& variable(int id) { return checked(variables_, id, "variable"); }
   Factor<Pose>& factor(int id) { return checked(factors_, id, "factor"); }
 
-  Pose estimate(int v, const std::vector<double>& steps) const {
-    return takes_step(v, steps) ? variables_[v].moved(steps.data() + size_t(v) * D) : variables_[v].origin;
+  SE3M_ONCE Pose estimate(int v, const double* steps) const {
+    return takes_step(v, steps) ? variables_[v].moved(steps + size_t(v) * D) : variables_[v].origin;
   }
   // A step that is not finite is never taken, so the last good estimate stays.
-  bool takes_step(int v, const std::vector<double>& steps) const {
-    const double size = squared_norm(steps.data() + size_t(v) * D, D);
+  bool takes_step(int v, const double* steps) const {
+    const double size = squared_norm(steps + size_t(v) * D, D);
     return size > 0 && size < kLargestSquaredStep && in_solution(v);
   }
   // A variable that was placed since the last step stays where it was put.
-  bool in_solution(int v) const { return tree_.front_of[v] >= 0 && moved_at_[v] != kPlaced; }
-  void move_origin(int v, const Pose& pose) {
-    variables_[v].origin = pose, moved_at_[v] = kPlaced;
-    std::fill_n(step_.begin() + size_t(v) * D, D, 0.0), std::fill_n(announced_.begin() + size_t(v) * D, D, 0.0);
-  }
-  void rebase(int v) { move_origin(v, estimate(v, steps_of(&v, 1))), touch_variable(v); }
+  bool in_solution(int v) const { return tree_.front_of[v] >= 0 && !steps_.is_placed(v); }
+  void move_origin(int v, const Pose& pose) { variables_[v].origin = pose, steps_.place(v); }
+  void rebase(int v) { move_origin(v, estimate(v, steps_.exact_for(tree_, &v, 1))), touch_variable(v); }
 
   void queue_variable(int v) {
     edited_ = true;
@@ -379,14 +366,14 @@ class Solver final : public AnySolver {
   void queue_factor(int id) {
     if (!factors_[id].queued) factors_[id].queued = true, queued_factors_.push_back(id);
   }
-  void touch_factor(int id) {
+  SE3M_ONCE void touch_factor(int id) {
     edited_ = true;
     for (int v : factors_[id].slots)
       if (v >= 0) tree_.dissolve_from(v);
     for (const auto& term : factors_[id].terms) tree_.dissolve_from(term.variable);
     queue_factor(id);
   }
-  void touch_variable(int v) {
+  SE3M_ONCE void touch_variable(int v) {
     tree_.dissolve_from(v), queue_variable(v);
     for (int use = variables_[v].first_use; use >= 0; use = factors_[use / kSlots].next_use[use % kSlots])
       if (factors_[use / kSlots].active()) touch_factor(use / kSlots);
@@ -400,13 +387,12 @@ class Solver final : public AnySolver {
     factor.terms.clear();
   }
   void note_recent_terms(const Factor<Pose>& factor) {
-    for (const auto& term : factor.terms)
-      if (recent_.size() <= kMostRecent) recent_.push_back(term.variable);
+    for (const auto& term : factor.terms) lookahead_.note(term.variable);
   }
   void activate(int id) {
     touch_factor(id);
     const int* slots = factors_[id].slots;
-    if (recent_.size() <= kMostRecent) recent_.insert(recent_.end(), slots, slots + kSlots);
+    for (int v : factors_[id].slots) lookahead_.note(v);
     note_recent_terms(factors_[id]);
     if (anchor_) components_.join(slots[0] + 1, slots[1] + 1);
   }
@@ -435,11 +421,14 @@ class Solver final : public AnySolver {
 
   void restructure(bool incremental) {
     place_anchors();
+    if (!incremental) lookahead_.forget();
+    steps_.set_stale(false);  // There is nothing to solve until the new fronts are factored.
+    const std::vector<int>& expected = lookahead_.plan(tree_);
     tree_.clear_dissolved([&](int v) { queue_variable(v); }, [&](int id) { queue_factor(id); });
     size_t kept = 0;
     for (int v : queued_variables_) {
       variables_[v].queued = false;
-      if (moved_at_[v] == kPlaced) moved_at_[v] = sweeps_ + 1;
+      steps_.release(v);
       if (variables_[v].free()) queued_variables_[kept++] = v;
     }
     queued_variables_.resize(kept);
@@ -453,15 +442,13 @@ class Solver final : public AnySolver {
       if (int(cliques_.members.size()) > cliques_.start.back()) cliques_.close(), queued_factors_[kept++] = id;
     }
     queued_factors_.resize(kept);
-    // What the newest factors touch goes to the root, where the next ones will find it.
     std::vector<int> last;
-    if (incremental && recent_.size() <= kMostRecent)
-      for (auto v = recent_.rbegin(); v != recent_.rend(); ++v)
-        if (*v >= 0 && tree_.front_of[*v] < 0) add_distinct(last, 0, *v);
+    for (auto v = expected.rbegin(); v != expected.rend(); ++v)
+      if (tree_.front_of[*v] < 0) add_distinct(last, 0, *v);
     std::reverse(last.begin(), last.end());
     tree_.rebuild(queued_variables_, queued_factors_, cliques_, last, incremental, D);
     refactored += queued_variables_.size();
-    queued_variables_.clear(), queued_factors_.clear(), recent_.clear();
+    queued_variables_.clear(), queued_factors_.clear();
     spare_variables_.insert(spare_variables_.end(), removed_variables_.begin(), removed_variables_.end());
     removed_variables_.clear();
     edited_ = false;
@@ -472,10 +459,7 @@ class Solver final : public AnySolver {
 
   void factor_top(bool cache) {
     factored_ = false;
-    factor_fronts<D, 1>(tree_, tree_.top, cache, [&](const Front& front, const auto& assembly) {
-      for (int id : front.factors()) Linearized<Pose>(factors_[id], variables_).assemble(factors_[id], assembly);
-      assemble_padding(front.variables(), variables_, assembly);
-    });
+    factor_graph(tree_, variables_, factors_, cache);
     factored_ = true, cached_ = cache;
   }
   void refresh() {
@@ -484,7 +468,7 @@ class Solver final : public AnySolver {
       for (int v = 0; v < variable_slots(); ++v) tree_.dissolve_from(v);
     restructure(true);
     factor_top(true);
-    unswept_ = inexact_ = true;
+    steps_.set_stale(true);
   }
   // After a batch solve the estimate stays as it is, but covariances need it factored once more.
   void ensure_factored() {
@@ -492,63 +476,25 @@ class Solver final : public AnySolver {
     if (!factored_) factor_top(false);
   }
 
-  // Back-substitution from the roots, which stops where no step has changed by more than `tolerance`.
-  void sweep(double tolerance) {
-    if (!factored_ || !(tolerance > 0 ? unswept_ : inexact_)) return;
-    ++sweeps_;
-    stack_ = tree_.roots;
-    vectorised([&] {
-      while (!stack_.empty()) {
-        Front& front = tree_.fronts[stack_.back()];
-        stack_.pop_back();
-        bool stale = front.solved < 0 || tolerance == 0;
-        for (int v : front.separator()) stale = stale || moved_at_[v] > front.solved;
-        if (!stale) continue;
-        solve_front<D, 1>(front, step_.data(), work_);
-        front.solved = sweeps_;
-        for (int v : front.variables()) note_step(v, tolerance);
-        for (int child : front.children()) stack_.push_back(child);
-      }
-    });
-    unswept_ = false, inexact_ = tolerance > 0;
-  }
-  void note_step(int v, double tolerance) {
-    if (moved_at_[v] == kPlaced) return;
-    double change = 0, *now = step_.data() + size_t(v) * D, *known = announced_.data() + size_t(v) * D;
-    for (int k = 0; k < D; ++k) change = std::max(change, std::fabs(now[k] - known[k]));
-    if (!(change > tolerance)) return;
-    std::copy_n(now, D, known);
-    moved_at_[v] = sweeps_;
-    if (moved_.size() < kMostRepeats * variables_.size()) moved_.push_back(v);
-  }
-
-  // A vector that holds the exact steps of these variables.
-  const std::vector<double>& steps_of(const int* ids, int n) {
-    if (n > kMostOnPaths) sweep(0);
-    if (!inexact_ || !factored_) return step_;
-    solve_fronts<D, 1>(tree_, tree_.paths(ids, n), scratch_.data());
-    return scratch_;
-  }
-
   bool relinearize(double max_shift, double max_turn) {
     bool any = false;
-    for (int v : moved_) {
+    for (int v : steps_.moved) {
       if (!variables_[v].free() || !in_solution(v)) continue;
-      const auto departure = variables_[v].departure(step_.data() + size_t(v) * D);
+      const auto departure = variables_[v].departure(steps_.latest() + size_t(v) * D);
       if (departure.shift <= max_shift * max_shift && departure.turn <= max_turn * max_turn) continue;
       former_origins_.emplace_back(v, variables_[v].origin);
-      move_origin(v, estimate(v, step_)), touch_variable(v);
+      move_origin(v, estimate(v, steps_.latest())), touch_variable(v);
       any = true;
     }
-    moved_.clear();
+    steps_.moved.clear();
     return any;
   }
 
   // Undamped steps can run away where measurements contradict each other.
   void roll_back_if_worse() {
-    sweep(0);
+    steps_.sweep(tree_);
     std::vector<Pose> before(variables_.size()), after(variables_.size());
-    for (int v = 0; v < variable_slots(); ++v) before[v] = variables_[v].origin, after[v] = estimate(v, step_);
+    for (int v = 0; v < variable_slots(); ++v) before[v] = variables_[v].origin, after[v] = estimate(v, steps_.latest());
     for (int v = 0; v < variable_slots(); ++v)  // A vector's origin may be far older than any pose's.
       if (variables_[v].kind == kVector) before[v] = after[v];
     for (auto former = former_origins_.rbegin(); former != former_origins_.rend(); ++former) before[former->first] = former->second;
@@ -559,13 +505,8 @@ class Solver final : public AnySolver {
       if (factors_[id].active()) touch_factor(id);
   }
 
-  static constexpr long long kPlaced = 1ll << 62;  // In moved_at_: it was put there, and no step has been solved since.
-  static constexpr size_t kMostItems = 1u << 27;   // Variables or factors. Uses and axes are then still numbered by an int.
-  // Slots of new factors. Beyond it, an edit is no step of a robot, and its variables are not kept at the root.
-  static constexpr size_t kMostRecent = 96;
-  static constexpr size_t kMostRepeats = 4;  // moved_ may list variables again, up to this many times their number.
-  static constexpr int kMostOnPaths = 256;   // For more variables, one whole sweep is quicker than solving their paths.
-  static constexpr double kLooseSweep = 0.01;  // Share of max_turn. A smaller change cannot call for relinearising.
+  static constexpr size_t kMostItems = 1u << 27;  // Variables or factors. Uses and axes are then still numbered by an int.
+  static constexpr double kLooseSweep = 0.01;  // Share of the limits. A smaller change hardly bears on what to relinearise.
   static constexpr double kMuchTighter = 0.5;  // When max_turn falls below this share, all variables are checked again.
   static constexpr double kLargestSquaredStep = 1e100;  // Beyond it a step has diverged, and its products would overflow.
   const int width_;
@@ -575,19 +516,13 @@ class Solver final : public AnySolver {
   Tree tree_;
   Cliques cliques_;
   Components components_;
-  std::vector<double> step_, announced_, scratch_, work_;
-  std::vector<long long> moved_at_;  // The sweep in which a variable's step last changed.
+  Steps<D> steps_;
+  Lookahead lookahead_{D};
   std::vector<int> spare_variables_, removed_variables_, spare_factors_, queued_variables_, queued_factors_;
-  std::vector<int> recent_, moved_, stack_, maybe_anchors_;
+  std::vector<int> maybe_anchors_;
   std::vector<std::pair<int, Pose>> former_origins_;  // Of what the current update has relinearised.
-  long long sweeps_ = 0;
   double checked_turn_ = 0;
-  bool edited_ = false, factored_ = true, cached_ = true, unswept_ = false, inexact_ = false, components_stale_ = false;
+  bool edited_ = false, factored_ = true, cached_ = true, components_stale_ = false;
 };
-
-inline AnySolver* make_solver(int dof, int width, bool anchor) {
-  if (dof == 3) return new Solver<Pose2>(width, anchor);
-  return new Solver<Pose3>(width, anchor);
-}
 
 }  // namespace se3m

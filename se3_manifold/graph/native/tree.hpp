@@ -16,8 +16,14 @@ struct Front {
   long long serial = 0;  // Greater than that of every descendant.
   long long solved = -1;  // The sweep that last solved it; -1 once factored anew.
   bool dissolved = false;
-  Pool::Buffer panel;   // Its columns of the Cholesky factor, the right-hand sides as further rows.
+  Pool::Buffer panel;   // Its columns of the Cholesky factor, the right-hand sides as further rows; then its pivots' scale.
   Pool::Buffer update;  // What it passes to its parent, then a column of the uncancelled diagonal.
+
+  // Of factoring it: the sum of its columns' squared heights.
+  double flops(int block) const {
+    auto sum_of_squares = [](double n) { return n * (n + 1) * (2 * n + 1) / 6; };
+    return sum_of_squares(size * block) - sum_of_squares((size - own) * block);
+  }
 
   // A part of `entries`, for a range-based loop.
   struct Range {
@@ -44,6 +50,12 @@ class Tree {
 
   void reserve_variables(size_t count) { front_of.resize(count, -1), position.resize(count, -1); }
 
+  // Room for so many doubles, until the next call.
+  double* scratch(size_t count) {
+    if (scratch_.size() < count) scratch_.resize(count);
+    return scratch_.data();
+  }
+
   void dissolve_from(int variable) {
     for (int f = front_of[variable]; f >= 0 && !fronts[f].dissolved; f = fronts[f].parent)
       fronts[f].dissolved = true, dissolved_.push_back(f);
@@ -66,8 +78,8 @@ class Tree {
   }
 
   // Builds fronts over `variables`. Clique i holds the variables of factors[i].
-  void rebuild(const std::vector<int>& variables, const std::vector<int>& factors, Cliques& cliques,
-               std::vector<int> last, bool balanced, int block) {
+  SE3M_ONCE void rebuild(const std::vector<int>& variables, const std::vector<int>& factors, Cliques& cliques,
+                         std::vector<int> last, bool balanced, int block) {
     const int n = int(variables.size());
     for (int f : orphans_) {
       for (int v : fronts[f].separator()) cliques.members.push_back(v);
@@ -84,6 +96,13 @@ class Tree {
     make_fronts(n, factors);
   }
 
+  // What factoring the fronts from this variable's to the root takes.
+  double flops_above(int variable, int block) const {
+    double flops = 0;
+    for (int f = front_of[variable]; f >= 0; f = fronts[f].parent) flops += fronts[f].flops(block);
+    return flops;
+  }
+
   // Every front, parents first.
   std::vector<int> top_down() const {
     std::vector<int> out, stack = roots;
@@ -95,7 +114,7 @@ class Tree {
   }
 
   // The fronts between these variables and their roots, children first.
-  const std::vector<int>& paths(const int* variables, int count) {
+  SE3M_ONCE const std::vector<int>& paths(const int* variables, int count) {
     path_.clear();
     on_path_.resize(fronts.size());
     for (int i = 0; i < count; ++i)
@@ -218,6 +237,7 @@ class Tree {
   std::vector<int> dissolved_, orphans_, spare_, rank_, variable_at_, separators_, next_clique_;
   std::vector<int> heads_, stack_, members_, entries_, children_, factors_, path_;
   std::vector<char> on_path_;
+  std::vector<double> scratch_;
   long long serial_ = 0;
 };
 
