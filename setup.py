@@ -7,7 +7,7 @@ from setuptools import Extension, find_packages, setup
 from setuptools.command.build_ext import build_ext
 
 NAME = 'se3_manifold'
-KERNELS = ['geometry.pose_ops', 'geometry.single', 'graph.solver', 'fusion.kernel']
+KERNELS = ['geometry.pose_ops', 'geometry.single', 'graph.solver', 'fusion.kernel', 'io.text_ops']
 # No -march: the kernels choose their instruction set at run time.
 FLAGS = ['-std=c++17', '-O3', '-g0', '-fno-math-errno', '-ffp-contract=fast', '-fno-wrapv', '-Wno-psabi']
 FLAGS += ['-fvisibility=hidden']  # So that calls within a kernel are direct.

@@ -13,11 +13,18 @@ from typing import IO, Any
 from se3_manifold.errors import InputError
 
 MAX_LINE = 100_000
-_TYPOGRAPHY = str.maketrans({'\ufeff': '', '\u00a0': ' ', '\u2212': '-', '\x1a': ''})
+_BLOCK = 2**16  # Characters. They fit in the cache, and are fewer than MAX_LINE.
+_TYPOGRAPHY = {'\ufeff': '', '\u00a0': ' ', '\u2212': '-', '\x1a': ''}
 
 
 def read_lines(path: str | Path, max_bytes: int) -> Iterator[str]:
     """Yields each line without its ending. `max_bytes` limits the size after decompression."""
+    for _, block in read_blocks(path, max_bytes):
+        yield from block.split('\n')
+
+
+def read_blocks(path: str | Path, max_bytes: int) -> Iterator[tuple[int, str]]:
+    """Yields many lines at a time, with a newline between each two, and the number of the first."""
     too_large = InputError(f'{path}: the file is larger than the limit of {max_bytes:,} bytes.')
     try:
         with open(path, 'rb') as raw:
@@ -26,16 +33,33 @@ def read_lines(path: str | Path, max_bytes: int) -> Iterator[str]:
             stream: Any = gzip.GzipFile(fileobj=raw) if raw.peek(2)[:2] == b'\x1f\x8b' else raw
             wide = stream.peek(2)[:2] in (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)
             text = io.TextIOWrapper(stream, 'utf-16' if wide else 'utf-8', errors='replace')
-            total = 0
-            for number, line in enumerate(iter(lambda: text.readline(MAX_LINE), ''), 1):
-                total += len(line)
-                if len(line) == MAX_LINE or '\0' in line:
-                    raise InputError(f'{path}:{number}: this is not a text file (a NUL byte or an endless line).')
+            total, number = 0, 1
+            while block := text.read(_BLOCK) + text.readline(MAX_LINE):
+                total += len(block)
                 if total > max_bytes:
                     raise too_large
-                yield (line if line.isascii() and '\x1a' not in line else line.translate(_TYPOGRAPHY)).rstrip('\n')
+                end = _end_of_text(block)
+                if lines := block[:end]:
+                    yield number, _plain(lines.removesuffix('\n'))
+                number += lines.count('\n')
+                if end < len(block):
+                    raise InputError(f'{path}:{number}: this is not a text file (a NUL byte or an endless line).')
     except (OSError, EOFError, zlib.error, UnicodeError) as error:
         raise InputError(f'{path}: cannot be read: {getattr(error, "strerror", None) or error}.') from None
+
+
+def _end_of_text(block: str) -> int:
+    """Where the first line starts that is no text. Only a block's last line can be too long."""
+    if (nul := block.find('\0')) >= 0:
+        return block.rfind('\n', 0, nul) + 1
+    last = block.rfind('\n', 0, -1) + 1
+    return last if len(block) - last >= MAX_LINE else len(block)
+
+
+def _plain(text: str) -> str:
+    for fancy, plain in _TYPOGRAPHY.items():
+        text = text.replace(fancy, plain)
+    return text
 
 
 def same_file(one: str | Path, other: str | Path) -> bool:

@@ -39,11 +39,12 @@ def assert_same(one, other):
         PLANAR.replace('.', ','),
         '\n# A comment\n' + PLANAR.replace('\n', '  # more\n\n'),
         PLANAR.rstrip(),
+        PLANAR.lower().replace(' ', '\u2009'),
         '\n'.join(PLANAR.splitlines()[::-1]),
         gzip.compress(PLANAR.encode(), mtime=0),
         'VERTEX2 0 0 0 0\nVERTEX2 1 1.5 0 0.25\nEDGE2 0 1 1.25 0 0.5 10 1 20 30 2 3\n',
     ],
-    ids=range(12),
+    ids=range(13),
 )
 def test_a_file_as_people_save_it_reads_like_a_clean_one(read, text):
     clean = read(PLANAR)
@@ -63,13 +64,43 @@ def test_a_file_as_people_save_it_reads_like_a_clean_one(read, text):
         ('VERTEX_SE3:QUAT 2 0 0 0 0 0 0 1', 'planar or spatial'),
         ('ODOMETRY 0 1 1 0 2 1 0 4 11 0 1', 'the covariance is singular'),
         ('FIX 5', 'vertex 5 is missing'),
+        (f'EDGE_SE2 0 {2**64} 1 0 0 1 0 0 1 0 1', 'is not an id'),
+        ('VERTEX_SE2 2 0 0 0 0', 'needs 4 values, and has 5'),
         ('x' * 200_000, 'not a text file'),
     ],
-    ids=range(10),
+    ids=range(12),
 )
 def test_a_bad_line_is_named_by_file_and_line(read, line, cause):
     with pytest.raises(InputError, match=f'graph:4: .*{cause}'):
         read(PLANAR + line)
+
+
+def test_every_number_is_read_as_python_reads_it(read):
+    random = np.random.default_rng(0)
+    sizes = random.normal(size=600) * 10.0 ** random.integers(-12, 12, 600)
+    words = [form % size for size in sizes.tolist() for form in ('%r', '%.6f', '%.9f', '%.15g', '%.16g', '%.3E', '%d')]
+    words += ['+1.5', '-.5', '5.', '007', '1_000', '٤٢', '4.9e-324', '1e-999', '9007199254740993', '0.' + '3' * 400]
+    data = read(''.join(f'VERTEX_SE2 {name} {word} 0 0\n' for name, word in enumerate(words)))
+    assert data.poses.translation[:, 0].tolist() == list(map(float, words))
+
+
+@pytest.mark.parametrize('word', ['-', '.', '1.2.3', '1e', '0x10', '1-2', '--1', '1.5m', 'é'])
+def test_a_word_that_only_starts_like_a_number_is_refused(read, word):
+    with pytest.raises(InputError, match=f"graph:4: '{word}' is not a number"):
+        read(f'{PLANAR}VERTEX_SE2 2 0 0 {word}')
+
+
+@pytest.mark.parametrize('ending', ['\n', '\r\n', '\r'])
+@pytest.mark.parametrize(('line', 'cause'), [('EDGE_SE2 0 1', 'needs 11'), ('\0', 'not a text'), ('FIX 5', 'missing')])
+def test_lines_are_counted_through_a_long_file(read, ending, line, cause):
+    with pytest.raises(InputError, match=f'graph:12001: .*{cause}'):
+        read(((PLANAR + '\n') * 3000 + line + '\n' + PLANAR).replace('\n', ending))
+
+
+def test_an_edge3_without_information_gets_the_identity(read):
+    data = read(f'EDGE3 0 1 1 0 0 0 0 0 {DIAGONAL}\nedge3 1 2 1 0 0 0 0 0\nEDGE3 2 3 1 0 0 0 0 0')
+    np.testing.assert_allclose(data.information[:, 0, 0], [100, 1, 1])
+    assert len(data.warnings) == 1 and 'graph:2: EDGE3 without information' in data.warnings[0]
 
 
 def test_lines_that_are_not_modelled_are_counted(read):

@@ -1,0 +1,87 @@
+# cython: language_level=3, binding=False
+"""Compiled loops over the numbers in text files."""
+
+from cpython.bytearray cimport PyByteArray_AS_STRING, PyByteArray_GET_SIZE
+from libc.stdint cimport uint64_t
+from libc.string cimport memchr, memcmp, memcpy
+
+cdef extern from "Python.h":
+    const char* PyUnicode_AsUTF8AndSize(object, Py_ssize_t*) except NULL
+    int PyByteArray_Resize(object, Py_ssize_t) except -1
+
+cdef extern from "native/words.hpp" namespace "se3m::words" nogil:
+    const char* next_word(const char*, const char*)
+    const char* word_end(const char*, const char*)
+    const char* read_id(const char*, const char*, uint64_t*)
+    const char* read_number(const char*, const char*, double*)
+
+cdef enum:
+    MAX_CELLS = 32  # Of a row. An edge in space takes 31 with its line's number.
+
+cdef union Cell:
+    uint64_t whole
+    double real
+
+
+cdef inline const char* _until(char mark, const char* at, const char* end):
+    cdef const char* found = <const char*>memchr(at, mark, end - at)
+    return end if found == NULL else found
+
+
+cdef inline str _decoded(const char* start, const char* end):
+    return start[:end - start].decode('utf-8')
+
+
+cdef int _read_cells(const char* at, const char* end, int ids, int count, Cell* cells) except -1:
+    """False unless the text is `count` numbers, of which the first are ids."""
+    cdef const char* after
+    cdef int i
+    for i in range(count):
+        at = next_word(at, end)
+        after = read_id(at, end, &cells[i].whole) if i < ids else read_number(at, end, &cells[i].real)
+        if after == NULL:  # Python knows more spellings, such as +1 and inf.
+            after = word_end(at, end)
+            try:
+                if i < ids:
+                    cells[i].whole = int(_decoded(at, after))
+                else:
+                    cells[i].real = float(_decoded(at, after))
+            except (ValueError, OverflowError):
+                return False
+        at = after
+    return next_word(at, end) == end
+
+
+def scan_rows(str text, Py_ssize_t number, table_of, misfit):
+    cdef Py_ssize_t size, tag_size = 0
+    cdef const char* at = PyUnicode_AsUTF8AndSize(text, &size)
+    cdef const char* text_end = at + size
+    cdef const char* tag = NULL
+    cdef const char* line_end
+    cdef const char* end
+    cdef const char* tag_end
+    cdef Cell row[MAX_CELLS]
+    cdef int ids = 0, count = 0
+    cdef bytearray rows = None
+    while at < text_end:
+        line_end = _until(b'\n', at, text_end)
+        end = _until(b'#', at, line_end)
+        at = next_word(at, end)
+        tag_end = word_end(at, end)
+        if at != end:
+            if rows is None or tag_end - at != tag_size or memcmp(at, tag, tag_size) != 0:
+                tag, tag_size, rows = at, tag_end - at, None
+                table = table_of(number, _decoded(at, tag_end), _decoded(tag_end, end))
+                if table is not None:
+                    rows, ids, count = table
+                    if not 0 <= count < MAX_CELLS:
+                        raise ValueError(f'a row cannot hold {count} numbers')
+            if rows is not None:
+                row[0].whole = number
+                if _read_cells(tag_end, end, ids, count, row + 1):
+                    size = PyByteArray_GET_SIZE(rows)
+                    PyByteArray_Resize(rows, size + (1 + count) * sizeof(Cell))
+                    memcpy(PyByteArray_AS_STRING(rows) + size, row, (1 + count) * sizeof(Cell))
+                else:
+                    misfit(number, _decoded(at, tag_end), _decoded(tag_end, end))
+        at, number = line_end + 1, number + 1
