@@ -22,8 +22,11 @@ class Solver:
     dof: int
     width: int
     refactored: int  # Variables eliminated so far, each as often as it was.
-    def __init__(self, dof: int, width: int, anchor: bool) -> None:
-        """With `anchor`, the first variable of each component that nothing ties down is held."""
+    def __init__(self, dof: int, width: int, anchor: bool, shallow: bool = ...) -> None:
+        """With `anchor`, the first variable of each component that nothing ties down is held.
+
+        With `shallow`, it spends some time and memory so that any stretch of a long chain is quick to change.
+        """
     def add_variables(self, poses: ArrayLike, fixed: bool = ..., kind: int = ..., live_axes: int | None = ...) -> _Ids:
         """Only the first `live_axes` axes of each are solved for. By default they are poses, and all are."""
     def remove_variable(self, variable: int) -> None: ...
@@ -65,6 +68,8 @@ class Solver:
     def joint_covariance(self, ids: ArrayLike) -> _Floats: ...
     def error_covariance(self, ids: ArrayLike) -> _Floats:
         """The joint covariance that the estimate gives these factors' errors, whether they are switched on or not."""
+    def error_covariances(self, ids: ArrayLike) -> _Floats:
+        """The same for each of many factors alone. It is zero for one that is switched off."""
     def all_covariances(self, of_factors: bool = ...) -> tuple[_Floats, _Floats, _Floats]:
         """By id: each variable's; and with `of_factors`, that of each error, and that between a factor's two ends."""
     def progress(self, ids: ArrayLike) -> tuple[_Floats, _Floats, NDArray[np.bool_], bool]:

@@ -43,6 +43,7 @@ cdef extern from "native/any_solver.hpp" namespace "se3m" nogil:
         void errors(int, const int*, double*, double*) except +
         void joint_covariance(int, const int*, double*) except +
         void error_covariance(int, const int*, double*) except +
+        void error_covariances(int, const int*, double*) except +
         void all_covariances(double*, double*, double*) except +
         cbool progress(int, const int*, double*, double*, int*) except +
         void resume(int, const int*, const double*, cbool) except +
@@ -52,7 +53,7 @@ cdef extern from "native/any_solver.hpp" namespace "se3m" nogil:
         int variable_slots()
         int factor_slots()
 
-    AnySolver* make_solver(int, int, cbool) except +
+    AnySolver* make_solver(int, int, cbool, cbool) except +
 
 
 NO_VARIABLE = kNoVariable
@@ -113,11 +114,11 @@ cdef class Solver:
     cdef _Turn turn
     cdef readonly int dof, width
 
-    def __cinit__(self, int dof, int width, bint anchor):
+    def __cinit__(self, int dof, int width, bint anchor, bint shallow=False):
         if (dof, width) not in ((3, 3), (3, 7), (6, 7)):
             raise ValueError(f'no solver has {dof} degrees of freedom and rows of {width}')
         self.dof, self.width, self.turn = dof, width, _Turn()
-        self.solver = make_solver(dof, width, anchor)
+        self.solver = make_solver(dof, width, anchor, shallow)
 
     def __dealloc__(self):
         del self.solver
@@ -271,6 +272,17 @@ cdef class Solver:
 
     def error_covariance(self, ids):
         return self._joint(ids, True)
+
+    def error_covariances(self, ids):
+        ids = _as_ids(ids)
+        cdef Py_ssize_t n = len(ids)
+        out = np.zeros((n, self.dof, self.dof))
+        cdef const int* which = _ints(ids)
+        cdef double* to = _doubles(out, out.size)
+        with self.turn:
+            with nogil:
+                self.solver.error_covariances(n, which, to)
+        return out
 
     def all_covariances(self, bint of_factors=False):
         cdef double* to_variables

@@ -71,9 +71,27 @@ def test_after_random_edits_estimate_and_marginals_match_a_dense_solve(group, se
     of_poses, of_errors, between = solver.all_covariances(True)
     blocks = np.pad(covariance, (dof, 0)).reshape(count, dof, count, dof)
     np.testing.assert_allclose(of_poses, blocks[range(count), :, range(count)], atol=1e-8)
+    some = [*list(chain)[::9], next(iter(chain))]
+    expected = [jacobians[handle] @ covariance @ jacobians[handle].T for handle in some]
+    np.testing.assert_allclose(solver.error_covariances(some), expected, atol=1e-7)
     for handle in chain:
         np.testing.assert_allclose(of_errors[handle], jacobians[handle] @ covariance @ jacobians[handle].T, atol=1e-7)
         np.testing.assert_allclose(between[handle], blocks[factors[handle][0][0], :, factors[handle][0][1]], atol=1e-8)
+
+
+def test_in_a_shallow_tree_a_change_to_a_long_chain_refactors_little_of_it():
+    count, solver = 2000, Solver(3, 3, False, shallow=True)
+    poses = solver.add_variables([[x, 0, 0] for x in range(count)])
+    solver.add_factors([-1, 0, -1, -1], [0, 0, 0], np.eye(3))
+    slots = [[pose, pose + 1, -1, -1] for pose in poses[:-1]]
+    edges = solver.add_factors(slots, [[1, 0, 0]] * len(slots), [np.eye(3)] * len(slots))
+    solver.update()
+    for edge in edges[::400]:
+        before = solver.refactored
+        solver.set_factors(edge, [2, 0, 0])
+        solver.update()
+        assert solver.refactored - before < 100
+    np.testing.assert_allclose(solver.poses(count - 1), [[count - 1 + 5, 0, 0]], atol=1e-3)
 
 
 @pytest.mark.parametrize(('group', 'live'), [(SE2, 2), (SE3, 3)])
@@ -143,6 +161,7 @@ def test_no_sequence_of_calls_with_any_values_crashes(dof, width, anchor):
         lambda: solver.errors(ids(2)),
         lambda: solver.joint_covariance(ids(random.integers(3))),
         lambda: solver.error_covariance(ids(2)),
+        lambda: solver.error_covariances(ids(3)),
         lambda: solver.all_covariances(True),
         lambda: (solver.unobserved(), solver.anchors(), solver.size()),
     ]

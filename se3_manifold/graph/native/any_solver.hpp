@@ -43,6 +43,7 @@ struct AnySolver {
   virtual void errors(int n, const int* ids, double* errors, double* chi2) = 0;
   virtual void joint_covariance(int n, const int* ids, double* out) = 0;
   virtual void error_covariance(int n, const int* ids, double* out) = 0;
+  virtual void error_covariances(int n, const int* ids, double* out) = 0;
   virtual void all_covariances(double* of_variables, double* of_errors, double* between_ends) = 0;
   virtual bool progress(int n, const int* ids, double* origins, double* steps, int* fixed) = 0;
   virtual void resume(int n, const int* ids, const double* steps, bool edited) = 0;
@@ -54,6 +55,6 @@ struct AnySolver {
   long long refactored = 0;  // Variables eliminated so far, each as often as it was.
 };
 
-AnySolver* make_solver(int dof, int width, bool anchor);
+AnySolver* make_solver(int dof, int width, bool anchor, bool shallow);
 
 }  // namespace se3m

@@ -107,11 +107,12 @@ SE3M_ONCE void invert_front(const Front& front, double* z, long ld, double* gain
   }
 }
 
-// Calls visit(front, covariance) for every front, parents first.
+// Calls visit(front, covariance) for these fronts, which include their ancestors. They come parents first.
 template <int B, class Visit>
-void visit_covariances(Tree& tree, Visit visit) {
+void visit_covariances(Tree& tree, const std::vector<int>& order, Visit visit) {
   std::vector<Pool::Buffer> covariances(tree.fronts.size());
-  const std::vector<int> order = tree.top_down();
+  std::vector<char> is_visited(tree.fronts.size());
+  for (int f : order) is_visited[f] = true;
   auto allocate = [&](int f) {
     const int rows = tree.fronts[f].size * B;
     return (covariances[f] = tree.pool.zeros(size_t(padded(rows)) * rows)).data;
@@ -124,6 +125,7 @@ void visit_covariances(Tree& tree, Visit visit) {
     for (int i = 0; i < front.size; ++i) tree.position[front.entries[i]] = i * B;
     visit(front, FrontCovariance<B>{z, ld, tree.position.data()});
     for (int c : front.children()) {
+      if (!is_visited[c]) continue;
       const Front& child = tree.fronts[c];
       double* to = allocate(c);
       const long child_ld = padded(child.size * B);

@@ -15,13 +15,19 @@ struct Cliques {
   void clear() { start.resize(1), members.clear(); }
 };
 
+// A chain has least fill when it is eliminated from its ends, but then a change at one end dissolves all of it.
+enum Aim {
+  kLeastFill,
+  kBalanced,  // Ties go away from the previous pivot.
+  kShallow,   // In a large graph all low degrees count as ties too, so that any stretch of a chain is quick to change.
+};
+
 // It keeps its buffers from call to call, since an incremental update orders only a few variables.
 class MinimumDegree {
  public:
-  // Orders 0..n-1, with `last` at the end as given. `balanced` breaks ties away from the previous
-  // pivot, which turns a chain into a shallow tree.
-  const std::vector<int>& order(int n, const Cliques& cliques, const std::vector<int>& last, bool balanced) {
-    n_ = n, balanced_ = balanced;
+  // Orders 0..n-1, with `last` at the end as given.
+  const std::vector<int>& order(int n, const Cliques& cliques, const std::vector<int>& last, Aim aim) {
+    n_ = n, balanced_ = aim != kLeastFill, least_degree_ = aim == kShallow && n > kLongChain ? kLowDegree : 0;
     order_.clear();
     build(cliques, last);
     for (int lowest = 0; lowest <= n;) {
@@ -105,6 +111,7 @@ class MinimumDegree {
   void enlist(int v) {
     Node& node = nodes_[v];
     if (node.waits) return;
+    node.degree = std::max(node.degree, least_degree_);
     node.before = balanced_ ? tail_[node.degree] : -1;
     node.after = balanced_ ? -1 : head_[node.degree];
     (node.before < 0 ? head_[node.degree] : nodes_[node.before].after) = v;
@@ -232,7 +239,9 @@ class MinimumDegree {
 
   static constexpr int kLeastHubDegree = 16, kHubDegreePerRoot = 10;  // After AMD's default rule for dense rows.
   static constexpr int kFewestBuckets = 16, kMostBuckets = 4096;  // Of the hash table for twins, which stays in the cache.
-  int n_ = 0, remaining_ = 0;
+  // Variables. A shorter chain is quickly dissolved whole. Inside one with states and biases, degrees stay this low.
+  static constexpr int kLongChain = 200, kLowDegree = 6;
+  int n_ = 0, remaining_ = 0, least_degree_ = 0;
   bool balanced_ = false;
   long long mark_ = 2;
   std::vector<Node> nodes_;

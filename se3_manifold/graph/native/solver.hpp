@@ -19,7 +19,7 @@ class Solver final : public AnySolver {
 
  public:
   // With `anchor`, the first variable of each component that floats is held.
-  Solver(int width, bool anchor) : width_(width), anchor_(anchor) { components_.grow(1); }
+  Solver(int width, bool anchor, bool shallow) : width_(width), anchor_(anchor), shallow_(shallow) { components_.grow(1); }
 
   int variable_slots() const override { return int(variables_.size()); }
   int factor_slots() const override { return int(factors_.size()); }
@@ -201,11 +201,7 @@ class Solver final : public AnySolver {
   }
 
   void errors(int n, const int* ids, double* errors, double* chi2) override {
-    std::vector<int> used;
-    for (int i = 0; i < n; ++i) {
-      used.insert(used.end(), factor(ids[i]).slots, factor(ids[i]).slots + kSlots);
-      for (const auto& term : factors_[ids[i]].terms) used.push_back(term.variable);
-    }
+    const std::vector<int> used = variables_of(n, ids);
     const double* steps = steps_.exact_for(tree_, used.data(), int(used.size()));
     for (int i = 0; i < n; ++i) {
       const Factor<Pose>& factor = factors_[ids[i]];
@@ -242,11 +238,26 @@ class Solver final : public AnySolver {
     project_covariance<D>(tree_, blocks, n * D, out);
   }
 
+  // Into a zeroed array. It visits only the fronts above these factors.
+  void error_covariances(int n, const int* ids, double* out) override {
+    const std::vector<int> used = variables_of(n, ids);
+    ensure_factored();
+    std::vector<int> row_of(factors_.size(), -1);
+    for (int i = n - 1; i >= 0; --i) row_of[ids[i]] = i;
+    const std::vector<int>& path = tree_.paths(used.data(), int(used.size()));
+    visit_covariances<D>(tree_, {path.rbegin(), path.rend()}, [&](const Front& front, const FrontCovariance<D>& joint) {
+      for (int id : front.factors())
+        if (row_of[id] >= 0) store_error_covariance(id, joint, out + size_t(row_of[id]) * D * D);
+    });
+    for (size_t i = 0; i < size_t(n); ++i)
+      if (size_t(row_of[ids[i]]) != i) std::copy_n(out + size_t(row_of[ids[i]]) * D * D, D * D, out + i * D * D);
+  }
+
   // Into zeroed arrays by id: each variable's covariance; and where asked, for each active factor,
   // that of its error and that between Xi and Xj.
   void all_covariances(double* of_variables, double* of_errors, double* between_ends) override {
     ensure_factored();
-    visit_covariances<D>(tree_, [&](const Front& front, const FrontCovariance<D>& joint) {
+    visit_covariances<D>(tree_, tree_.top_down(), [&](const Front& front, const FrontCovariance<D>& joint) {
       for (int v : front.variables()) {
         double* block = of_variables + size_t(v) * D * D;
         joint.block(v, v, block);
@@ -257,15 +268,7 @@ class Solver final : public AnySolver {
         const int* slots = factors_[id].slots;
         if (slots[0] >= 0 && variables_[slots[0]].free() && variables_[slots[1]].free())
           joint.block(slots[0], slots[1], between_ends + size_t(id) * D * D);
-        const Linearized<Pose> linear(factors_[id], variables_);
-        Mat<D> sum = {}, block;
-        for (int a = 0; a < linear.count; ++a) {
-          Mat<D> row = {};
-          for (int b = 0; b < linear.count; ++b)
-            joint.block(linear.variables[b], linear.variables[a], &block.a[0][0]), row += linear.jacobians[b] * block;
-          sum += row * transposed(linear.jacobians[a]);
-        }
-        sum.store(of_errors + size_t(id) * D * D);
+        store_error_covariance(id, joint, of_errors + size_t(id) * D * D);
       }
     });
   }
@@ -345,6 +348,27 @@ class Solver final : public AnySolver {
   }
   Variable<Pose>& variable(int id) { return checked(variables_, id, "variable"); }
   Factor<Pose>& factor(int id) { return checked(factors_, id, "factor"); }
+
+  // Those in their slots, where some may be kNoVariable, and in their terms.
+  SE3M_ONCE std::vector<int> variables_of(int n, const int* ids) {
+    std::vector<int> used;
+    for (int i = 0; i < n; ++i) {
+      for (int v : factor(ids[i]).slots) used.push_back(v);
+      for (const auto& term : factors_[ids[i]].terms) used.push_back(term.variable);
+    }
+    return used;
+  }
+  SE3M_ONCE void store_error_covariance(int id, const FrontCovariance<D>& joint, double* out) const {
+    const Linearized<Pose> linear(factors_[id], variables_);
+    Mat<D> sum = {}, block;
+    for (int a = 0; a < linear.count; ++a) {
+      Mat<D> row = {};
+      for (int b = 0; b < linear.count; ++b)
+        joint.block(linear.variables[b], linear.variables[a], &block.a[0][0]), row += linear.jacobians[b] * block;
+      sum += row * transposed(linear.jacobians[a]);
+    }
+    sum.store(out);
+  }
 
   SE3M_ONCE Pose estimate(int v, const double* steps) const {
     return takes_step(v, steps) ? variables_[v].moved(steps + size_t(v) * D) : variables_[v].origin;
@@ -446,7 +470,7 @@ class Solver final : public AnySolver {
     for (auto v = expected.rbegin(); v != expected.rend(); ++v)
       if (tree_.front_of[*v] < 0) add_distinct(last, 0, *v);
     std::reverse(last.begin(), last.end());
-    tree_.rebuild(queued_variables_, queued_factors_, cliques_, last, incremental, D);
+    tree_.rebuild(queued_variables_, queued_factors_, cliques_, last, !incremental ? kLeastFill : shallow_ ? kShallow : kBalanced, D);
     refactored += queued_variables_.size();
     queued_variables_.clear(), queued_factors_.clear();
     spare_variables_.insert(spare_variables_.end(), removed_variables_.begin(), removed_variables_.end());
@@ -510,7 +534,7 @@ class Solver final : public AnySolver {
   static constexpr double kMuchTighter = 0.5;  // When max_turn falls below this share, all variables are checked again.
   static constexpr double kLargestSquaredStep = 1e100;  // Beyond it a step has diverged, and its products would overflow.
   const int width_;
-  const bool anchor_;
+  const bool anchor_, shallow_;
   std::vector<Variable<Pose>> variables_;
   std::vector<Factor<Pose>> factors_;
   Tree tree_;

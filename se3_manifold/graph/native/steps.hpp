@@ -53,7 +53,7 @@ class Steps {
 
   // Steps by variable, of which those of these variables are exact.
   SE3M_ONCE const double* exact_for(Tree& tree, const int* variables, int count) {
-    if (count > kMostOnPaths) sweep(tree);
+    if (size_t(count) > std::max(kMostOnPaths, moved_at_.size() / 2)) sweep(tree);
     if (!inexact_) return steps_.data();
     solve_fronts<D, 1>(tree, tree.paths(variables, count), on_paths_.data());
     return on_paths_.data();
@@ -72,7 +72,7 @@ class Steps {
 
   static constexpr long long kPlaced = 1ll << 62;  // In moved_at_.
   static constexpr size_t kMostRepeats = 4;        // `moved` may list up to this many times the number of variables.
-  static constexpr int kMostOnPaths = 256;  // For more variables, one whole sweep is quicker than solving their paths.
+  static constexpr size_t kMostOnPaths = 256;  // For more variables, and over half of all, one whole sweep is quicker.
   std::vector<double> steps_, announced_, on_paths_;  // The second holds each as it was when it last counted as moved.
   std::vector<long long> moved_at_;                   // The sweep in which that was.
   std::vector<int> stack_;

@@ -79,7 +79,7 @@ class Tree {
 
   // Builds fronts over `variables`. Clique i holds the variables of factors[i].
   SE3M_ONCE void rebuild(const std::vector<int>& variables, const std::vector<int>& factors, Cliques& cliques,
-                         std::vector<int> last, bool balanced, int block) {
+                         std::vector<int> last, Aim aim, int block) {
     const int n = int(variables.size());
     for (int f : orphans_) {
       for (int v : fronts[f].separator()) cliques.members.push_back(v);
@@ -88,7 +88,7 @@ class Tree {
     for (int i = 0; i < n; ++i) position[variables[i]] = i;
     for (int& v : cliques.members) v = position[v];
     for (int& v : last) v = position[v];
-    const std::vector<int>& order = ordering_.order(n, cliques, last, balanced);
+    const std::vector<int>& order = ordering_.order(n, cliques, last, aim);
     rank_.resize(n), variable_at_.resize(n);
     for (int i = 0; i < n; ++i) rank_[order[i]] = i, variable_at_[i] = variables[order[i]];
     for (int& v : cliques.members) v = rank_[v];
