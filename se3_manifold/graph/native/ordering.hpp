@@ -140,7 +140,8 @@ class MinimumDegree {
     count_outside(begin, end);
     for (int i = begin; i < end; ++i) {
       const int v = lists_[i];
-      if (!prune(v, p) && !nodes_[v].waits) {  // Nothing outside the new element: it goes with the pivot.
+      // With nothing outside the new element, it goes with the pivot. That would make a shallow tree a chain again.
+      if (!prune(v, p) && !nodes_[v].waits && end - begin > least_degree_) {
         size += nodes_[v].weight, remaining_ += nodes_[v].weight;
         follow(p, v);
       }
