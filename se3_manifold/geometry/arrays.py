@@ -162,10 +162,15 @@ def blocks(rows: Sequence[Sequence[Array]]) -> Array:
     return whole
 
 
-def block_diagonal(first: Array, second: Array) -> Array:
-    above = np.zeros((first.shape[-2], second.shape[-1]))
-    below = np.zeros((second.shape[-2], first.shape[-1]))
-    return blocks([[first, above], [below, second]])
+def block_diagonal(*parts: Array) -> Array:
+    """`scipy.linalg.block_diag` for matrices whose batch axes broadcast."""
+    batch = common_batch(*(part.shape[:-2] for part in parts))
+    whole = np.zeros((*batch, sum(part.shape[-2] for part in parts), sum(part.shape[-1] for part in parts)))
+    top = left = 0
+    for part in parts:
+        whole[..., top : top + part.shape[-2], left : left + part.shape[-1]] = part
+        top, left = top + part.shape[-2], left + part.shape[-1]
+    return whole
 
 
 def from_entries(rows: Sequence[Sequence[Any]]) -> Array:

@@ -1,6 +1,6 @@
 """Bags as people have them: ROS 1, db3 or MCAP; split, compressed or cut short; with or without metadata.
 
-Each file is read by itself, and messages are decoded by the built-in definitions of the standard types.
+Each file is read by itself, and messages are decoded as the standard types, whatever definitions it holds.
 """
 
 import os
@@ -10,20 +10,21 @@ import struct
 import tempfile
 from collections import Counter
 from collections.abc import Collection, Iterator
-from contextlib import ExitStack, closing
+from contextlib import ExitStack, closing, contextmanager
 from functools import cache
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from rosbags import rosbag1
-from rosbags.typesys import Stores, get_types_from_msg, get_typestore
+import rosbags  # noqa: F401  # So that a missing extra shows at once. Its parts are slow to import, and wait for ROS 1.
 
 from se3_manifold.errors import InputError
-from se3_manifold.fusion.readings import Dropped
+from se3_manifold.fusion.config import SourceConfig
+from se3_manifold.fusion.readings import Dropped, Reading
 from se3_manifold.fusion.roles import TF_MSG
-from se3_manifold.io import salvage
+from se3_manifold.io import cdr, salvage
 from se3_manifold.io.bag_files import ZSTD_MAGIC, files_of, format_of
 from se3_manifold.io.mcap_file import McapFile
+from se3_manifold.io.messages import readings_for, readings_of
 from se3_manifold.io.salvage import Channel, Record
 from se3_manifold.io.salvage_db3 import read_db3
 
@@ -39,6 +40,8 @@ def ros2_topic(name: str, namespace: str = '') -> str:
 
 @cache
 def typestore(ros1: bool) -> Any:
+    from rosbags.typesys import Stores, get_types_from_msg, get_typestore
+
     store = get_typestore(Stores.ROS1_NOETIC if ros1 else Stores.ROS2_HUMBLE)
     if 'tf2_msgs/msg/TFMessage' not in store.types:
         store.register(get_types_from_msg('geometry_msgs/TransformStamped[] transforms', 'tf2_msgs/msg/TFMessage'))
@@ -54,7 +57,30 @@ class Message(NamedTuple):
     data: bytes
     ros1: bool
 
+    def readings(self) -> list[Reading]:
+        """Of a type that a source may have. This and the next two raise Dropped on short or malformed bytes."""
+        return readings_of(self.kind, self.decoded()) if self.ros1 else cdr.readings(self.kind, self._plain())
+
+    def readings_for(self, source: SourceConfig, base_frame: str) -> list[Reading]:
+        if self.kind != source.message:
+            raise Dropped('wrong_type', f'{self.topic} carries {self.kind}, not {source.message}. Set `message`.')
+        if self.ros1:
+            return readings_for(source, base_frame, self.decoded())
+        return cdr.readings_for(source, base_frame, self._plain())
+
+    def transforms_to(self, children: Collection[str]) -> list[Reading]:
+        if self.ros1:
+            return [one for one in self.readings() if one.child in children]
+        return cdr.transforms_in(self._plain(), children)
+
+    def _plain(self) -> bytes:
+        try:
+            return self.cdr()
+        except ValueError as error:
+            raise Dropped('undecodable', f'It is not a valid {self.kind}: {error}') from None
+
     def decoded(self) -> Any:
+        """As an object of rosbags."""
         store, name = typestore(self.ros1), self.kind.replace('/', '/msg/')
         try:
             return store.deserialize_ros1(self.data, name) if self.ros1 else store.deserialize_cdr(self.cdr(), name)
@@ -71,6 +97,17 @@ class Topic(NamedTuple):
     name: str  # As recorded.
     kind: str
     messages: int
+
+
+@contextmanager
+def _ros1_reader(path: Path) -> Iterator[Any]:
+    from rosbags import rosbag1
+
+    try:
+        with rosbag1.Reader(path) as reader:
+            yield reader
+    except rosbag1.ReaderError as error:
+        raise ValueError(str(error)) from None
 
 
 class _File:
@@ -100,7 +137,7 @@ class _File:
                 for number, name, kind in db.execute('SELECT id, name, type FROM topics'):
                     found[Channel(name, kind)] += counts.get(number, 0)
             return found
-        with rosbag1.Reader(self.path) as reader:
+        with _ros1_reader(self.path) as reader:
             for connection in reader.connections:
                 found[Channel(connection.topic, connection.msgtype, 'ros1')] += connection.msgcount
         return found
@@ -119,7 +156,6 @@ class _File:
             RuntimeError,
             struct.error,
             sqlite3.Error,
-            rosbag1.ReaderError,
             salvage.zstd.ZstdError,
         ) as error:
             problem = str(error)
@@ -134,11 +170,12 @@ class _File:
                 rows = db.execute('SELECT id, name, type FROM topics')
                 topics = {row[0]: Channel(*row[1:]) for row in rows if names is None or row[1] in names}
                 chosen = f'+topic_id IN ({", ".join("?" * len(topics))})'
-                query = f'SELECT topic_id, timestamp, data FROM messages WHERE {chosen} ORDER BY timestamp, id'
+                columns = "topic_id, timestamp, CAST(ifnull(data, '') AS BLOB)"  # A damaged cell may have any type.
+                query = f'SELECT {columns} FROM messages WHERE {chosen} ORDER BY timestamp, id'
                 for number, time, data in db.execute(query, list(topics)):
                     yield topics[number], time, data
         else:
-            with rosbag1.Reader(self.path) as reader:
+            with _ros1_reader(self.path) as reader:
                 channels = {one.id: Channel(one.topic, one.msgtype, 'ros1') for one in reader.connections}
                 connections = [one for one in reader.connections if names is None or one.topic in names]
                 for connection, time, data in reader.messages(connections) if connections else ():

@@ -2,6 +2,8 @@
 
 import re
 
+from se3_manifold.io.table_text import names_in
+
 _TUM = [0, 1, 2, 3, 4, 5, 6, 7]  # Where the time, x, y, z, qx, qy, qz and qw are.
 KITTI_WIDTH = 12  # The top three rows of a pose's matrix, and no time.
 _EUROC = [0, 1, 2, 3, 5, 6, 7, 4]
@@ -12,16 +14,9 @@ _AXES = [
 ]
 
 
-def _names_in(line: str) -> list[str]:
-    """The names in a header, in lower case, without their units, a label such as `format:` or a closing comment."""
-    line = re.sub(r'\[.*?\]|\(.*?\)|["\']', '', line.lower()).lstrip('#/% \t')
-    line = re.sub(r'^[\w ]+:|\s#\s.*', '', line).strip()
-    return [name.strip() for name in re.split('[,;|]' if re.search('[,;|]', line) else r'\s+', line)]
-
-
 def named_columns(titles: list[str], width: int) -> list[int] | None:
     """The columns by the last of these lines that tells them, if one does."""
-    for names in map(_names_in, reversed(titles)):
+    for names in map(names_in, reversed(titles)):
         if columns := _all_named(names[:width]) or (width != KITTI_WIDTH and _quaternion_named(names)):
             return columns
     return None

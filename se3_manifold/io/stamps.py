@@ -6,9 +6,8 @@ from pathlib import Path
 
 from se3_manifold.errors import InputError
 from se3_manifold.geometry.arrays import Array
-from se3_manifold.io.columns import _names_in
+from se3_manifold.io.table_text import MOST_HEADER_LINES, NUMBER, fields_of, names_in, repeats_title, stamps_of
 from se3_manifold.io.text import read_lines
-from se3_manifold.io.trajectories import _MOST_HEADER_LINES, _NUMBER, _fields, _repeats, _stamps
 
 MAX_STAMPS = 1_000_000  # A day of scans at 10 Hz. Their poses and covariances take 350 MB.
 _MAX_BYTES = 2**30  # So many rows of live.csv fit.
@@ -26,16 +25,16 @@ def read_stamps(path: str | Path) -> Array:
     titles: list[str] = []
     lines, column = array('q'), 0
     for number, line in enumerate(read_lines(path, _MAX_BYTES), 1):
-        fields = [line] if _SPREADSHEET_ERROR.match(line) else _fields(line)
+        fields = [line] if _SPREADSHEET_ERROR.match(line) else fields_of(line)
         if not times and _is_title(fields):
-            titles = [*titles[-_MOST_HEADER_LINES:], line] if line.strip() else titles
+            titles = [*titles[-MOST_HEADER_LINES:], line] if line.strip() else titles
             continue
         if not any(fields):
             continue
         column = column if times else _named_column(titles, len(fields))
         text = fields[column] if column < len(fields) else ''
-        if not _NUMBER.fullmatch(text):
-            if times and _repeats(fields, titles):
+        if not NUMBER.fullmatch(text):
+            if times and repeats_title(fields, titles):
                 continue
             raise InputError(f'{path}:{number}: {text[:40]!r} is not a stamp in seconds, {_EXAMPLE}.')
         if _IN_PARTS.fullmatch(' '.join(fields[column:])):
@@ -49,21 +48,19 @@ def read_stamps(path: str | Path) -> Array:
         lines.append(number)
     if not times:
         raise InputError(f'{path}: it holds no stamps. Write one on each line, in seconds, {_EXAMPLE}.')
-    return _stamps(times, lines, path)
+    return stamps_of(times, lines, path)
 
 
 def _is_title(fields: list[str]) -> bool:
     if not any(fields):
         return True
     is_faulty = _FAULTY_VALUE.match(fields[0]) or _SPREADSHEET_ERROR.match(fields[0])
-    return not (
-        is_faulty or _NUMBER.fullmatch(fields[0]) or any('.' in one and _NUMBER.fullmatch(one) for one in fields)
-    )
+    return not (is_faulty or NUMBER.fullmatch(fields[0]) or any('.' in one and NUMBER.fullmatch(one) for one in fields))
 
 
 def _named_column(titles: list[str], width: int) -> int:
     """`rostopic echo -p` has the time of arrival first, so a stamp comes before a time."""
-    for names in map(_names_in, reversed(titles)):
+    for names in map(names_in, reversed(titles)):
         for word in ('stamp', 'time') if len(names) == width else ():
             if found := [at for at, name in enumerate(names) if word in name]:
                 return found[0]

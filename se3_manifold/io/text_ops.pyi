@@ -13,3 +13,9 @@ def scan_rows(
     with the line itself, and is asked again for the next. A row is the line's number and the ids as uint64, and the
     others as doubles. A line that does not fit its table goes to `misfit`.
     """
+
+def format_pose_rows(stamps: bytes, poses: bytes, covariances: bytes) -> tuple[str, str]:
+    """Comma-separated lines of the stamps and poses, and the same with the covariances, if there are any.
+
+    The bytes are those of arrays: one int64 of nanoseconds, 7 doubles and 36 doubles for each row.
+    """

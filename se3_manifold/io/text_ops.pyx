@@ -2,7 +2,7 @@
 """Compiled loops over the numbers in text files."""
 
 from cpython.bytearray cimport PyByteArray_AS_STRING, PyByteArray_GET_SIZE
-from libc.stdint cimport uint64_t
+from libc.stdint cimport int64_t, uint64_t
 from libc.string cimport memchr, memcmp, memcpy
 
 cdef extern from "Python.h":
@@ -14,6 +14,11 @@ cdef extern from "native/words.hpp" namespace "se3m::words" nogil:
     const char* word_end(const char*, const char*)
     const char* read_id(const char*, const char*, uint64_t*)
     const char* read_number(const char*, const char*, double*)
+
+cdef extern from "native/pose_rows.hpp" namespace "se3m::pose_rows" nogil:
+    enum: LONGEST_ROW "se3m::pose_rows::kLongestRow"
+    char* write_pose(char*, int64_t, const double*)
+    char* write_covariance(char*, const double*)
 
 cdef enum:
     MAX_CELLS = 32  # Of a row. An edge in space takes 31 with its line's number.
@@ -30,6 +35,13 @@ cdef inline const char* _until(char mark, const char* at, const char* end):
 
 cdef inline str _decoded(const char* start, const char* end):
     return start[:end - start].decode('utf-8')
+
+
+cdef int _append(bytearray to, const void* data, Py_ssize_t size) except -1:
+    cdef Py_ssize_t before = PyByteArray_GET_SIZE(to)
+    PyByteArray_Resize(to, before + size)
+    memcpy(PyByteArray_AS_STRING(to) + before, data, size)
+    return 0
 
 
 cdef int _read_cells(const char* at, const char* end, int ids, int count, Cell* cells) except -1:
@@ -79,9 +91,31 @@ def scan_rows(str text, Py_ssize_t number, table_of, misfit):
             if rows is not None:
                 row[0].whole = number
                 if _read_cells(tag_end, end, ids, count, row + 1):
-                    size = PyByteArray_GET_SIZE(rows)
-                    PyByteArray_Resize(rows, size + (1 + count) * sizeof(Cell))
-                    memcpy(PyByteArray_AS_STRING(rows) + size, row, (1 + count) * sizeof(Cell))
+                    _append(rows, row, (1 + count) * sizeof(Cell))
                 else:
                     misfit(number, _decoded(at, tag_end), _decoded(tag_end, end))
         at, number = line_end + 1, number + 1
+
+
+def format_pose_rows(bytes stamps, bytes poses, bytes covariances):
+    cdef size_t i, count = len(stamps) // sizeof(int64_t)
+    cdef int64_t stamp
+    cdef double pose[7]
+    cdef double covariance[36]
+    cdef char row[LONGEST_ROW]
+    cdef char* end
+    if <size_t>len(poses) != count * sizeof(pose) or <size_t>len(covariances) not in (0, count * sizeof(covariance)):
+        raise ValueError(f'expected a pose, and a covariance if any, for each of {count} stamps')
+    cdef bytearray brief = bytearray(), full = bytearray()
+    for i in range(count):
+        memcpy(&stamp, <const char*>stamps + i * sizeof(stamp), sizeof(stamp))
+        memcpy(pose, <const char*>poses + i * sizeof(pose), sizeof(pose))
+        end = write_pose(row, stamp, pose)
+        end[0] = b'\n'
+        _append(brief, row, end + 1 - row)
+        if covariances:
+            memcpy(covariance, <const char*>covariances + i * sizeof(covariance), sizeof(covariance))
+            end = write_covariance(end, covariance)
+            end[0] = b'\n'
+            _append(full, row, end + 1 - row)
+    return brief.decode('ascii'), full.decode('ascii')

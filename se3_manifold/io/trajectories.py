@@ -2,31 +2,21 @@
 
 import re
 from array import array
-from collections.abc import Sequence
-from decimal import Decimal
-from operator import itemgetter
 from pathlib import Path
 from typing import IO, NamedTuple
 
 import numpy as np
 
 from se3_manifold.errors import InputError
-from se3_manifold.fusion.readings import MAX_STAMP, SECOND, format_stamp
 from se3_manifold.geometry.arrays import Array
 from se3_manifold.geometry.poses import SE3
 from se3_manifold.io.columns import KITTI_WIDTH, named_columns, unnamed_columns
+from se3_manifold.io.table_text import MAX_SECONDS, MOST_HEADER_LINES, NUMBER, fields_of, repeats_title, stamps_of
 from se3_manifold.io.text import read_lines
+from se3_manifold.io.text_ops import format_pose_rows
 
 CSV_HEADER = 'stamp,x,y,z,qx,qy,qz,qw,' + ','.join(f'cov_{k}' for k in range(36)) + '\n'
 _MAX_BYTES = 4 * 2**30
-_POSE = ','.join(['%.9f'] * 3 + ['%.12f'] * 4)
-# A covariance is symmetric, and formatting numbers is slow. So only its upper triangle is formatted, and then mirrored.
-_UPPER = [6 * row + column for row in range(6) for column in range(row, 6)]
-_TRIANGLE = ','.join(['%.12g'] * len(_UPPER))
-_MIRRORED = itemgetter(*(_UPPER.index(6 * min(i, j) + max(i, j)) for i in range(6) for j in range(6)))
-_NUMBER = re.compile(r'[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d{1,3})?', re.ASCII)
-_MOST_HEADER_LINES = 20
-_MAX_SECONDS = MAX_STAMP // SECOND  # A later time can only be in nanoseconds.
 
 
 class Trajectory(NamedTuple):
@@ -37,23 +27,11 @@ class Trajectory(NamedTuple):
 def write_rows(
     tum: IO[str], csv: IO[str] | None, stamps: Array, poses: Array, covariances: Array | None = None
 ) -> None:
-    rows = [
-        f'{format_stamp(stamp)},{_POSE % tuple(pose)}'
-        for stamp, pose in zip(stamps.tolist(), poses.tolist(), strict=True)
-    ]
-    tum.writelines(row.replace(',', ' ') + '\n' for row in rows)
-    if csv is not None and covariances is not None:
-        triangles = ((_TRIANGLE % tuple(values)).split(',') for values in covariances[:, _UPPER].tolist())
-        csv.writelines(f'{row},{",".join(_MIRRORED(texts))}\n' for row, texts in zip(rows, triangles, strict=True))
-
-
-def _fields(line: str) -> list[str]:
-    line = re.sub('["\']', '', line.partition('#')[0]).strip()
-    if ';' in line or '|' in line:
-        return [field.strip() for field in re.split('[;|]', line.replace(',', '.').strip(';| \t'))]
-    if ',' in line and not (len(line.split()) > 2 and '.' not in line and not re.search(r',\s|\s,|,$', line)):
-        return [field.strip() for field in line.rstrip(', \t').split(',')]
-    return line.replace(',', '.').split()
+    entries = b'' if csv is None or covariances is None else np.asarray(covariances, float).tobytes()
+    brief, full = format_pose_rows(np.asarray(stamps, np.int64).tobytes(), np.asarray(poses, float).tobytes(), entries)
+    tum.write(brief.replace(',', ' '))
+    if csv is not None:
+        csv.write(full)
 
 
 def read_trajectory(path: str | Path) -> Trajectory:
@@ -63,12 +41,12 @@ def read_trajectory(path: str | Path) -> Trajectory:
     titles: list[str] = []
     width = 0
     for number, line in enumerate(read_lines(path, _MAX_BYTES), 1):
-        fields = _fields(line)
+        fields = fields_of(line)
         if not width and _is_title(fields):
-            titles = [*titles[-_MOST_HEADER_LINES:], line] if line.strip() else titles
-            if sum(any(_fields(title)) for title in titles) > _MOST_HEADER_LINES:
+            titles = [*titles[-MOST_HEADER_LINES:], line] if line.strip() else titles
+            if sum(any(fields_of(title)) for title in titles) > MOST_HEADER_LINES:
                 break
-        elif any(fields) and not (_is_title(fields) and _repeats(fields, titles)):
+        elif any(fields) and not (_is_title(fields) and repeats_title(fields, titles)):
             if not width:
                 width, columns = len(fields), _columns(titles, line, fields)
                 kitti = len(columns) == KITTI_WIDTH
@@ -78,7 +56,7 @@ def read_trajectory(path: str | Path) -> Trajectory:
                     ' are expected.'
                 )
             fields = [fields[at] for at in columns]
-            if wrong := [field for field in fields if not _NUMBER.fullmatch(field)]:
+            if wrong := [field for field in fields if not NUMBER.fullmatch(field)]:
                 raise InputError(f'{path}:{number}: {wrong[0][:40]!r} is not a number.')
             values.extend(map(float, fields))
             lines.append(number)
@@ -97,18 +75,13 @@ def read_trajectory(path: str | Path) -> Trajectory:
     rows = rows[:, 1:]
     if (wrong_length := np.abs(np.linalg.norm(rows[:, 3:], axis=1) - 1) > 0.05).any():
         raise InputError(f'{path}:{lines[int(wrong_length.argmax())]}: the quaternion is not of unit length.')
-    unique, first = np.unique(_stamps(times, lines, path), return_index=True)
+    unique, first = np.unique(stamps_of(times, lines, path), return_index=True)
     return Trajectory(unique, SE3.from_quat_xyzw(rows[first])._values)
 
 
 def _is_title(fields: list[str]) -> bool:
     """A row of numbers whose first is faulty is no title."""
-    return not any(fields) or not (_NUMBER.fullmatch(fields[0]) or sum(map(bool, map(_NUMBER.fullmatch, fields))) > 6)
-
-
-def _repeats(fields: list[str], titles: list[str]) -> bool:
-    """Files that were joined have their header again."""
-    return any(fields == _fields(title.lstrip('#/% ')) for title in titles)
+    return not any(fields) or not (NUMBER.fullmatch(fields[0]) or sum(map(bool, map(NUMBER.fullmatch, fields))) > 6)
 
 
 def _columns(titles: list[str], first_line: str, fields: list[str]) -> list[int]:
@@ -118,22 +91,8 @@ def _columns(titles: list[str], first_line: str, fields: list[str]) -> list[int]
     if len(fields) == KITTI_WIDTH:
         return list(range(KITTI_WIDTH))
     is_csv = re.match(r'[^\s,;]+\s*[,;]', first_line.strip()) is not None
-    in_nanoseconds = bool(_NUMBER.fullmatch(fields[0])) and float(fields[0]) > _MAX_SECONDS
+    in_nanoseconds = bool(NUMBER.fullmatch(fields[0])) and float(fields[0]) > MAX_SECONDS
     return unnamed_columns(len(fields), is_csv and in_nanoseconds)
-
-
-def _stamps(times: list[str], lines: Sequence[int], path: str | Path) -> Array:
-    """A file has one unit of time, which its median tells: nanoseconds that count from zero start small."""
-    in_nanoseconds = bool(times) and np.median(np.array(times, float)) > _MAX_SECONDS
-    stamps = array('q')
-    for text, number in zip(times, lines, strict=True):
-        stamp = int(Decimal(text) * (1 if in_nanoseconds else SECOND))
-        if not 0 <= stamp < MAX_STAMP:
-            raise InputError(
-                f'{path}:{number}: {text[:40]} is no time in {"nanoseconds" if in_nanoseconds else "seconds"}.'
-            )
-        stamps.append(stamp)
-    return np.asarray(stamps)
 
 
 def kitti_time_files(path: Path) -> list[Path]:
@@ -146,8 +105,8 @@ def _kitti_times(path: Path, count: int) -> Array | None:
     for beside in kitti_time_files(path):
         if beside.is_file():
             words = (line.strip().replace(',', '.') for line in read_lines(beside, _MAX_BYTES))
-            times = {number: word for number, word in enumerate(words, 1) if _NUMBER.fullmatch(word)}
-            stamps = _stamps(list(times.values()), list(times), beside)
+            times = {number: word for number, word in enumerate(words, 1) if NUMBER.fullmatch(word)}
+            stamps = stamps_of(list(times.values()), list(times), beside)
             if len(stamps) != count or (np.diff(stamps) <= 0).any():
                 raise InputError(f'{beside}: expected {count} increasing times, one for each pose of {path.name}.')
             return stamps

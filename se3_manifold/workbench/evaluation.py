@@ -13,7 +13,6 @@ from se3_manifold.geometry.arrays import Array, apply, join
 from se3_manifold.geometry.poses import SE3
 from se3_manifold.geometry.rotations import SO3
 from se3_manifold.io.bags import Bag, Message, ros2_topic
-from se3_manifold.io.messages import readings_of
 from se3_manifold.io.trajectories import Trajectory, read_trajectory
 
 _SAME_TIME = SECOND // 100
@@ -37,7 +36,7 @@ class Truth:
 
     def add(self, message: Message) -> None:
         try:
-            reading = readings_of(message.kind, message.decoded())[0]
+            reading = message.readings()[0]
             self._poses.extend(reading.pose())
             self._stamps.append(reading.stamp)
         except Dropped:

@@ -1,17 +1,15 @@
 """Runs an engine over a bag, with the solver in line so that results repeat."""
 
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Iterator
 
 from se3_manifold.errors import InputError
 from se3_manifold.fusion.config import DEFAULT_CLOSURE_SOURCE, FusionConfig, SourceConfig
 from se3_manifold.fusion.engine import Engine
-from se3_manifold.fusion.readings import Dropped, Estimate, Reading
+from se3_manifold.fusion.readings import Dropped, Estimate
 from se3_manifold.fusion.roles import LOOP_CLOSURE, TF_MSG
 from se3_manifold.fusion.status import INFO, WARNING
 from se3_manifold.fusion.tf_chain import TfChain
 from se3_manifold.io.bags import Bag, Message, ros2_topic
-from se3_manifold.io.cdr import transforms_in
-from se3_manifold.io.messages import readings_for, readings_of
 from se3_manifold.io.tf_feed import TfFeed
 
 Progress = Callable[[int, int], object]  # Messages done, and in all.
@@ -56,7 +54,7 @@ def run(
         routes.setdefault(topic_in(bag, source.topic, namespace), []).append(name)
     static, moving = (topic_in(bag, topic, namespace) for topic in ('/tf_static', '/tf'))
     topics = {*routes, static, moving, *(also[:1] if also else ())}
-    joints = TfFeed(front.frames, front.notices, _transforms_in)
+    joints = TfFeed(front.frames, front.notices, Message.transforms_to)
     front.want_configured_frames()
     total = sum(bag.topics[topic].messages for topic in topics if topic in bag.topics)
     for done, message in enumerate(bag.messages(topics)):
@@ -64,11 +62,11 @@ def run(
             also[1](message)
         try:
             if message.topic == static and message.kind == TF_MSG:
-                yield from engine.add_transforms(readings_of(TF_MSG, message.decoded()))
+                yield from engine.add_transforms(message.readings())
             elif message.topic == moving and message.kind == TF_MSG:
                 joints.add(message)
                 if chain:
-                    for transform in _transforms_in(message, chain.wanted_children()):
+                    for transform in message.transforms_to(chain.wanted_children()):
                         chain.add(transform)
         except Dropped as why:
             front.notices.note_drop(message.topic, why)
@@ -76,11 +74,7 @@ def run(
             yield from engine.add_transforms([])
         for name in routes.get(message.topic, ()):
             try:
-                if message.kind != (expected := front.sources[name].message):
-                    raise Dropped(
-                        'wrong_type', f'{message.topic} carries {message.kind}, not {expected}. Set `message`.'
-                    )
-                for reading in readings_for(front.sources[name], config.base_frame, message.decoded()):
+                for reading in message.readings_for(front.sources[name], config.base_frame):
                     yield from engine.add(name, reading, message.time)
             except Dropped as why:
                 front.add_unreadable(name, why, now=message.time)
@@ -103,9 +97,3 @@ def _why_silent(bag: Bag, source: SourceConfig, topic: str) -> tuple[str, str]:
     if bag.topics[topic].messages and source.message == TF_MSG:
         return WARNING, f'no transform on {topic} is one of its own. Check `child`.'
     return INFO if source.role is LOOP_CLOSURE else WARNING, f'the bag has no message on {topic}.'
-
-
-def _transforms_in(message: Message, children: Collection[str]) -> list[Reading]:
-    if not message.ros1 and message.data.startswith(b'\0'):  # Plain CDR, not compressed.
-        return transforms_in(message.data, children)
-    return [one for one in readings_of(TF_MSG, message.decoded()) if one.child in children]

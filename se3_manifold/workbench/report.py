@@ -12,7 +12,7 @@ from se3_manifold.fusion.config import AXES
 from se3_manifold.fusion.readings import PLANAR_AXES, SECOND
 from se3_manifold.fusion.status import ERROR, OK, WARNING
 from se3_manifold.io.text import replacing
-from se3_manifold.workbench import plots
+from se3_manifold.workbench import figures
 from se3_manifold.workbench.health_log import Period
 from se3_manifold.workbench.marks import Marks
 from se3_manifold.workbench.replay import Outcome
@@ -112,7 +112,7 @@ def _health(time: TimeAxis, periods: list[Period], maps: int) -> str:
     if maps > 1:
         note += f' The figures on this page show the last of {maps} maps.'
     table = _table(['From (s)', 'For (s)', 'Level', 'Cause'], rows)
-    return f'<h2>Health</h2>{plots.svg(plots.health_figure(time, periods))}{table}{_note(note)}'
+    return f'<h2>Health</h2>{figures.health_figure(time, periods)}{table}{_note(note)}'
 
 
 def _map(outcome: Outcome) -> str:
@@ -123,34 +123,34 @@ def _map(outcome: Outcome) -> str:
     if outcome.comparison:
         tracks['truth'] = outcome.comparison.truth[:: len(outcome.comparison.truth) // 3000 + 1]
     drawing = outcome.drawing
-    figure = plots.map_figure(tracks, live['covariance'].reshape(-1, 6, 6)[:, :3, :3], drawing)
+    figure = figures.map_figure(tracks, live['covariance'].reshape(-1, 6, 6)[:, :3, :3], drawing)
     note = 'Odometry is drawn from the smoothed start.'
     note += ''.join(text for kind, text in _HOW_DRAWN.items() if any(kind == key[0] for key in drawing.on_map))
     if any(marks.count > len(marks.rows) for marks in drawing.on_map.values()):
         note += ' Observations that lie close together share one mark.'
-    if len(drawing.landmarks) > plots.MOST_NAMES:
-        note += f' The first {plots.MOST_NAMES} of {len(drawing.landmarks):,} landmarks are named.'
-    return f'<h2>Map</h2>{plots.svg(figure)}{_note(note)}'
+    if len(drawing.landmarks) > figures.MOST_NAMES:
+        note += f' The first {figures.MOST_NAMES} of {len(drawing.landmarks):,} landmarks are named.'
+    return f'<h2>Map</h2>{figure}{_note(note)}'
 
 
 def _errors(outcome: Outcome, time: TimeAxis) -> str:
     start, comparison, planar = outcome.live['time'][0], outcome.comparison, outcome.config.two_d_mode
     if comparison is None:
         stddevs = np.sqrt(outcome.live['covariance'][::3, ::7].clip(0))
-        figure = plots.error_figure(time, (outcome.live['time'][::3] - start) / 1e9, stddevs, None, planar)
-        return f'<h2>The 3σ band</h2>{plots.svg(figure)}{_note("With `--truth`, the real error is drawn inside it.")}'
+        figure = figures.error_figure(time, (outcome.live['time'][::3] - start) / 1e9, stddevs, None, planar)
+        return f'<h2>The 3σ band</h2>{figure}{_note("With `--truth`, the real error is drawn inside it.")}'
     every = slice(None, None, len(comparison.times) // 1500 + 1)
-    figure = plots.error_figure(
+    figure = figures.error_figure(
         time, (comparison.times[every] - start) / 1e9, comparison.stddevs[every], comparison.errors[every], planar
     )
     rows = []
     for name in ('odometry', 'live', 'smoothed'):
-        figures = comparison.figures[name]
-        nees = figures.get('nees')
+        scores = comparison.figures[name]
+        nees = scores.get('nees')
         rows.append(
             [
                 name,
-                *(f'{figures[key]:.4f}' for key in ('ate', 'ate_unaligned', 'rpe')),
+                *(f'{scores[key]:.4f}' for key in ('ate', 'ate_unaligned', 'rpe')),
                 '' if nees is None else f'{nees:.2f}',
             ]
         )
@@ -163,7 +163,7 @@ def _errors(outcome: Outcome, time: TimeAxis) -> str:
     if not comparison.figures['same_frame']:
         note += " The truth is in another frame, so the plots and NEES tie its first pose to the map's."
     table = _table(['', 'ATE (m)', 'ATE, unaligned (m)', 'RPE (m)', 'NEES per axis'], rows)
-    return f'<h2>Live error against its 3σ band</h2>{plots.svg(figure)}{table}{_note(note)}'
+    return f'<h2>Live error against its 3σ band</h2>{figure}{table}{_note(note)}'
 
 
 def _by_axis(factors: list[float]) -> str:
@@ -201,13 +201,13 @@ def _consistency(outcome: Outcome, time: TimeAxis) -> str:
     by_source: dict[str, dict[bool, Marks]] = {}
     for (name, used), marks in sorted(outcome.drawing.in_time.items()):
         by_source.setdefault(name, {})[used] = marks
-    figures = ''.join(
-        f'<h3>{escape(name)}</h3>{plots.svg(plots.consistency_figure(time, tests))}'
-        for name, tests in islice(by_source.items(), _MOST_SOURCES)
+    drawn = ''.join(
+        f'<h3>{escape(name)}</h3>{figures.consistency_figure(time, tests, number)}'
+        for number, (name, tests) in enumerate(islice(by_source.items(), _MOST_SOURCES))
     )
     note = 'How far each message was from what the others predicted. Odometry is judged by the others, and by another'
     note += ' odometry.' + (f' The first {_MOST_SOURCES} sources are shown.' if len(by_source) > _MOST_SOURCES else '')
-    return f'<h2>Consistency over time</h2>{_note(note)}{figures}' if figures else ''
+    return f'<h2>Consistency over time</h2>{_note(note)}{drawn}' if drawn else ''
 
 
 def write_report(outcome: Outcome, title: str, path: Path) -> None:

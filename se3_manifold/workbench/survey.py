@@ -21,7 +21,6 @@ from se3_manifold.geometry import pose_ops
 from se3_manifold.geometry.arrays import Array
 from se3_manifold.geometry.poses import SE3
 from se3_manifold.io.bags import Bag
-from se3_manifold.io.messages import readings_of
 from se3_manifold.workbench.imu_stream import ImuStream
 from se3_manifold.workbench.playback import Progress, topic_in
 from se3_manifold.workbench.trace import NOWHERE, Trace
@@ -254,7 +253,7 @@ def survey(bag: Bag, progress: Progress, namespace: str = '', without: Collectio
     undecodable = Counter[str]()
     for done, message in enumerate(bag.messages(topics)):
         try:
-            readings = readings_of(message.kind, message.decoded()) if message.kind in KINDS else []
+            readings = message.readings() if message.kind in KINDS else []
         except Dropped:
             undecodable[message.topic] += 1
             continue

@@ -1,16 +1,15 @@
 """The time axis that the report's plots share. A long gap takes little room on it, so that it squeezes nothing."""
 
-from typing import Any
-
 import numpy as np
-from matplotlib.ticker import MaxNLocator
 
 from se3_manifold.geometry.arrays import Array
+from se3_manifold.workbench.ticks import Axis, numbered_axis, round_step
 
 # A gap is drawn shorter if it is longer than this many seconds, than so many usual steps, and than this share
 # of the time without gaps. It is then drawn as long as that share.
 _SHORTEST_GAP, _STEPS_IN_A_GAP, _GAP_SHARE = 10.0, 20, 0.1
 _SHORTEST_AXIS = 1e-3  # Seconds, for a bag of one pose.
+_TITLE = 'time (s)'
 
 
 class TimeAxis:
@@ -35,6 +34,15 @@ class TimeAxis:
     def has_gaps(self) -> bool:
         return len(self._times) > 2
 
+    @property
+    def ends(self) -> tuple[float, float]:
+        return self._places[0], max(self._places[-1], self._places[0] + _SHORTEST_AXIS)
+
+    @property
+    def gaps(self) -> Array:
+        """The places at which each starts and ends."""
+        return self._places[1:-1].reshape(-1, 2)
+
     def place(self, seconds: Array) -> Array:
         return np.interp(seconds, self._times, self._places)
 
@@ -43,19 +51,16 @@ class TimeAxis:
         gaps = np.searchsorted(seconds, self._times[1:-1].reshape(-1, 2).mean(axis=1))
         return [np.insert(column, gaps, np.nan) for column in (self.place(seconds), *columns)]
 
-    def label(self, axes: Any, most_ticks: int) -> None:
-        first, last = self._places[0], max(self._places[-1], self._places[0] + _SHORTEST_AXIS)
-        for start, end in self._places[1:-1].reshape(-1, 2):
-            axes.axvspan(start, end, facecolor='none', edgecolor='#b5b5b0', hatch='///', linewidth=0)
-        if self.has_gaps:
-            times = self._ticks(most_ticks)
-            axes.set_xticks(self.place(np.array(times)), [f'{time:,.10g}' for time in times])
-        axes.set(xlim=(first, last), xlabel='time (s)')
+    def axis(self, most_ticks: int) -> Axis:
+        if not self.has_gaps:
+            return numbered_axis(_TITLE, *self.ends, most_ticks)
+        times = self._ticks(most_ticks)
+        return Axis(_TITLE, *self.ends, self.place(np.array(times)).tolist(), [f'{time:,.10g}' for time in times])
 
     def _ticks(self, most: int) -> list[float]:
         """Round times within the stretches, far enough apart for their labels."""
         room = (self._places[-1] - self._places[0]) / most
-        step = max(np.diff(MaxNLocator(most).tick_values(0, room * most))[0], 1.0)
+        step = max(round_step(room * most, most), 1.0)
         ticks: list[float] = []
         for start, end in self._times.reshape(-1, 2):
             for time in np.arange(np.ceil(start / step) * step, end, step).tolist() or [round(start)]:

@@ -7,9 +7,9 @@ from rosbags import rosbag1, rosbag2
 
 from se3_manifold import InputError
 from se3_manifold.fusion.roles import ODOMETRY_MSG, POSE_WITH_COVARIANCE_MSG, TF_MSG
+from se3_manifold.io.bag_files import ZSTD_MAGIC
 from se3_manifold.io.bag_writer import message_of, write_bag
 from se3_manifold.io.bags import Bag, typestore
-from se3_manifold.io.messages import readings_of
 from se3_manifold.io.salvage import zstd
 from se3_manifold.workbench.simulation import Event
 from support import FIXES, ODOM, at, changed, event, merged, parameter_file, shared, static
@@ -47,7 +47,7 @@ def write_ros1(path, compression=None):
 
 def stamps_in(path):
     with Bag(path) as bag:
-        return [readings_of(ODOMETRY_MSG, one.decoded())[0].stamp for one in bag.messages(['/odom'])], bag.warnings
+        return [one.readings()[0].stamp for one in bag.messages(['/odom'])], bag.warnings
 
 
 FORMATS = {
@@ -130,6 +130,18 @@ def test_an_unreadable_bag_is_named_with_the_cause(tmp_path, content, cause):
         (tmp_path / 'a.mcap').write_bytes(content)
     with pytest.raises(InputError, match=f'a.mcap: .*{cause}'):
         Bag(tmp_path / 'a.mcap')
+
+
+def test_short_or_malformed_messages_are_counted_as_undecodable(cli, tmp_path):
+    path, whole = write_ros2(tmp_path / 'a', 'SQLITE3', events=EVENTS[:30]), bytes(serialized(EVENTS[0]))
+    damaged = [b'', whole[:3], whole[:-1], b'\1' * len(whole), whole[:12] + b'\xff' * 800, ZSTD_MAGIC + b'\xff' * 20]
+    with closing(sqlite3.connect(path, isolation_level=None)) as bag:
+        bag.executemany(
+            'UPDATE messages SET data = ? WHERE id = ?', zip([*damaged, 'text'], range(5, 30, 3), strict=False)
+        )
+    config = parameter_file(tmp_path / 'c.yaml', sources={'odom': ODOM})
+    odom = cli('replay', path, '--config', config, '--out', tmp_path, '--json')['sources']['odom']
+    assert (odom['used'], odom['dropped']) == (23, {'undecodable': 7})
 
 
 def test_a_db3_cut_short_keeps_messages_that_span_pages(tmp_path):

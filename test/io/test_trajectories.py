@@ -1,10 +1,12 @@
 import gzip
+import io
 
 import numpy as np
 import pytest
 
 from se3_manifold import SE3, InputError
-from se3_manifold.io.trajectories import read_trajectory
+from se3_manifold.fusion.readings import format_stamp
+from se3_manifold.io.trajectories import read_trajectory, write_rows
 from support import shared
 
 TUM = '1700000000.000000001 1.5 2 3 0 0 0.6 0.8\n1700000000.5 4.5 5 6 0.6 0 0 0.8\n'
@@ -120,3 +122,23 @@ def test_public_files_read_as_evo_reads_them(tmp_path, name, reader):
     assert len(stamps) == len(poses)
     theirs = getattr(evo, reader)(tmp_path / name).poses_se3
     np.testing.assert_allclose(SE3.from_quat_xyzw(poses).as_matrix(), theirs, rtol=0, atol=1e-5)
+
+
+def test_rows_are_written_with_the_digits_that_python_gives():
+    random = np.random.default_rng(0)
+    values = random.normal(size=(200, 43)) * 10.0 ** random.integers(-14, 14, (200, 43))
+    hard = [0.0, -0.0, 5e-10, 0.5**10, 1e-4, 1e-5, 1e12, 999999999999.5, 5e-324, -1.797e308, np.inf, -np.nan]
+    values[: len(hard)] = np.reshape(hard, (-1, 1))
+    covariances = values[:, 7:].reshape(-1, 6, 6)
+    covariances = np.where(np.tri(6, dtype=bool), covariances.transpose(0, 2, 1), covariances).reshape(-1, 36)
+    stamps = np.append([0, 1, -1, 10**9, 2**63 - 1, -(2**63)], random.integers(0, 2**62, 194))
+    write_rows(tum := io.StringIO(), csv := io.StringIO(), stamps, values[:, :7], covariances)
+    for at, lines in zip(
+        range(200), zip(*(one.getvalue().splitlines() for one in (tum, csv)), strict=True), strict=True
+    ):
+        pose = [
+            format_stamp(stamps[at]),
+            *(f'{x:.9f}' for x in values[at, :3]),
+            *(f'{x:.12f}' for x in values[at, 3:7]),
+        ]
+        assert lines == (' '.join(pose), ','.join([*pose, *(f'{x:.12g}' for x in covariances[at])]))
