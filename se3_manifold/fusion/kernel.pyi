@@ -19,7 +19,7 @@ class Track:
         """Start and end of the step that holds `stamp`, and whether it was bridged."""
     def parts(self, start: int, end: int) -> tuple[_Array, _Array]:
         """The motion, and its covariance as seven parts: one for each axis, then the one that is never rescaled."""
-    def sweep(self, starts: _Array, stamps: _Array, scales: _Array) -> tuple[_Array, _Array]:
+    def sweep(self, start_stamps: _Array, end_stamps: _Array, scales: _Array) -> tuple[_Array, _Array]:
         """Motions and covariances from each start to its stamp."""
     def dump(self, after: int, until: int) -> bytes:
         """The samples later than `after`, up to the first that reaches `until`."""

@@ -1,4 +1,4 @@
-# cython: language_level=3, legacy_implicit_noexcept=True, boundscheck=False, wraparound=False
+# cython: language_level=3, legacy_implicit_noexcept=True, binding=False
 """Binding of tracks, the prediction, the sequential gate and the likelihood of a series.
 
 kernel.pyi documents them.
@@ -8,10 +8,16 @@ from libc.stdint cimport int64_t
 from libc.string cimport memcpy
 from libcpp cimport bool as cbool
 from libcpp.deque cimport deque
+from libcpp.vector cimport vector
 
 import numpy as np
 
 cdef object _empty = np.empty
+
+
+cdef extern from "../geometry/native/buffers.hpp" namespace "se3m":
+    const double* vector_data(object, Py_ssize_t)
+    void* fresh_data(object) except NULL
 
 
 cdef extern from "native/odometer.hpp" namespace "se3m" nogil:
@@ -65,10 +71,15 @@ cdef extern from "native/gate.hpp" namespace "se3m" nogil:
         const int*, double*, double*) except +
 
 
-cdef inline double* _row(const double[::1] values, Py_ssize_t size) except NULL:
-    if values.shape[0] != size:
-        raise ValueError(f'expected {size} numbers, got {values.shape[0]}')
-    return <double*>&values[0]
+cdef const double* _row(values, Py_ssize_t size) except NULL:
+    cdef const double* numbers = vector_data(values, size)
+    if numbers == NULL:
+        raise ValueError(f'expected {size} numbers in a contiguous array of floats, got {values!r}')
+    return numbers
+
+
+cdef inline double* _fresh(array) except NULL:
+    return <double*>fresh_data(array)
 
 
 cdef class Track:
@@ -93,7 +104,7 @@ cdef class Track:
 
     def pose_at(self, int64_t stamp):
         out = _empty(7)
-        self.core.pose_at(stamp).store(_row(out, 7))
+        self.core.pose_at(stamp).store(_fresh(out))
         return out
 
     def step_at(self, int64_t stamp):
@@ -102,15 +113,16 @@ cdef class Track:
         return samples.at(k - (k > 0)).stamp, samples.at(k).stamp, samples.at(k).bridged != 0
 
     def parts(self, int64_t start, int64_t end):
-        motion, out = _empty(7), _empty(7 * self.dof * self.dof)
-        self.core.parts(start, end, self.dof, _row(motion, 7), _row(out, len(out)))
-        return motion, out.reshape(7, self.dof, self.dof)
+        motion, out = _empty(7), _empty((7, self.dof, self.dof))
+        self.core.parts(start, end, self.dof, _fresh(motion), _fresh(out))
+        return motion, out
 
-    def sweep(self, const int64_t[::1] starts, const int64_t[::1] stamps, scales):
-        cdef Py_ssize_t i, n = min(starts.shape[0], stamps.shape[0])
+    def sweep(self, start_stamps, end_stamps, scales):
+        cdef vector[int64_t] starts = start_stamps.tolist(), stamps = end_stamps.tolist()
+        cdef size_t i, n = min(starts.size(), stamps.size())
         motions, covariances = _empty((n, 7)), _empty((n, self.dof, self.dof))
-        cdef double[:, ::1] to_motions = motions
-        cdef double[:, :, ::1] to_covariances = covariances
+        cdef double* to_motions = _fresh(motions)
+        cdef double* to_covariances = _fresh(covariances)
         cdef const double* factors = _row(scales, 7)
         cdef double[7] identity = [0, 0, 0, 0, 0, 0, 1]
         cdef Carried carried
@@ -118,7 +130,7 @@ cdef class Track:
             if i == 0 or starts[i] != starts[i - 1] or stamps[i] < stamps[i - 1]:
                 carried.set(starts[i], identity, NULL, 0)
             carried.advance(self.core, stamps[i], factors)
-            carried.store(&to_motions[i, 0], &to_covariances[i, 0, 0], self.dof)
+            carried.store(to_motions + i * 7, to_covariances + i * self.dof * self.dof, self.dof)
         return motions, covariances
 
     def dump(self, int64_t after, int64_t until):
@@ -176,8 +188,8 @@ cdef class Odometer:
 
     def last_message(self):
         pose, covariance = _empty(7), _empty(36)
-        self.core.reported.store(_row(pose, 7))
-        memcpy(_row(covariance, 36), self.core.reported_covariance.a, 36 * sizeof(double))
+        self.core.reported.store(_fresh(pose))
+        memcpy(_fresh(covariance), self.core.reported_covariance.a, 36 * sizeof(double))
         return self.track.last, pose, covariance
 
     def set_last_message(self, pose, covariance):
@@ -196,59 +208,64 @@ cdef class Predictor:
 
     def set(self, int64_t stamp, pose, covariance):
         cdef int dof = 3 if len(covariance) == 3 else 6
-        self.core.set(stamp, _row(pose, 7), _row(covariance.ravel(), dof * dof), dof)
+        covariance = covariance.ravel()  # It may be a copy, which must outlive the pointer.
+        self.core.set(stamp, _row(pose, 7), _row(covariance, dof * dof), dof)
 
     def calibrate(self, mean, covariance, with_pose):
         cdef int dof = 3 if len(with_pose) == 3 else 6
-        self.core.calibrate(
-            _row(mean, kBiases), _row(covariance.ravel(), kBiases * kBiases), _row(with_pose.ravel(), dof * kBiases), dof)
+        covariance, with_pose = covariance.ravel(), with_pose.ravel()
+        self.core.calibrate(_row(mean, kBiases), _row(covariance, kBiases * kBiases), _row(with_pose, dof * kBiases), dof)
 
     def advance(self, Track track not None, int64_t stamp, scales, extra):
         pose, covariance = _empty(7), _empty(36)
         self.core.advance(track.core, stamp, _row(scales, 7))
-        self.core.store_ros(_row(pose, 7), _row(covariance, 36), _row(extra, 6))
+        self.core.store_ros(_fresh(pose), _fresh(covariance), _row(extra, 6))
         return pose, covariance
 
 
-def bias_slopes(const double[:, ::1] motions, const double[::1] seconds, bint planar):
+def bias_slopes(motions, seconds, bint planar):
     cdef int dof = 3 if planar else 6
-    cdef Py_ssize_t i, n = motions.shape[0]
-    if motions.shape[1] != 7 or seconds.shape[0] != n:
+    cdef Py_ssize_t i, n = len(seconds)
+    if motions.shape != (n, 7):
         raise ValueError('expected a row of 7 numbers and a duration for each motion')
-    slopes = _empty((n, dof, kBiases))
-    cdef double[:, :, ::1] to = slopes
+    motions, slopes = motions.ravel(), _empty((n, dof, kBiases))
+    cdef const double* rows = _row(motions, n * 7)
+    cdef const double* durations = _row(seconds, n)
+    cdef double* to = _fresh(slopes)
     for i in range(n):
-        c_bias_slopes(&motions[i, 0], seconds[i], dof, &to[i, 0, 0])
+        c_bias_slopes(rows + i * 7, durations[i], dof, to + i * dof * kBiases)
     return slopes
 
 
-def score_series(const double[:, ::1] steps, start, model):
+def score_series(steps, start, model):
     cdef int dof = 3 if len(model) == 8 else 6
-    cdef long count = steps.shape[0]
-    if not count or steps.shape[1] != series_width(dof):
+    cdef long count = len(steps)
+    if not count or steps.shape != (count, series_width(dof)):
         raise ValueError(f'expected rows of {series_width(dof)} numbers')
-    scores = _empty(count)
-    cdef double* variances = _row(start, 2 * dof + kOdometryBiases)
-    cdef double* values = _row(model, 5 + dof)
-    cdef double* to = _row(scores, count)
+    steps, scores = steps.ravel(), _empty(count)
+    cdef const double* rows = _row(steps, count * series_width(dof))
+    cdef const double* variances = _row(start, 2 * dof + kOdometryBiases)
+    cdef const double* values = _row(model, 5 + dof)
+    cdef double* to = _fresh(scores)
     with nogil:
-        c_score_series(count, dof, &steps[0, 0], variances, values, to)
+        c_score_series(count, dof, rows, variances, values, to)
     return scores
 
 
-def gate_in_turn(innovation, prior, noise, weight, limit, const int[::1] order):
-    cdef int count = order.shape[0], size = len(innovation)
-    if not count or size % count or sorted(order) != list(range(count)):
+def gate_in_turn(innovation, prior, noise, weight, limit, order):
+    cdef vector[int] turns = order.tolist()
+    cdef int count = turns.size(), size = len(innovation)
+    if not count or size % count or sorted(turns) != list(range(count)):
         raise ValueError('order must list each block once')
     distance, log_det = _empty(count), _empty(count)
     prior = prior.ravel()
-    cdef double* e = _row(innovation, size)
-    cdef double* p = _row(prior, size * size)
-    cdef double* r = _row(noise, count)
-    cdef double* w = _row(weight, count)
-    cdef double* limits = _row(limit, count)
-    cdef double* to_distance = _row(distance, count)
-    cdef double* to_log_det = _row(log_det, count)
+    cdef const double* e = _row(innovation, size)
+    cdef const double* p = _row(prior, size * size)
+    cdef const double* r = _row(noise, count)
+    cdef const double* w = _row(weight, count)
+    cdef const double* limits = _row(limit, count)
+    cdef double* to_distance = _fresh(distance)
+    cdef double* to_log_det = _fresh(log_det)
     with nogil:
-        c_gate(count, size // count, e, p, r, w, limits, &order[0], to_distance, to_log_det)
+        c_gate(count, size // count, e, p, r, w, limits, turns.data(), to_distance, to_log_det)
     return distance, log_det

@@ -156,7 +156,7 @@ class TfChain:
             is_broken = top in (config.odom_frame, config.map_frame)
             cure = 'so `publish_odom_tf` would give it two parents. Remove that transform, or turn this off'
         else:
-            is_broken = top != config.odom_frame and self._tree.latest_stamp(path) is not None
+            is_broken = top not in (config.odom_frame, config.base_frame) and self._tree.latest_stamp(path) is not None
             cure = f'not from {config.odom_frame!r}. Set `odom_frame`, or mend the tree'
         if self._lasts('parent', is_broken, estimate):
             self._warn('parent', f'{config.base_frame} hangs from {top!r}, {cure}.')

@@ -175,9 +175,8 @@ class TfTree:
 
     def latest_stamp(self, path: list[str]) -> int | None:
         """The latest for which every transform along the path is known. None if they are all static."""
-        return min(
-            (self._moving[frame].stamps[-1] for frame in path[:-1] if not self._frames.parent(frame)), default=None
-        )
+        latest = [self._moving[frame].stamps[-1] for frame in path[:-1] if not self._frames.parent(frame)]
+        return min(latest) if latest else None
 
     def pose_at(self, path: list[str], stamp: int) -> Array | None:
         """The base's pose in the last frame of the path, if that is known at this stamp."""

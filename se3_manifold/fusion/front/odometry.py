@@ -385,6 +385,6 @@ class OdometrySource:
 def _says_unknown(reading: Reading) -> bool:
     """Whether every variance is marked as unused. That is rtabmap's way to say that it is lost, or has restarted."""
     return bool(
-        reading.covariance[0] >= UNUSED_VARIANCE
+        reading.covariance.item(0) >= UNUSED_VARIANCE
         and min(reading.covariance[::7].min(), reading.twist_covariance[::7].min()) >= UNUSED_VARIANCE
     )
