@@ -83,6 +83,19 @@ def until(condition, seconds=20, what=''):
     return result
 
 
+def status_of(heard, name):
+    found = [status for message in heard for status in message.status if status.name.endswith(f': {name}')]
+    return (
+        {'level': found[-1].level, 'message': found[-1].message, **{pair.key: pair.value for pair in found[-1].values}}
+        if found
+        else {}
+    )
+
+
+def await_status(heard, name, **wanted):
+    until(lambda: wanted.items() <= status_of(heard, name).items(), what=f'{wanted} for {name}')
+
+
 class Program:
     def __init__(self, command, folder, lifetime, has_children=False):
         self._has_children = has_children

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -65,7 +65,7 @@ class Reading:
     values: tuple[float, ...]  # x, y, z, qx, qy, qz, qw; or latitude, longitude, altitude, status; or ImuValues.
     covariance: Array  # 36 numbers, in ROS's convention.
     twist_covariance: Array
-    twist: Any = None  # The message's TwistWithCovariance, passed through, or an array as `velocity` gives it.
+    twist: Array | None = None  # As `velocity` gives it.
 
     @property
     def named_frame(self) -> str:
@@ -79,13 +79,7 @@ class Reading:
 
     def velocity(self) -> tuple[float, ...]:
         """The twist, not yet checked: m/s along x, y and z, and rad/s about them. Zeros if the message has none."""
-        twist = self.twist
-        if twist is None:
-            return (0.0,) * 6
-        if isinstance(twist, np.ndarray):
-            return tuple(twist.tolist())
-        linear, angular = twist.twist.linear, twist.twist.angular
-        return linear.x, linear.y, linear.z, angular.x, angular.y, angular.z
+        return (0.0,) * 6 if self.twist is None else tuple(self.twist.tolist())
 
     def pose(self) -> Array:
         x, y, z, qx, qy, qz, qw = self.values

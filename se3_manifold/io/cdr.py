@@ -65,7 +65,9 @@ class _Decoder:
         return seconds * SECOND + nanoseconds, frame, end
 
     def _doubles(self, data: bytes, at: int, count: int) -> Array:
-        return np.frombuffer(data, self._double, count, _aligned(at, _DOUBLE)).astype(np.float64)
+        at = _aligned(at, _DOUBLE)
+        numbers = np.frombuffer(data[at : at + count * _DOUBLE], self._double, count)  # Only a copy is aligned.
+        return numbers if self._double.isnative else numbers.astype(np.float64)
 
     def _odometry(self, data: bytes) -> list[Reading]:
         stamp, frame, at = self._header(data)

@@ -39,13 +39,16 @@ def _from_transform(stamped: Any) -> Reading:
     return _reading(stamped.header, stamped.child_frame_id, stamped.transform.translation, stamped.transform.rotation)
 
 
+def _twist(twist: Any) -> Array:
+    linear, angular = twist.linear, twist.angular
+    return np.array((linear.x, linear.y, linear.z, angular.x, angular.y, angular.z))
+
+
 def _from_twist(kind: str, message: Any) -> Reading:
-    twist, covariance = message.twist, NO_COVARIANCE
     if kind == TWIST_MSG:
-        linear, angular = twist.linear, twist.angular
-        twist = np.array((linear.x, linear.y, linear.z, angular.x, angular.y, angular.z))
+        twist, covariance = _twist(message.twist), NO_COVARIANCE
     else:
-        covariance = _covariance(twist.covariance)
+        twist, covariance = _twist(message.twist.twist), _covariance(message.twist.covariance)
     stamp, frame = nanoseconds_of(message.header.stamp), message.header.frame_id.lstrip('/')
     return Reading(stamp, frame, '', NO_POSE, NO_COVARIANCE, covariance, twist)
 
@@ -83,7 +86,7 @@ def readings_of(kind: str, message: Any) -> list[Reading]:
     pose, child = message.pose, message.child_frame_id if kind == ODOMETRY_MSG else ''
     reading = _reading(message.header, child, pose.pose.position, pose.pose.orientation, _covariance(pose.covariance))
     if kind == ODOMETRY_MSG:
-        reading.twist, reading.twist_covariance = message.twist, _covariance(message.twist.covariance)
+        reading.twist, reading.twist_covariance = _twist(message.twist.twist), _covariance(message.twist.covariance)
     return [reading]
 
 

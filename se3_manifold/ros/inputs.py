@@ -1,6 +1,6 @@
 """Subscriptions that follow their publishers' QoS, and count what does not arrive."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from functools import partial
 from importlib import import_module
 from typing import Any, NamedTuple
@@ -14,6 +14,7 @@ from se3_manifold.errors import InputError
 from se3_manifold.fusion.config import is_topic_name
 from se3_manifold.fusion.exchange import QUEUE_LIMIT
 from se3_manifold.fusion.readings import Dropped
+from se3_manifold.ros.wait_set import take_queued
 
 try:
     from rclpy.event_handler import SubscriptionEventCallbacks, UnsupportedEventTypeError
@@ -23,6 +24,8 @@ except ImportError:  # Humble
 _MOST_TAKEN = 20_000  # Messages in one go, so that even a flood lets the executor go on.
 _LOST = Dropped('lost_in_transit', 'The middleware lost it. Make its publisher reliable, with a deeper queue.')
 _OVERFLOW = Dropped('overflow', 'It comes faster than this node can take it, so the oldest are left out.')
+
+_OnLost = Callable[[Dropped, int], object]  # It takes the reason, and the number of messages.
 
 
 def message_class(message_type: str) -> Any:
@@ -40,14 +43,19 @@ def no_events() -> Any:
     return SubscriptionEventCallbacks(use_default_callbacks=False)
 
 
-def take_queued(subscription: Any, most: int) -> Iterator[bytes]:
-    """The serialised messages that are waiting, without the executor. rclpy's `wait_for_message` takes them so too."""
-    for _ in range(most):
-        with subscription.handle:
-            taken = subscription.handle.take_message(subscription.msg_type, True)
-        if taken is None:
-            return
-        yield taken[0]
+def deserialising(message_type: str, callback: Callable[[Any], object], on_lost: _OnLost) -> Callable[[bytes], None]:
+    """A callback for bytes that gives `callback` rclpy's message. That is for topics whose rate is low."""
+    kind = message_class(message_type)
+
+    def on_data(data: bytes) -> None:
+        try:
+            message = deserialize_message(data, kind)
+        except Exception as error:  # rclpy raises whatever its generated code runs into.
+            on_lost(Dropped('undecodable', f'It is not a valid {message_type}: {error}'), 1)
+        else:
+            callback(message)
+
+    return on_data
 
 
 class Polled(ReentrantCallbackGroup):
@@ -75,13 +83,16 @@ class Input:
         node: Node,
         topic: str,
         message_type: str,
-        callback: Callable[[Any], object],
-        on_lost: Callable[[Dropped, int], object],
+        callback: Callable[[bytes], object],
+        on_lost: _OnLost,
         wants_history: bool,
         start_latched: bool = False,
         is_polled: bool = False,
     ) -> None:
-        """With `is_polled`, its messages are passed on only by `catch_up`, and losses in transit go uncounted."""
+        """`callback` gets each message's bytes.
+
+        With `is_polled`, they are passed on only by `catch_up`, and losses in transit go uncounted.
+        """
         if not is_topic_name(topic):
             raise InputError(
                 f'topic: {topic!r} is not a ROS 2 topic name. Use letters, digits, underscores and slashes.'
@@ -138,12 +149,7 @@ class Input:
             self._subscription = create(event_callbacks=no_events())
 
     def _on_data(self, data: bytes) -> None:
-        try:
-            message = deserialize_message(data, self._class)
-        except Exception as error:  # rclpy raises whatever its generated code runs into.
-            self._on_lost(Dropped('undecodable', f'It is not a valid {self._message_type}: {error}'), 1)
-        else:
-            self._callback(message)
+        self._callback(data)
 
     def _on_gap(self, status: Any) -> None:
         if status.total_count_change > 0:

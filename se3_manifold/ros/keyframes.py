@@ -21,14 +21,15 @@ from se3_manifold.fusion.status import ERROR, INFO, WARNING
 from se3_manifold.geometry.poses import SE3
 from se3_manifold.io.cdr import path_message
 from se3_manifold.io.messages import nanoseconds_of
-from se3_manifold.ros.inputs import Input, latched, take_queued
+from se3_manifold.ros.inputs import Input, deserialising, latched
 from se3_manifold.ros.timing import TICK
+from se3_manifold.ros.wait_set import take_queued
 
 if TYPE_CHECKING:
     from se3_manifold.fusion.back.following import Follower
 
 MAX_KEYFRAMES = 10_000  # With those that wait. Their Path has 720 kB, which a network still carries once a second.
-_TOPIC = 'keyframes/add'
+_TOPIC, _REQUEST = 'keyframes/add', 'std_msgs/Header'
 _TICKS_PER_TURN = round(1 / TICK)  # The poses are looked at once a second.
 _MOST_TAKEN = 50  # Messages in one go: about a millisecond, which is what waking the executor costs.
 _MOST_PLACED = 500  # Keyframes at one tick, so that a burst holds the fused pose up by a few milliseconds at most.
@@ -112,9 +113,8 @@ class Keyframes:
         self._front, self._solver, self._flush = front, solver, flush
         self._mountings = Mountings(front.frames, front.config)
         self._publisher = node.create_publisher(Path, 'keyframes', latched(1))
-        self._input = _BurstInput(
-            node, _TOPIC, 'std_msgs/Header', self._on_request, self._note_drop, wants_history=True
-        )
+        on_request = deserialising(_REQUEST, self._on_request, self._note_drop)
+        self._input = _BurstInput(node, _TOPIC, _REQUEST, on_request, self._note_drop, wants_history=True)
         self._ticks = self._requests = 0
         self._arrived: dict[_Name, _Request] = {}  # Since the latest tick.
         self._start_map()

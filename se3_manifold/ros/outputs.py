@@ -1,52 +1,39 @@
-"""Publishes each Estimate. The messages are made once and refilled."""
+"""Publishes each Estimate."""
 
 import re
 from collections import deque
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
-from geometry_msgs.msg import PoseWithCovarianceStamped, TwistWithCovariance
+from geometry_msgs.msg import PoseWithCovarianceStamped
 from nav_msgs.msg import Odometry
 from rclpy.node import Node
 
 from se3_manifold.fusion.frames import carry
 from se3_manifold.fusion.front.frontend import Frontend
-from se3_manifold.fusion.readings import IDENTITY, Dropped, Estimate, Reading
+from se3_manifold.fusion.readings import IDENTITY, NO_COVARIANCE, Dropped, Estimate, Reading
 from se3_manifold.fusion.status import WARNING
 from se3_manifold.fusion.tf_tree import LONGEST_WAIT, NotYet
 from se3_manifold.geometry import pose_ops
 from se3_manifold.geometry.arrays import Array
-from se3_manifold.io.messages import set_pose, set_stamp
+from se3_manifold.io.cdr import stamped
 
 _DEPTH = 100  # Messages: half a second at 200 Hz, for a subscriber that is held up.
 _LARGEST_COVARIANCE = 1e12  # A driver's mark for an unused axis is cut to this, so that products stay finite.
-_NO_TWIST = TwistWithCovariance()
+_NO_TWIST = np.zeros(6)
 
 
-def moved_twist(reading: Reading, target_T_sensor: Array, own: Array | None = None) -> Any:
-    """The reading's twist, as that of another frame on the same body. `own` is that frame's twist on the body."""
+def moved_twist(reading: Reading, target_T_sensor: Array, own: Array | None = None) -> tuple[Array, Array]:
+    """The twist of another frame on the same body, and its covariance. `own` is that frame's twist on the body."""
     if reading.twist is None:
-        return _NO_TWIST
-    if target_T_sensor is IDENTITY and isinstance(reading.twist, TwistWithCovariance):
-        return reading.twist
-    adjoint, moved = pose_ops.adjoint(target_T_sensor, 6), TwistWithCovariance()
-    values = adjoint @ np.nan_to_num(reading.velocity(), posinf=0, neginf=0)
-    if own is not None:
-        values += own
-    linear, angular = moved.twist.linear, moved.twist.angular
-    linear.x, linear.y, linear.z, angular.x, angular.y, angular.z = values.tolist()
-    covariance = np.nan_to_num(reading.twist_covariance).clip(-_LARGEST_COVARIANCE, _LARGEST_COVARIANCE).reshape(6, 6)
-    moved.covariance = (adjoint @ covariance @ adjoint.T).ravel()
-    return moved
-
-
-def set_pose_with_covariance(message: Any, stamp: int, pose: Array, covariance: Array) -> Any:
-    set_stamp(message.header.stamp, stamp)
-    target = message.pose
-    set_pose(target.pose.position, target.pose.orientation, pose)
-    target.covariance[:] = covariance
-    return message
+        return _NO_TWIST, NO_COVARIANCE
+    if target_T_sensor is IDENTITY:
+        return reading.twist, reading.twist_covariance
+    adjoint = pose_ops.adjoint(target_T_sensor, 6)
+    twist = adjoint @ np.where(np.isfinite(reading.twist), reading.twist, 0.0)
+    covariance = np.where(np.isnan(reading.twist_covariance), 0.0, reading.twist_covariance)
+    covariance = covariance.clip(-_LARGEST_COVARIANCE, _LARGEST_COVARIANCE).reshape(6, 6)
+    return twist if own is None else twist + own, adjoint @ covariance @ adjoint.T
 
 
 class Outputs:
@@ -61,18 +48,16 @@ class Outputs:
             for frame in config.sensors
         }
         self._unsent: dict[str, deque[Estimate]] = {frame: deque() for frame in config.sensors}
-        self._odometry, self._pose = Odometry(), PoseWithCovarianceStamped()
-        self._odometry.header.frame_id = self._pose.header.frame_id = config.map_frame
-        self._odometry.child_frame_id = config.base_frame
+        self._pose_frames, self._odometry_frames = (config.map_frame,), (config.map_frame, config.base_frame)
 
     def publish(self, estimate: Estimate) -> None:
         stamp, pose, covariance = estimate.stamp, estimate.pose, estimate.covariance
-        self._odometry.twist = moved_twist(estimate.reading, estimate.mount)
-        self._fused.publish(set_pose_with_covariance(self._odometry, stamp, pose, covariance))
+        twist = moved_twist(estimate.reading, estimate.mount)
+        self._fused.publish(stamped(stamp, self._odometry_frames, pose, covariance, *twist))
         if self._send_transforms:
             self._send_transforms(estimate)
         if self._pose_publisher.get_subscription_count():
-            self._pose_publisher.publish(set_pose_with_covariance(self._pose, stamp, pose, covariance))
+            self._pose_publisher.publish(stamped(stamp, self._pose_frames, pose, covariance))
         for frame, publisher in self._sensors.items():
             if publisher.get_subscription_count():
                 self._unsent[frame].append(estimate)
@@ -93,7 +78,7 @@ class Outputs:
                     self._front.notices.note(f'sensors/{frame}/pose', why.reason, WARNING, why.advice)
             else:
                 pose, covariance = carry(None, estimate.pose, estimate.covariance, mount)
-                self._sensors[frame].publish(set_pose_with_covariance(self._pose, estimate.stamp, pose, covariance))
+                self._sensors[frame].publish(stamped(estimate.stamp, self._pose_frames, pose, covariance))
             unsent.popleft()
 
 

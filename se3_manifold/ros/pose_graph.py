@@ -18,8 +18,8 @@ from se3_manifold.fusion.readings import Dropped, Estimate, Reading
 from se3_manifold.fusion.roles import IMU_MSG, TF_MSG
 from se3_manifold.fusion.solver_thread import SolverThread
 from se3_manifold.fusion.status import ERROR
+from se3_manifold.io.cdr import readings_for
 from se3_manifold.io.map_file import opened_map
-from se3_manifold.io.messages import readings_for
 from se3_manifold.io.state import Store
 from se3_manifold.ros.diagnostics import Diagnostics
 from se3_manifold.ros.earth import Earth
@@ -123,12 +123,12 @@ class PoseGraphNode:
 
     # Messages. A node never dies of one.
 
-    def _on_message(self, names: list[str], message: Any) -> None:
+    def _on_message(self, names: list[str], data: bytes) -> None:
         self._take_corrections()
         if self._front.frames.wanted_children:
             self._joints.catch_up()
         horizon, wanted = self._front.horizon, self._front.frames.wanted_children
-        self._add(names, message)
+        self._add(names, data)
         if self._front.frames.wanted_children is not wanted:  # The message has named a new frame.
             self._joints.catch_up()
         if self._imus and self._front.horizon != horizon:
@@ -136,13 +136,13 @@ class PoseGraphNode:
                 imu.catch_up()
         self._send_batches()
 
-    def _add(self, names: list[str], message: Any) -> None:
+    def _add(self, names: list[str], data: bytes) -> None:
         front, now = self._front, self._now()
         for name in names:
             try:
-                readings = readings_for(front.sources[name], front.config.base_frame, message)
+                readings = readings_for(front.sources[name], front.config.base_frame, data)
             except Exception as error:
-                front.add_unreadable(name, _internal_error(error))
+                front.add_unreadable(name, error if isinstance(error, Dropped) else _internal_error(error))
                 continue
             for reading in readings:
                 try:

@@ -3,7 +3,7 @@
 import time
 from collections import deque
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from rclpy.node import Node
 
@@ -16,11 +16,11 @@ from se3_manifold.fusion.status import WARNING, Notices
 from se3_manifold.fusion.tf_tree import LONGEST_WAIT, NotYet
 from se3_manifold.fusion.transformer import Transformed, transformed
 from se3_manifold.geometry import pose_ops
-from se3_manifold.io.messages import readings_of, set_pose
+from se3_manifold.io import cdr
 from se3_manifold.ros.inputs import Input, message_class
 from se3_manifold.ros.joints import Joints
 from se3_manifold.ros.log import Log
-from se3_manifold.ros.outputs import moved_twist, set_pose_with_covariance
+from se3_manifold.ros.outputs import moved_twist
 from se3_manifold.ros.static_frames import StaticFrames
 from se3_manifold.ros.tf_listener import TfListener
 from se3_manifold.ros.timing import TICK, every
@@ -31,7 +31,6 @@ _DEPTH = 400  # Messages: two seconds at 200 Hz, for a subscriber that is held u
 class _Unanswered(NamedTuple):
     """A message that has come."""
 
-    message: Any
     reading: Reading
     arrival: int  # Nanoseconds on the steady clock.
 
@@ -71,8 +70,11 @@ class PoseTransformerNode:
             self._unplaced = None
         self._answer_waiting()
 
-    def _on_message(self, message: Any) -> None:
-        self._waiting.append(_Unanswered(message, readings_of(self._config.message, message)[0], time.monotonic_ns()))
+    def _on_message(self, data: bytes) -> None:
+        try:
+            self._waiting.append(_Unanswered(cdr.readings(self._config.message, data)[0], time.monotonic_ns()))
+        except Dropped as why:
+            self._notices.note_drop('in', why)
         self._answer_waiting()
         self._joints.catch_up()
 
@@ -91,20 +93,18 @@ class PoseTransformerNode:
                     self._unplaced = first
             else:
                 self._unplaced = None
-                self._publish(first, answer)
+                self._publish(first.reading, answer)
             self._waiting.popleft()
 
-    def _publish(self, asked: _Unanswered, answer: Transformed) -> None:
-        kind, message, result = self._config.message, asked.message, answer.reading
-        message.header.frame_id = result.frame_id
-        if kind == POSE_MSG:
-            set_pose(message.pose.position, message.pose.orientation, result.pose())
-        else:
-            set_pose_with_covariance(message, result.stamp, result.pose(), result.covariance)
+    def _publish(self, asked: Reading, answer: Transformed) -> None:
+        kind, result = self._config.message, answer.reading
+        frames, numbers = [result.frame_id], [result.pose()]
+        if kind != POSE_MSG:
+            numbers.append(result.covariance)
         if kind == ODOMETRY_MSG:
-            message.child_frame_id = result.child
-            message.twist = moved_twist(asked.reading, pose_ops.inverse(answer.child_T_target), answer.velocity)
-        self._publisher.publish(message)
+            frames.append(result.child)
+            numbers += moved_twist(asked, pose_ops.inverse(answer.child_T_target), answer.velocity)
+        self._publisher.publish(cdr.stamped(result.stamp, tuple(frames), *numbers))
 
     def _tick(self) -> None:
         self._static.tick()

@@ -3,18 +3,17 @@
 import signal
 import sys
 from collections.abc import Callable
+from contextlib import closing
 from typing import Any
 
 import rclpy
-from rclpy.executors import SingleThreadedExecutor
 from rclpy.node import Node
 from rclpy.signals import SignalHandlerOptions
 
 from se3_manifold.errors import InputError
+from se3_manifold.ros.executor import LeanExecutor
 from se3_manifold.ros.log import REPEAT_AFTER
 from se3_manifold.ros.parameters import configure
-
-_SIGNAL_CHECK = 0.25  # Seconds. An idle node notices Ctrl-C within this time.
 
 
 def run(name: str, config_type: type, wire: Callable[[Node, Any], Any]) -> int:
@@ -36,15 +35,7 @@ def run(name: str, config_type: type, wire: Callable[[Node, Any], Any]) -> int:
     wiring = None
     try:
         wiring = wire(node, configure(node, config_type, files, arguments))
-        executor = SingleThreadedExecutor()
-        executor.add_node(node)
-        while not stopped:
-            try:
-                executor.spin_once(timeout_sec=_SIGNAL_CHECK)
-            except Exception as error:  # A node never dies of a message, even one that rclpy cannot convert.
-                node.get_logger().error(
-                    f'Something could not be handled: {error!r}', throttle_duration_sec=REPEAT_AFTER
-                )
+        _spin(node, stopped)
     except InputError as error:
         node.get_logger().fatal(str(error))
         return 2
@@ -56,6 +47,17 @@ def run(name: str, config_type: type, wire: Callable[[Node, Any], Any]) -> int:
         node.destroy_node()
         rclpy.try_shutdown()
     return 0
+
+
+def _spin(node: Node, stopped: list[int]) -> None:
+    with closing(LeanExecutor(node)) as executor:
+        while not stopped:
+            try:
+                executor.turn()
+            except Exception as error:  # A node never dies of a message, even one that rclpy cannot convert.
+                node.get_logger().error(
+                    f'Something could not be handled: {error!r}', throttle_duration_sec=REPEAT_AFTER
+                )
 
 
 def _without_parameter_files(argv: list[str]) -> tuple[list[str], list[str]]:

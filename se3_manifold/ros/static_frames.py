@@ -15,7 +15,7 @@ from se3_manifold.fusion.roles import TF_MSG
 from se3_manifold.fusion.status import Notices
 from se3_manifold.geometry.arrays import Array
 from se3_manifold.io.messages import nanoseconds_of, readings_of, set_pose, set_stamp
-from se3_manifold.ros.inputs import Input, latched
+from se3_manifold.ros.inputs import Input, deserialising, latched
 
 STATIC_DEPTH = 100  # Messages on /tf_static, as for tf2's own listener.
 # Seconds that discovery usually takes, and after which a publisher that has sent nothing is no longer awaited.
@@ -45,9 +45,8 @@ class StaticFrames:
         self._messages_heard = 0
         self._publisher: Any = None
         on_lost = partial(notices.note_drop, '/tf_static')
-        self._input = Input(
-            node, '/tf_static', TF_MSG, self._on_message, on_lost, wants_history=True, start_latched=True
-        )
+        self._on_data = deserialising(TF_MSG, self._on_message, on_lost)
+        self._input = Input(node, '/tf_static', TF_MSG, self._on_data, on_lost, wants_history=True, start_latched=True)
         self._latched_subscription: Any = None
 
     def tick(self) -> None:
@@ -55,7 +54,7 @@ class StaticFrames:
         if self._latched_subscription is None and not self._input.is_latched:
             # Someone, such as an old bag, publishes it unlatched. The latched ones must still be heard.
             self._latched_subscription = self._node.create_subscription(
-                TFMessage, '/tf_static', self._on_message, latched(STATIC_DEPTH)
+                TFMessage, '/tf_static', self._on_data, latched(STATIC_DEPTH), raw=True
             )
         now = time.monotonic()
         if now - self._started < _NEXT_ANNOUNCEMENT and len(self._node.get_node_names()) == 1:

@@ -7,7 +7,8 @@ from rclpy.node import Node
 from rclpy.qos import QoSProfile, ReliabilityPolicy
 from tf2_msgs.msg import TFMessage
 
-from se3_manifold.ros.inputs import Polled, no_events, take_queued
+from se3_manifold.ros.inputs import Polled, no_events
+from se3_manifold.ros.wait_set import take_queued
 
 HEARD_DEPTH = 500  # Messages: those of a busy /tf between two ticks.
 

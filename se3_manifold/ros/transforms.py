@@ -3,19 +3,16 @@
 import time
 from collections import OrderedDict
 from collections.abc import Callable
-from typing import Any
 
 from rclpy.node import Node
 from tf2_msgs.msg import TFMessage
 
 from se3_manifold.fusion.front.frontend import Frontend
 from se3_manifold.fusion.front.health import Fault
-from se3_manifold.fusion.readings import IDENTITY, Dropped, Estimate, Reading
+from se3_manifold.fusion.readings import Dropped, Estimate, Reading
 from se3_manifold.fusion.status import WARNING
-from se3_manifold.fusion.tf_chain import Link, TfChain
-from se3_manifold.io.cdr import transforms_in
-from se3_manifold.io.messages import set_pose, set_stamp
-from se3_manifold.ros.static_frames import transform_message
+from se3_manifold.fusion.tf_chain import TfChain
+from se3_manifold.io.cdr import tf_message, transforms_in
 from se3_manifold.ros.tf_listener import HEARD_DEPTH, TfListener
 
 _DEPTH = 100  # Messages, as for tf2's own broadcaster.
@@ -34,27 +31,26 @@ class Transforms:
         self._chain, self._awaits_static_frames = TfChain(front), awaits_static_frames
         self._publisher = node.create_publisher(TFMessage, '/tf', _DEPTH)
         self._listener = listener
-        self._message, self._refilled = TFMessage(), [transform_message('', '', 0, IDENTITY) for _ in range(2)]
         self._sent: OrderedDict[tuple[str, int, float], None] = OrderedDict()  # Each one's child, stamp and x.
         self._has_heard_others = False
         self._first_estimate_at: float | None = None
-        self._find_children()
         listener.readers.append(self._hear)
         listener.set_needed(self, True)  # At once, so that the first transforms can be right.
 
     def tick(self) -> None:
-        self._find_children()
         self._listener.poll()
         self._listener.set_needed(self, self._others_publish() or self._first_estimate_at is None)
 
     def publish(self, estimate: Estimate) -> None:
-        self._find_children()
         self._listener.poll()
         links = self._chain.links(estimate)
         if not links or self._is_too_early():
             return
-        self._message.transforms = [self._refill(*pair) for pair in zip(self._refilled, links, strict=False)]
-        self._publisher.publish(self._message)
+        self._publisher.publish(tf_message(links))
+        for link in links:
+            self._sent[link.child, link.stamp, link.pose.item(0)] = None
+            if len(self._sent) > _SENT_KEPT:
+                self._sent.popitem(last=False)
 
     def _others_publish(self) -> bool:
         return self._node.count_publishers(self._publisher.topic_name) > 1
@@ -69,16 +65,13 @@ class Transforms:
 
     def _hear(self, data: bytes) -> None:
         try:
-            transforms = transforms_in(data, self._children)
+            transforms = transforms_in(data, [*self._chain.wanted_children(), self._config.odom_frame])
         except Dropped as why:
             self._notices.note_drop('/tf', why)
             return
         for one in transforms:
             if (one.child, one.stamp, one.values[0]) not in self._sent:
                 self._take(one)
-
-    def _find_children(self) -> None:
-        self._children = {*self._chain.wanted_children(), self._config.odom_frame}
 
     def _take(self, transform: Reading) -> None:
         config, self._has_heard_others = self._config, True
@@ -94,13 +87,3 @@ class Transforms:
         self._notices.note('/tf', kind, WARNING, text)
         cause = '/tf does not match the fused pose: another node publishes one of the transforms of this one.'
         self._monitor.see(Fault.TF_SECOND_PUBLISHER, cause)
-
-    def _refill(self, message: Any, link: Link) -> Any:
-        if message.child_frame_id != link.child:
-            message.header.frame_id, message.child_frame_id = link.parent, link.child
-        set_stamp(message.header.stamp, link.stamp)
-        set_pose(message.transform.translation, message.transform.rotation, link.pose)
-        self._sent[link.child, link.stamp, message.transform.translation.x] = None
-        if len(self._sent) > _SENT_KEPT:
-            self._sent.popitem(last=False)
-        return message

@@ -18,7 +18,7 @@ from rosgraph_msgs.msg import Clock
 from tf2_msgs.msg import TFMessage
 from visualization_msgs.msg import MarkerArray
 
-from dds import BEST_EFFORT, serialized, stamp_of, until
+from dds import BEST_EFFORT, await_status, serialized, stamp_of, status_of, until
 from se3_manifold import SE3, UncertainPose, read_graph
 from se3_manifold.fusion.roles import ODOMETRY_MSG, POSE_WITH_COVARIANCE_MSG, TF_MSG
 from se3_manifold.fusion.status import ERROR, INFO, WARNING, Notices
@@ -46,19 +46,6 @@ def inputs(network, prefix='', names=('odom', 'loop_closure')):
 
 def line(start, end, rate=10):
     return [event('odom', k / rate, (k / rate,), twist=0.01) for k in range(round(start * rate), round(end * rate) + 1)]
-
-
-def status_of(heard, name):
-    found = [status for message in heard for status in message.status if status.name.endswith(f': {name}')]
-    return (
-        {'level': found[-1].level, 'message': found[-1].message, **{pair.key: pair.value for pair in found[-1].values}}
-        if found
-        else {}
-    )
-
-
-def await_status(heard, name, **wanted):
-    until(lambda: wanted.items() <= status_of(heard, name).items(), what=f'{wanted} for {name}')
 
 
 def saved_until(path):
@@ -215,10 +202,11 @@ def test_it_says_why_things_are_wrong_and_survives_bad_messages(network):
         changed(event('odom', 0), values=(0.0,) * 7),
         event('pose', 0, frame_id='mars'),
     ]
+    network.send(publishers, bad)
+    until(lambda: 'mars' in node.log)
     publishers['pose'].publish(
         serialized(POSE_WITH_COVARIANCE_MSG, bad[-1].reading).replace(b'mars', b'\xff\xfe\xfd\xfc')
     )
-    network.send(publishers, bad)
     amcl = [
         Event(one.arrival, 'tf', replace(static('map', 'odom', [1, 0, 0, 0, 0, 0]), stamp=one.arrival))
         for one in line(0, 7)
