@@ -1,8 +1,11 @@
-"""The real node over DDS, beside bare rclpy nodes: python benchmarks/node.py [latency] [memory] [busy_tf] [parked]
+"""The real node over DDS, beside bare rclpy nodes.
+
+    python benchmarks/node.py [cpu] [latency] [memory] [busy_tf] [parked]
 
 The node runs with its defaults (`auto`, outlier rejection) and a state file. A fifth of the closures are false.
 """
 
+import heapq
 import itertools
 import os
 import sqlite3
@@ -18,31 +21,38 @@ from common import resident_megabytes, run_parts
 # isort: split
 import numpy as np
 from nav_msgs.msg import Odometry
+from tf2_msgs.msg import TFMessage
 
 from dds import KINDS, Network, serialized, until
+from se3_manifold.fusion.geodesy import place_of
+from se3_manifold.fusion.readings import NO_COVARIANCE, SECOND, Reading
 from se3_manifold.fusion.roles import NAV_SAT_FIX_MSG, ODOMETRY_MSG, TF_MSG
-from se3_manifold.workbench.simulation import Scenario
+from se3_manifold.ros.inputs import Polled
+from se3_manifold.workbench.scenes.rover import DATUM
+from se3_manifold.workbench.simulation import START, Event, Scenario
 from support import AUTO, Run, at, changed, configure, event, static
 
 RATE = 200
+TYPES = {**KINDS, 'gps': NAV_SAT_FIX_MSG}
 
 
 class Client:
     """Sends a scenario to a node, and times each answer."""
 
-    def __init__(self, network, prefix, events):
-        self.events, self.sent, self.answered = iter(events), {}, {}
-        network.node.create_subscription(Odometry, f'{prefix}/odometry/fused', self._on_answer, 1000, raw=True)
+    def __init__(self, network, prefix, events, rate=RATE, other='loop_closure'):
+        self.events, self.rate, self.sent, self.answered = iter(events), rate, {}, {}
+        network.node.create_subscription(Odometry, f'{prefix}/odometry/fused', self._on_answer, 10_000, raw=True)
         self.publishers = {'odom': network.publisher(ODOMETRY_MSG, f'{prefix}/odom')}
-        self.publishers['loop_closure'] = network.publisher(KINDS['loop_closure'], f'{prefix}/loop_closure', wait=False)
+        self.publishers[other] = network.publisher(TYPES[other], f'{prefix}/{other}', wait=False)
 
     def _on_answer(self, data):
         self.answered[data[4:12]] = time.perf_counter()  # By its stamp.
 
     def drive(self, seconds):
+        """Returns the seconds that it really took."""
         block = [
-            (arrival, source, serialized(KINDS[source], reading))
-            for arrival, source, reading in itertools.islice(self.events, seconds * RATE)
+            (arrival, source, serialized(TYPES[source], reading))
+            for arrival, source, reading in itertools.islice(self.events, seconds * self.rate)
         ]
         started = time.perf_counter()
         for arrival, source, data in block:
@@ -51,17 +61,57 @@ class Client:
                 self.sent[data[4:12]] = time.perf_counter()
             self.publishers[source].publish(data)
         time.sleep(0.05)
+        return time.perf_counter() - started
 
     def percentiles(self):
         delays = [self.answered[stamp] - sent for stamp, sent in self.sent.items() if stamp in self.answered]
         print(f'    answered {len(delays)} of {len(self.sent)}')
-        return 1e6 * np.percentile(delays[RATE:], [50, 99])
+        return 1e6 * np.percentile(delays[self.rate :], [50, 99])
 
 
 def start(network, **parameters):
     node = network.start({'state_file': 'map.db', 'sources': AUTO, **parameters})
     until(lambda: 'Fusing' in node.log, 60)
     return node, network.run(sys.executable, Path(__file__).with_name('relay.py').resolve())
+
+
+def cpu_seconds(program):
+    fields = Path(f'/proc/{program.process.pid}/stat').read_text().rpartition(')')[2].split()
+    return (int(fields[11]) + int(fields[12])) / os.sysconf('SC_CLK_TCK')
+
+
+def with_gnss(scenario):
+    """Its odometry, and fixes at 10 Hz that are good to half a metre and arrive 50 ms late."""
+    stamps = np.arange(START + SECOND // 30, START + round(scenario.seconds * SECOND), SECOND // 10)
+    points = np.random.default_rng(0).normal(scenario.truth(stamps).translation, 0.5)
+    covariance = np.diag([0.25, 0.25, 0.25, 0, 0, 0]).ravel()
+    fixes = [
+        Event(stamp + SECOND // 20, 'gps', Reading(stamp, 'base_link', '', (*place, 0), covariance, NO_COVARIANCE))
+        for stamp, place in zip(stamps.tolist(), (place_of(DATUM, point) for point in points), strict=True)
+    ]
+    return heapq.merge(scenario.odometry(), fixes, key=lambda one: one.arrival)
+
+
+def cpu():
+    """With 10 Hz GNSS. The node and the relay take turns of 4 s, and each one's transforms have a subscriber."""
+    for rate in (200, 1000):
+        print(f'{rate} Hz')
+        scenario = Scenario(seconds=60, lap=60, rate=rate)
+        with tempfile.TemporaryDirectory() as folder, Network(folder, lifetime=300) as network:
+            programs = start(network, sources={'odom': {'role': 'odometry'}, 'gps': {'role': 'gnss'}})
+            clients = [Client(network, prefix, with_gnss(scenario), rate, 'gps') for prefix in ('', '/relay')]
+            for topic in ('/tf', '/relay/tf'):  # Its queue is never read, so that this process keeps up.
+                network.node.create_subscription(TFMessage, topic, print, 1, callback_group=Polled())
+            used, passed = np.zeros(2), np.zeros(2)
+            for _ in range(8):
+                for k, (program, client) in enumerate(zip(programs, clients, strict=True)):
+                    before = cpu_seconds(program)
+                    passed[k] += client.drive(4)
+                    used[k] += cpu_seconds(program) - before
+            (median, _), (their_median, _) = (client.percentiles() for client in clients)
+        ours, theirs = used / passed
+        print(f'    share of a core {ours:.3f}, relay {theirs:.3f}, ratio {ours / theirs:.2f}')
+        print(f'    median latency {median:.0f} us, relay {their_median:.0f} us, ratio {median / their_median:.2f}')
 
 
 def latency():
@@ -101,11 +151,6 @@ def play(publishers, timed):
     for seconds, topic, data in timed:
         time.sleep(max(started + seconds - time.perf_counter(), 0))
         publishers[topic].publish(data)
-
-
-def cpu_seconds(program):
-    fields = Path(f'/proc/{program.process.pid}/stat').read_text().rpartition(')')[2].split()
-    return (int(fields[11]) + int(fields[12])) / os.sysconf('SC_CLK_TCK')
 
 
 def busy_tf():
@@ -162,4 +207,4 @@ def parked():
 
 
 if __name__ == '__main__':
-    run_parts([latency, memory, busy_tf, parked], sys.argv[1:])
+    run_parts([cpu, latency, memory, busy_tf, parked], sys.argv[1:])
