@@ -7,7 +7,6 @@ A message starts with a prefix that gives its byte order. Each number is aligned
 import struct
 import sys
 from collections.abc import Callable, Collection, Iterable, Sequence
-from fnmatch import fnmatchcase
 from functools import lru_cache
 
 import numpy as np
@@ -16,6 +15,7 @@ from se3_manifold.fusion import roles
 from se3_manifold.fusion.config import SourceConfig
 from se3_manifold.fusion.readings import NO_COVARIANCE, NO_POSE, SECOND, Dropped, ImuValues, Reading
 from se3_manifold.geometry.arrays import Array
+from se3_manifold.io.messages import taken_by
 
 _PREFIX, _STAMP, _LENGTH, _DOUBLE, _POSE = 4, 8, 4, 8, 56  # Sizes in bytes. A length precedes each string and list.
 _NAMES_KEPT = 64  # Sets of frame names whose bytes are cached: more than a node publishes.
@@ -135,11 +135,7 @@ def readings(kind: str, data: bytes) -> list[Reading]:
 
 
 def readings_for(source: SourceConfig, base_frame: str, data: bytes) -> list[Reading]:
-    """What one of a source's messages holds for it. A TFMessage may hold any number of transforms that it takes."""
-    found = readings(source.message, data)
-    if source.message != roles.TF_MSG:
-        return found
-    return [one for one in found if fnmatchcase(one.child, source.child or source.frame or base_frame)]
+    return taken_by(source, base_frame, readings(source.message, data))
 
 
 def transforms_in(data: bytes, children: Collection[str]) -> list[Reading]:

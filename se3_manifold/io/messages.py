@@ -1,4 +1,4 @@
-"""Messages to Readings. Duck-typed: rclpy's and a bag's look alike."""
+"""Message objects to Readings. Duck-typed: rclpy's and a ROS 1 bag's look alike. cdr.py does the same for bytes."""
 
 from fnmatch import fnmatchcase
 from typing import Any
@@ -90,12 +90,15 @@ def readings_of(kind: str, message: Any) -> list[Reading]:
     return [reading]
 
 
-def readings_for(source: SourceConfig, base_frame: str, message: Any) -> list[Reading]:
-    """What one of a source's messages holds for it. A TFMessage may hold any number of transforms that it takes."""
+def taken_by(source: SourceConfig, base_frame: str, readings: list[Reading]) -> list[Reading]:
+    """Those of a message's readings that are a source's own. It may take any number of a TFMessage's transforms."""
     if source.message != TF_MSG:
-        return readings_of(source.message, message)
-    pattern = source.child or source.frame or base_frame
-    return [_from_transform(one) for one in message.transforms if fnmatchcase(one.child_frame_id.lstrip('/'), pattern)]
+        return readings
+    return [one for one in readings if fnmatchcase(one.child, source.child or source.frame or base_frame)]
+
+
+def readings_for(source: SourceConfig, base_frame: str, message: Any) -> list[Reading]:
+    return taken_by(source, base_frame, readings_of(source.message, message))
 
 
 def nanoseconds_of(stamp: Any) -> int:
