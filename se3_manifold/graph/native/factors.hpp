@@ -61,6 +61,25 @@ struct Factor {
 // Given to `evaluate` in place of a Linearized, when the error alone is wanted.
 struct ErrorOnly {};
 
+// The Jacobian of the error of Z^-1 X by a step of X's first end. It is -by_second * X.inverse().adjoint(), most of
+// which is zero or cancels.
+inline Mat<3> by_first_end(const Pose2& z, const Pose2& x, const Mat<3>& /*by_second*/) {
+  return {{{-z.c, -z.s, z.c * x.t[1] - z.s * x.t[0]}, {z.s, -z.c, -z.s * x.t[1] - z.c * x.t[0]}, {0, 0, -1}}};
+}
+inline Mat<6> by_first_end(const Pose3& z, const Pose3& x, const Mat<6>& by_second) {
+  const Mat<3> back = transposed(z.rotation()), turn = x.rotation();
+  Mat<6> out;
+  for (int i = 0; i < 3; ++i) {
+    cross(back[i], x.t, out[i] + 3);
+    const double* row = by_second[i + 3] + 3;
+    for (int j = 0; j < 3; ++j) {
+      out[i][j] = -back[i][j], out[i + 3][j] = 0;
+      out[i + 3][j + 3] = -(row[0] * turn[j][0] + row[1] * turn[j][1] + row[2] * turn[j][2]);
+    }
+  }
+  return out;
+}
+
 template <class Pose, class ValueOf, class Jacobians>
 inline void evaluate_relative_pose(const Factor<Pose>& factor, ValueOf value_of, double* error, Jacobians& jacobians) {
   const int* slots = factor.slots;
@@ -71,7 +90,12 @@ inline void evaluate_relative_pose(const Factor<Pose>& factor, ValueOf value_of,
   mismatch.error(error);
   if constexpr (!std::is_same_v<Jacobians, ErrorOnly>) {
     const auto by_second = mismatch.error_jacobian();
-    const auto by_first = -1.0 * (by_second * relative.inverse().adjoint());
+    if (!factor.mounted() && slots[0] != slots[1]) {  // Nearly every factor is so, and needs no copies of the blocks.
+      if (jacobians.wants(slots[0])) jacobians.start(slots[0]) = by_first_end(factor.measured, relative, by_second);
+      if (jacobians.wants(slots[1])) jacobians.start(slots[1]) = mismatch.error_jacobian();
+      return;
+    }
+    const auto by_first = by_first_end(factor.measured, relative, by_second);
     for (int side = 0; side < 2; ++side) {
       const auto& by_sensor = side ? by_second : by_first;
       const int pose = slots[side], mount = slots[side + 2];

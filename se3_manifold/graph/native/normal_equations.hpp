@@ -54,10 +54,12 @@ class Linearized {
   }
 
   bool wants(int variable) const { return variable >= 0 && all_[variable].free(); }
-  void add(int variable, const Mat<D>& jacobian) {
+  // The block of a variable that has none yet.
+  Mat<D>& start(int variable) { return variables[count] = variable, jacobians[count++]; }
+  SE3M_ONCE void add(int variable, const Mat<D>& jacobian) {
     for (int i = 0; i < count; ++i)
       if (variables[i] == variable) return void(jacobians[i] += jacobian);
-    variables[count] = variable, jacobians[count++] = jacobian;
+    start(variable) = jacobian;
   }
 
   // Adds the factor's part of the normal equations.
