@@ -7,20 +7,6 @@
 
 namespace se3m {
 
-template <class Pose>
-SE3M_ONCE double total_cost(const std::vector<Factor<Pose>>& factors, const std::vector<Pose>& poses) {
-  double sum = 0;
-  vectorised([&] {
-    for (const auto& factor : factors) {
-      if (!factor.active()) continue;
-      double e[Pose::kDof], pull[Pose::kDof];
-      evaluate(factor, [&](int v) -> const Pose& { return poses[v]; }, e);
-      sum += factor.weight * factor.chi2(e, pull);
-    }
-  });
-  return sum;
-}
-
 // One batch solve. It moves the variables' origins, and never to a higher cost.
 template <class Pose>
 class Batch {
@@ -28,7 +14,8 @@ class Batch {
 
  public:
   Batch(Tree& tree, std::vector<Variable<Pose>>& variables, const std::vector<Factor<Pose>>& factors)
-      : tree_(tree), variables_(variables), factors_(factors), trial_(variables.size()), x_(variables.size() * D) {}
+      : tree_(tree), variables_(variables), factors_(factors), trial_(variables.size()), x_(variables.size() * D),
+        pulls_(factors.size() * D) {}
 
   BatchResult run(bool initialize, int max_iterations, double tolerance) {
     for (size_t v = 0; v < trial_.size(); ++v) trial_[v] = variables_[v].origin;
@@ -71,22 +58,20 @@ class Batch {
     bool reuse = false;
     result_.converged = false;
     for (int iteration = 0; iteration < max_iterations && std::isfinite(cost_); ++iteration) {
-      double promise = 0;
-      if (reuse) {
-        set_gradient();
-        promise = replace_rhs<D>(tree_, x_.data());
-        reuse = promise < kReuseRate * previous_promise;
-      }
+      double promise = reuse ? pull_on_factorisation() : 0;
+      reuse = reuse && promise < kReuseRate * previous_promise;
       if (!reuse) promise = factor_graph(tree_, variables_, factors_, false, damping);
       ++result_.iterations;
-      std::fill(x_.begin(), x_.end(), 0.0);
-      solve_fronts<D, 1>(tree_, tree_.top, x_.data());
-      const bool small = promise <= tolerance * cost_ + kZeroCost;
+      solve();
+      const double negligible = tolerance * cost_ + kZeroCost;
+      const bool small = promise <= negligible, is_newton = !reuse && damping == 0;
       double cost = step(1), length = 1;
+      if (is_newton && !small && cost_ - cost < kStrainedGain * promise) cost = correct(cost);
       while (!(cost < cost_) && !reuse && !small && length > kShortestStep) cost = step(length /= kBacktrack);
       const double gain = (cost_ - cost) / promise;
       if (cost < cost_) accept(cost);
       if (small && damping == 0) return void(result_.converged = true);
+      if (is_newton && is_last(promise / negligible, gain)) return void(result_.converged = true);
       if (small && !(gain > kRealGain)) return void(result_.converged = true);  // Only rounding is left.
       if (gain > 0) damping = length < 1 ? damping : damping < kNoDamping ? 0 : damping / kDampingDown;
       else if (!reuse) damping = std::max(kFirstDamping, damping * kDampingUp);
@@ -96,20 +81,33 @@ class Batch {
     }
   }
 
-  void set_gradient() {
+  // The next step would promise about as much as this one's promise was wrong by. `promise` is in tolerances.
+  bool is_last(double promise, double gain) const {
+    return promise < kLastPromise && std::fabs(1 - gain) * promise < kLastError && largest_turn_ < kLastTurn;
+  }
+
+  // A step that turns poses strains stiff factors in the second order, which can undo all its gain. So the errors
+  // after it are solved for once more with the same Jacobians: a second-order correction. Returns the new cost.
+  double correct(double cost) {
+    if (!corrections_help_ || largest_turn_ > kCorrectedTurn) return cost;
+    const std::vector<double> uncorrected = x_;
+    pull_on_factorisation();
+    solve();
+    for (size_t i = 0; i < x_.size(); ++i) x_[i] += uncorrected[i];
+    if (const double corrected = step(1); corrected < cost) return corrected;
+    x_ = uncorrected, corrections_help_ = false;
+    return step(1);
+  }
+
+  // Makes the latest trial's errors the right-hand side. Returns the promise.
+  double pull_on_factorisation() {
+    pull_back(variables_, factors_, pulls_.data(), x_);
+    return replace_rhs<D>(tree_, x_.data());
+  }
+
+  void solve() {
     std::fill(x_.begin(), x_.end(), 0.0);
-    for (const auto& factor : factors_) {
-      if (!factor.active()) continue;
-      const Linearized<Pose> linear(factor, variables_);
-      double pull[D];
-      factor.chi2(linear.error, pull);
-      for (int a = 0; a < linear.count; ++a)
-        for (int k = 0; k < D; ++k) {
-          double sum = 0;
-          for (int i = 0; i < D; ++i) sum += pull[i] * linear.jacobians[a][i][k];
-          x_[size_t(linear.variables[a]) * D + k] -= factor.weight * sum;
-        }
-    }
+    solve_fronts<D, 1>(tree_, tree_.top, x_.data());
   }
 
   SE3M_ONCE double step(double length) {
@@ -124,7 +122,7 @@ class Batch {
     return trial_cost();
   }
 
-  double trial_cost() const { return total_cost(factors_, trial_); }
+  double trial_cost() { return total_cost(factors_, trial_, pulls_.data()); }
 
   void accept(double cost) {
     for (size_t v = 0; v < trial_.size(); ++v) variables_[v].origin = trial_[v];
@@ -141,12 +139,20 @@ class Batch {
   static constexpr double kFirstDamping = 1e-9, kNoDamping = 1e-11, kMostDamping = 1e6, kDampingUp = 30, kDampingDown = 10;
   // An old factorisation serves while no pose has turned by more radians than kReuseTurn, while each step promises
   // at most kReuseRate of the one before, and while the last gave about what it promised.
-  static constexpr double kReuseTurn = 0.2, kReuseRate = 0.2, kReuseLeastGain = 0.7, kReuseMostGain = 1.3;
+  static constexpr double kReuseTurn = 0.03, kReuseRate = 0.2, kReuseLeastGain = 0.7, kReuseMostGain = 1.3;
+  // A step that gives less of its promise is corrected, unless it turns a pose by so many radians that the higher
+  // orders matter as much as the second.
+  static constexpr double kStrainedGain = 0.9, kCorrectedTurn = 0.5;
+  // A step needs no other to confirm it if it kept its promise to within kLastError tolerances. That could be chance
+  // where it promised over kLastPromise tolerances, or turned a pose by over kLastTurn radians.
+  static constexpr double kLastError = 0.05, kLastPromise = 1000, kLastTurn = 0.002;
   Tree& tree_;
   std::vector<Variable<Pose>>& variables_;
   const std::vector<Factor<Pose>>& factors_;
   std::vector<Pose> trial_;
-  std::vector<double> x_;
+  std::vector<double> x_;      // A step, or a right-hand side.
+  std::vector<double> pulls_;  // Of the latest trial.
+  bool corrections_help_ = true;
   double cost_ = 0, largest_turn_ = 0;
   BatchResult result_;
 };

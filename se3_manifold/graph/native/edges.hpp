@@ -4,6 +4,24 @@
 
 namespace se3m {
 
+// The usual case of rows::is_semidefinite, which this decides without roots or branches.
+template <int D>
+bool is_symmetric_and_definite(const double* matrix) {
+  double rest[D][D];
+  bool is_so = true;
+#pragma GCC unroll 6
+  for (int i = 0; i < D; ++i)
+    for (int j = 0; j <= i; ++j) rest[i][j] = matrix[i * D + j], is_so &= rest[i][j] - matrix[j * D + i] == 0;
+#pragma GCC unroll 6
+  for (int k = 0; k < D; ++k) {
+    is_so &= rest[k][k] > 0;
+    const double inverse = 1 / rest[k][k];
+    for (int i = k + 1; i < D; ++i)
+      for (int j = k + 1; j <= i; ++j) rest[i][j] -= rest[i][k] * inverse * rest[j][k];
+  }
+  return is_so;
+}
+
 // False unless the covariance is far from singular, and its inverse finite.
 template <int D>
 bool invert_covariance(const Mat<D>& covariance, Mat<D>& information) {

@@ -91,8 +91,8 @@ inline void evaluate_relative_pose(const Factor<Pose>& factor, ValueOf value_of,
   if constexpr (!std::is_same_v<Jacobians, ErrorOnly>) {
     const auto by_second = mismatch.error_jacobian();
     if (!factor.mounted() && slots[0] != slots[1]) {  // Nearly every factor is so, and needs no copies of the blocks.
-      if (jacobians.wants(slots[0])) jacobians.start(slots[0]) = by_first_end(factor.measured, relative, by_second);
-      if (jacobians.wants(slots[1])) jacobians.start(slots[1]) = mismatch.error_jacobian();
+      if (jacobians.wants(slots[0])) jacobians.add_new(slots[0], by_first_end(factor.measured, relative, by_second));
+      if (jacobians.wants(slots[1])) jacobians.add_new(slots[1], mismatch.error_jacobian());
       return;
     }
     const auto by_first = by_first_end(factor.measured, relative, by_second);
@@ -107,6 +107,7 @@ inline void evaluate_relative_pose(const Factor<Pose>& factor, ValueOf value_of,
 
 // Writes the factor's error at the values value_of(variable). Unless `jacobians` is ErrorOnly, it also
 // calls jacobians.add(variable, d error / d step) for each slot and term whose variable jacobians.wants().
+// Where the variable cannot have had a block already, it may call add_new instead.
 template <class Pose, class ValueOf, class Jacobians = ErrorOnly>
 inline void evaluate(const Factor<Pose>& factor, ValueOf value_of, double* error, Jacobians&& jacobians = {}) {
   switch (factor.kind) {

@@ -54,12 +54,11 @@ class Linearized {
   }
 
   bool wants(int variable) const { return variable >= 0 && all_[variable].free(); }
-  // The block of a variable that has none yet.
-  Mat<D>& start(int variable) { return variables[count] = variable, jacobians[count++]; }
+  void add_new(int variable, const Mat<D>& jacobian) { variables[count] = variable, jacobians[count++] = jacobian; }
   SE3M_ONCE void add(int variable, const Mat<D>& jacobian) {
     for (int i = 0; i < count; ++i)
       if (variables[i] == variable) return void(jacobians[i] += jacobian);
-    start(variable) = jacobian;
+    add_new(variable, jacobian);
   }
 
   // Adds the factor's part of the normal equations.
@@ -78,6 +77,61 @@ class Linearized {
  private:
   const Variable<Pose>* all_;
 };
+
+// The cost at these poses. If `pulls` is given, each active factor's weighted information times its error goes there.
+template <class Pose>
+SE3M_ONCE double total_cost(const std::vector<Factor<Pose>>& factors, const std::vector<Pose>& poses, double* pulls = nullptr) {
+  constexpr int D = Pose::kDof;
+  double sum = 0;
+  vectorised([&] {
+    for (size_t id = 0; id < factors.size(); ++id) {
+      const Factor<Pose>& factor = factors[id];
+      if (!factor.active()) continue;
+      double error[D];
+      evaluate(factor, [&](int v) -> const Pose& { return poses[v]; }, error);
+      const Row<D> row = combine_rows(error, 1, factor.information);
+      const double* pull = reinterpret_cast<const double*>(&row);
+      double chi2 = 0;
+      for (int k = 0; k < D; ++k) chi2 += error[k] * pull[k];
+      sum += factor.weight * chi2;
+      for (int k = 0; pulls && k < D; ++k) pulls[id * D + k] = factor.weight * pull[k];
+    }
+  });
+  return sum;
+}
+
+// Takes a factor's Jacobians as they come, and subtracts J^T pull from a right-hand side.
+template <class Pose>
+struct PullBack {
+  static constexpr int D = Pose::kDof;
+  const Variable<Pose>* variables;
+  const double* pull;
+  double* rhs;
+
+  bool wants(int variable) const { return variable >= 0 && variables[variable].free(); }
+  void add_new(int variable, const Mat<D>& jacobian) const {
+    double sums[D];
+    for (int k = 0; k < D; ++k) {
+      sums[k] = pull[0] * jacobian[0][k];
+      for (int i = 1; i < D; ++i) sums[k] += pull[i] * jacobian[i][k];
+    }
+    for (int k = 0; k < variables[variable].live_axes; ++k) rhs[size_t(variable) * D + k] -= sums[k];
+  }
+  SE3M_ONCE void add(int variable, const Mat<D>& jacobian) const { add_new(variable, jacobian); }
+};
+
+// The right-hand side that the pulls of `total_cost` give, through the Jacobians at the origins.
+template <class Pose>
+SE3M_ONCE void pull_back(const std::vector<Variable<Pose>>& variables, const std::vector<Factor<Pose>>& factors,
+                         const double* pulls, std::vector<double>& rhs) {
+  rhs.assign(variables.size() * Pose::kDof, 0.0);
+  for (size_t id = 0; id < factors.size(); ++id) {
+    double unused[Pose::kDof];
+    if (factors[id].active())
+      evaluate(factors[id], [&](int v) -> const Pose& { return variables[v].origin; }, unused,
+               PullBack<Pose>{variables.data(), pulls + id * Pose::kDof, rhs.data()});
+  }
+}
 
 // As `factor_fronts`. Each pose's diagonal gains the share `damping` of its factors' information.
 template <class Pose>

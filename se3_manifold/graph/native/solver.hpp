@@ -92,8 +92,9 @@ class Solver final : public AnySolver {
                  EdgeScales& scales) override {
     std::vector<Mat<D>> inverses(noise == kCovariance ? n : 0);
     for (size_t i = 0; i < size_t(n) && noise != kCheckedInformation; ++i) {
-      if (!rows::is_semidefinite(matrices + i * D * D, D)) return false;
-      if (noise == kCovariance && !invert_covariance(Mat<D>::load(matrices + i * D * D), inverses[i])) return false;
+      const double* matrix = matrices + i * D * D;
+      if (!is_symmetric_and_definite<D>(matrix) && !rows::is_semidefinite(matrix, D)) return false;
+      if (noise == kCovariance && !invert_covariance(Mat<D>::load(matrix), inverses[i])) return false;
     }
     add_factors(n, slots, measured, inverses.empty() ? matrices : inverses[0][0], 1, kRelativePose, ids);
     for (int i = 0; i < n; ++i) {
