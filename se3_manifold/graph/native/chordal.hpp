@@ -27,7 +27,7 @@ class Chordal {
     for (const auto& factor : factors_)
       if (factor.active() && weight(factor, N, D) > 0) components.join(node(factor.slots[0]), node(factor.slots[1]));
     auto moves = [&](int v) { return is_free(v) && components.find(v + 1) != v + 1; };
-    factor_fronts<N, kRows>(tree_, false, [&](const Front& front, const auto& assembly) {
+    factor_fronts<N, kRows>(tree_, factors_, false, [&](const Front& front, const auto& assembly) {
       for (int id : front.factors()) {
         const Factor<Pose>& factor = factors_[id];
         const double w = weight(factor, N, D);
@@ -64,7 +64,7 @@ class Chordal {
   }
 
   void solve_positions() {
-    factor_fronts<1, N>(tree_, false, [&](const Front& front, const auto& assembly) {
+    factor_fronts<1, N>(tree_, factors_, false, [&](const Front& front, const auto& assembly) {
       for (int id : front.factors()) {
         const Factor<Pose>& factor = factors_[id];
         const double w = weight(factor, 0, N), minus = -w;

@@ -165,6 +165,15 @@ SE3M_ONCE inline void factor_panel(double* panel, long ld, int rows, int columns
 template <int N>
 inline void copy(const double* from, double* to) { std::memcpy(to, from, N * sizeof(double)); }
 
+// to[0..N) += from[0..N), in the widest vectors that fit.
+template <int N>
+inline void add_run(double* to, const double* from) {
+  constexpr int W = N >= 4 ? 4 : 2;
+  if constexpr (N == 1) *to += *from;
+  else *(typename Lanes<W>::Vector*)to += *(const typename Lanes<W>::Vector*)from;
+  if constexpr (N > W) add_run<N - W>(to + W, from + W);
+}
+
 inline double dot(const double* a, const double* b, int n) {
   using Vector = Lanes<4>::Vector;
   Vector sums = {};

@@ -35,10 +35,10 @@ struct Assembly {
   void add(int a, int b, const double* block) const {
     long ld;
     double* to = column(position[a], ld) + position[b];
-    for (int j = 0; j < B; ++j)
-      for (int i = 0; i < B; ++i) to[j * ld + i] += block[j * B + i];
-    if (a == b)
-      for (int i = 0; i < B; ++i) uncancelled(position[a])[i] += block[i * B + i];
+    for (int j = 0; j < B; ++j) add_run<B>(to + j * ld, block + j * B);
+    if (a != b) return;
+    double* diagonal = uncancelled(position[a]);
+    for (int i = 0; i < B; ++i) diagonal[i] += block[i * B + i];
   }
   void add_diagonal(int a, int axis, double value) const {
     long ld;
@@ -49,14 +49,14 @@ struct Assembly {
   void add_rhs(int a, const double* values) const {
     long ld;
     double* to = column(position[a], ld) + shape.rows;
-    for (int j = 0; j < B; ++j)
-      for (int r = 0; r < R; ++r) to[j * ld + r] += values[j * R + r];
+    for (int j = 0; j < B; ++j) add_run<R>(to + j * ld, values + j * R);
   }
   SE3M_ONCE void add_child(const Front& child) const {
     const Shape<B, R> from(child);
     const int count = child.size - child.own;
     const int* variables = child.entries.data() + child.own;
     const long source_ld = from.update_ld;
+    const int* const position = this->position;  // Not read again after each vector that is written.
     for (int j = 0; j < count; ++j) {
       const int at = position[variables[j]];
       const double* source = child.update.data + j * B * source_ld;
@@ -77,11 +77,12 @@ struct Assembly {
       add_run<B>(uncancelled(at), child.update.data + from.rest * source_ld + j * B);
     }
   }
-  template <int N>
-  static void add_run(double* __restrict to, const double* __restrict from) {
-    for (int i = 0; i < N; ++i) to[i] += from[i];
-  }
 };
+
+template <class Item>
+inline void prefetch(const Item& item) {
+  for (size_t at = 0; at < sizeof item; at += Arena::kLine) __builtin_prefetch(reinterpret_cast<const char*>(&item) + at);
+}
 
 // Makes room for a front that is to be assembled, and gives its variables their positions.
 template <int B, int R>
@@ -98,11 +99,13 @@ SE3M_ONCE Assembly<B, R> open_front(Tree& tree, Front& front) {
 // Factors the fronts of the last rebuild. fill(front, assembly) adds a front's own factors. With `cache`
 // each front keeps its update, so that its parent can be factored again without it.
 // Returns b^T H^-1 b over these fronts: the decrease in cost that the linear system promises.
-template <int B, int R, class Fill>
-double factor_fronts(Tree& tree, bool cache, Fill fill) {
+template <int B, int R, class Factors, class Fill>
+double factor_fronts(Tree& tree, const Factors& factors, bool cache, Fill fill) {
   double promise = 0;
-  for (int f : tree.top) {
-    Front& front = tree.fronts[f];
+  for (size_t k = 0; k < tree.top.size(); ++k) {
+    Front& front = tree.fronts[tree.top[k]];
+    if (k + 1 < tree.top.size())  // The tree takes the factors out of their order, so the processor cannot foresee them.
+      for (int id : tree.fronts[tree.top[k + 1]].factors()) prefetch(factors[id]);
     const Assembly<B, R> assembly = open_front<B, R>(tree, front);
     const Shape<B, R>& shape = assembly.shape;
     fill(front, assembly);

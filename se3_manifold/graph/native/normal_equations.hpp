@@ -29,11 +29,14 @@ inline Row<D> combine_rows(const double* weights, int stride, const Mat<D>& m) {
   return sum;
 }
 
-// x^T y
+// scale * x^T y
 template <int D>
-inline Mat<D> transposed_times(const Mat<D>& x, const Mat<D>& y) {
+inline Mat<D> transposed_times(const Mat<D>& x, const Mat<D>& y, double scale = 1) {
   Mat<D> out;
-  for (int i = 0; i < D; ++i) reinterpret_cast<Row<D>*>(out.a)[i] = combine_rows(&x.a[0][0] + i, D, y);
+  for (int i = 0; i < D; ++i) {
+    const Row<D> row = combine_rows(&x.a[0][0] + i, D, y);
+    reinterpret_cast<Row<D>*>(out.a)[i] = {row.head * scale, row.tail * scale};
+  }
   return out;
 }
 
@@ -54,7 +57,11 @@ class Linearized {
   }
 
   bool wants(int variable) const { return variable >= 0 && all_[variable].free(); }
-  void add_new(int variable, const Mat<D>& jacobian) { variables[count] = variable, jacobians[count++] = jacobian; }
+  void add_new(int variable, const Mat<D>& jacobian) {
+    for (int i = 0; i < D; ++i)  // Copied whole, it would go through memory once more.
+      for (int k = 0; k < D; ++k) jacobians[count][i][k] = jacobian[i][k];
+    variables[count++] = variable;
+  }
   SE3M_ONCE void add(int variable, const Mat<D>& jacobian) {
     for (int i = 0; i < count; ++i)
       if (variables[i] == variable) return void(jacobians[i] += jacobian);
@@ -63,9 +70,8 @@ class Linearized {
 
   // Adds the factor's part of the normal equations.
   void assemble(const Factor<Pose>& factor, const Assembly<D, 1>& assembly) const {
-    const Mat<D> information = factor.weight * factor.information;
     for (int a = 0; a < count; ++a) {
-      const Mat<D> weighted = transposed_times(information, jacobians[a]);
+      const Mat<D> weighted = transposed_times(factor.information, jacobians[a], factor.weight);
       const Row<D> gradient = combine_rows(error, 1, weighted), rhs{-gradient.head, -gradient.tail};
       assembly.add_rhs(variables[a], reinterpret_cast<const double*>(&rhs));
       for (int b = 0; b < count; ++b)
@@ -82,10 +88,12 @@ class Linearized {
 template <class Pose>
 SE3M_ONCE double total_cost(const std::vector<Factor<Pose>>& factors, const std::vector<Pose>& poses, double* pulls = nullptr) {
   constexpr int D = Pose::kDof;
+  constexpr size_t kAhead = 8;  // Factors, which take about as long as memory does to answer.
   double sum = 0;
   vectorised([&] {
     for (size_t id = 0; id < factors.size(); ++id) {
       const Factor<Pose>& factor = factors[id];
+      if (id + kAhead < factors.size()) prefetch(factors[id + kAhead]);
       if (!factor.active()) continue;
       double error[D];
       evaluate(factor, [&](int v) -> const Pose& { return poses[v]; }, error);
@@ -138,7 +146,7 @@ template <class Pose>
 SE3M_ONCE double factor_graph(Tree& tree, const std::vector<Variable<Pose>>& variables, const std::vector<Factor<Pose>>& factors,
                               bool cache, double damping = 0) {
   constexpr int D = Pose::kDof;
-  return factor_fronts<D, 1>(tree, cache, [&](const Front& front, const Assembly<D, 1>& assembly) {
+  return factor_fronts<D, 1>(tree, factors, cache, [&](const Front& front, const Assembly<D, 1>& assembly) {
     for (int id : front.factors()) {
       const Factor<Pose>& factor = factors[id];
       const Linearized<Pose> linear(factor, variables);
