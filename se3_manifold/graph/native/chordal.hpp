@@ -25,8 +25,8 @@ class Chordal {
     components.grow(variables_.size() + 1);
     auto node = [&](int v) { return is_free(v) ? v + 1 : 0; };
     for (const auto& factor : factors_)
-      if (factor.active() && weight(factor, N, D) > 0) components.join(node(factor.slots[0]), node(factor.slots[1]));
-    auto moves = [&](int v) { return is_free(v) && components.find(v + 1) != v + 1; };
+      if (factor.active() && measures(factor, N, D)) components.join(node(factor.slots[0]), node(factor.slots[1]));
+    auto moves = [&](int v) { return is_free(v) && components.parent[v + 1] != v + 1; };
     factor_fronts<N, kRows>(tree_, factors_, false, [&](const Front& front, const auto& assembly) {
       for (int id : front.factors()) {
         const Factor<Pose>& factor = factors_[id];
@@ -70,7 +70,8 @@ class Chordal {
         const double w = weight(factor, 0, N), minus = -w;
         const int i = factor.slots[0], j = factor.slots[1];
         if (!(w > 0) || i == j) continue;
-        Pose first = pose(i) * pose(factor.slots[2]), second = pose(j);
+        Pose first = pose(i), second = pose(j);
+        if (factor.slots[2] >= 0) first = first * pose(factor.slots[2]);
         if (factor.slots[3] >= 0) second = second * pose(factor.slots[3]);
         double gap[N], against[N];
         first.rotate(factor.measured.t, gap);
@@ -93,14 +94,17 @@ class Chordal {
     if (!factor.mounted()) return factor.measured;
     return pose(factor.slots[2]) * factor.measured * pose(factor.slots[3]).inverse();
   }
+  static bool measures(const Factor<Pose>& factor, int from, int to) {
+    bool all = factor.kind == kRelativePose;
+    for (int k = from; k < to; ++k) all &= factor.information[k][k] > 0;
+    return all;
+  }
   // One weight for a block of axes: the harmonic mean, which is zero if any is unobserved.
   static double weight(const Factor<Pose>& factor, int from, int to) {
-    if (factor.kind != kRelativePose) return 0;
+    if (!measures(factor, from, to)) return 0;
+    if (to - from == 1) return factor.weight * factor.information[from][from];
     double variance = 0;
-    for (int k = from; k < to; ++k) {
-      if (!(factor.information[k][k] > 0)) return 0;
-      variance += 1 / factor.information[k][k];
-    }
+    for (int k = from; k < to; ++k) variance += 1 / factor.information[k][k];
     return factor.weight * (to - from) / variance;
   }
 

@@ -90,7 +90,7 @@ SE3M_ONCE Assembly<B, R> open_front(Tree& tree, Front& front) {
   const Shape<B, R> shape(front);
   tree.pool.release(front.panel), tree.pool.release(front.update);
   front.panel = tree.pool.zeros(shape.ld * shape.own + shape.own);
-  front.update = tree.pool.zeros(shape.update_ld * (shape.rest + 1));
+  front.update = tree.pool.lower_zeros(shape.update_ld, shape.rest);
   front.solved = -1;
   for (int i = 0; i < front.size; ++i) tree.position[front.entries[i]] = i * B;
   return {shape, front.panel.data, front.update.data, front.panel.data + shape.ld * shape.own, tree.position.data()};

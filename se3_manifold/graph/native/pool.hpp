@@ -16,17 +16,20 @@ class Pool {
   };
 
   SE3M_ONCE Buffer zeros(size_t count) {
-    const size_t bytes = count * sizeof(double) + Arena::kLine;  // A kernel may read one vector past the last column.
-    Buffer buffer{nullptr, bytes / Arena::kLine + 1};
-    if (buffer.lines > kMostSmall) {
-      buffer.data = static_cast<double*>(arena_.take(buffer.lines * Arena::kLine));
-    } else {
-      const size_t step = size_t(1) << std::max(0, 61 - __builtin_clzll(buffer.lines));  // Four classes to an octave.
-      buffer.lines = (buffer.lines + step - 1) & ~(step - 1);
-      buffer.data = small(buffer.lines);
+    const Buffer buffer = take(count);
+    std::memset(buffer.data, 0, (count + kOverrun) * sizeof(double));
+    return buffer;
+  }
+
+  // A square matrix of which only the lower triangle is used, and one more column.
+  SE3M_ONCE Buffer lower_zeros(size_t ld, size_t columns) {
+    if (columns < kLargeSquare) return zeros(ld * (columns + 1));
+    const Buffer buffer = take(ld * (columns + 1));
+    for (size_t j = 0; j < columns; ++j) {
+      const size_t first = j - std::min(j, kAboveDiagonal);
+      std::fill_n(buffer.data + j * ld + first, ld - first, 0.0);
     }
-    ASAN_UNPOISON_MEMORY_REGION(buffer.data, bytes);
-    std::memset(buffer.data, 0, bytes);
+    std::fill_n(buffer.data + columns * ld, ld + kOverrun, 0.0);
     return buffer;
   }
 
@@ -39,6 +42,20 @@ class Pool {
   }
 
  private:
+  Buffer take(size_t count) {
+    const size_t bytes = (count + kOverrun) * sizeof(double);
+    Buffer buffer{nullptr, bytes / Arena::kLine + 1};
+    if (buffer.lines > kMostSmall) {
+      buffer.data = static_cast<double*>(arena_.take(buffer.lines * Arena::kLine));
+    } else {
+      const size_t step = size_t(1) << std::max(0, 61 - __builtin_clzll(buffer.lines));  // Four classes to an octave.
+      buffer.lines = (buffer.lines + step - 1) & ~(step - 1);
+      buffer.data = small(buffer.lines);
+    }
+    ASAN_UNPOISON_MEMORY_REGION(buffer.data, bytes);
+    return buffer;
+  }
+
   double* small(size_t lines) {
     if (double* spare = spare_[lines]) {
       ASAN_UNPOISON_MEMORY_REGION(spare, sizeof(double*));
@@ -50,6 +67,9 @@ class Pool {
     return reinterpret_cast<double*>((next_ += bytes) - bytes);
   }
 
+  static constexpr size_t kOverrun = 8;         // A kernel may read one vector past the last column,
+  static constexpr size_t kAboveDiagonal = 12;  // and a tile of six columns reaches so many rows above the diagonal.
+  static constexpr size_t kLargeSquare = 64;    // Columns. With fewer, one memset is quicker than one for each.
   // Cache lines. Each class keeps what its busiest moment needed, so larger buffers share the arena instead.
   static constexpr size_t kMostSmall = 256;
   Arena arena_;
