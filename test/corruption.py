@@ -47,10 +47,12 @@ def with_false_closures(data, run, rng):
     )
 
 
-def aligned_error(points, reference):
-    """RMS after rigid alignment, as a share of the map's diagonal."""
+def rms_after_alignment(points, reference):
     points, reference = points - points.mean(0), reference - reference.mean(0)
     u, _, vt = np.linalg.svd(points.T @ reference)
-    return np.sqrt(np.mean(np.sum((points @ u @ vt - reference) ** 2, axis=1))) / np.linalg.norm(
-        np.ptp(reference, axis=0)
-    )
+    return np.sqrt(np.mean(np.sum((points @ u @ vt - reference) ** 2, axis=1)))
+
+
+def aligned_error(points, reference):
+    """RMS after rigid alignment, as a share of the map's diagonal."""
+    return rms_after_alignment(points, reference) / np.linalg.norm(np.ptp(reference, axis=0))

@@ -32,7 +32,7 @@ FLEET_RATIO, FLEET_NEES = 1.6, 7.0  # The most that a robot's smoothed error ove
 HUSKY_DISTANCE, HUSKY_INSIDE = 2.7, 0.9  # The limits of a HuskyResult.
 FLEET = [(name, robot) for name in ('kth_r3_00', 'ntu_r3_02', 'tuhh_r3_01') for robot in 'abc']
 _LATENCY = SECOND // 100  # Of a closure, so that it follows the odometry of its own stamp.
-_INDEX_BITS = 56  # Of a key in the fleet's files. The bits above them hold the robot's letter.
+INDEX_BITS = 56  # Of a key in the fleet's files. The bits above them hold the robot's letter.
 
 
 class Limits(NamedTuple):
@@ -181,14 +181,14 @@ def _pose(entry):
 
 
 @cache
-def _fleet_file(path):
+def fleet_file(path):
     with gzip.open(path) as stream:
         return json.load(stream)
 
 
 def read_robot(data, name, letter):
-    content, first_key = _fleet_file(data / 'fleet' / f'{name}_wifi.jrl.gz'), ord(letter) << _INDEX_BITS
-    entries, own = content['measurements'][letter], range(first_key, first_key + (1 << _INDEX_BITS))
+    content, first_key = fleet_file(data / 'fleet' / f'{name}_wifi.jrl.gz'), ord(letter) << INDEX_BITS
+    entries, own = content['measurements'][letter], range(first_key, first_key + (1 << INDEX_BITS))
     doubtful, false = (
         set(map(tuple, content[key][letter])) for key in ('potential_outlier_factors', 'outlier_factors')
     )

@@ -184,16 +184,21 @@ class PoseGraph:
     def optimize(self, robust: bool = False, max_iterations: int = 200) -> Solution:
         """Solve from scratch where the guess is poor, else from the guess.
 
-        With `robust`, false loop closures get weight zero. Edges between consecutive poses are trusted.
+        With `robust`, false loop closures get weight zero. Edges between consecutive poses are taken for odometry.
+        Parts that no odometry connects, such as two robots, are joined only by three or more closures that agree.
         """
         if not 0 <= max_iterations < 2**31:
             raise InputError(f'max_iterations must be zero or more, not {max_iterations}.')
         return self._optimize(robust, max_iterations, lambda done, total: None)
 
     @_in_turn
-    def _optimize(self, robust: bool, max_iterations: int, progress: Callable[[int, int], object]) -> Solution:
+    def _optimize(
+        self, robust: bool, max_iterations: int, progress: Callable[[int, int], object], ids: Array | None = None
+    ) -> Solution:
+        """`ids` are the poses' names in a file, which can tell one robot's from the next one's."""
         if robust:
-            solution = self._optimize_robustly(max_iterations, progress)
+            ids = np.arange(self._poses) if ids is None else ids
+            solution = self._optimize_robustly(max_iterations, progress, ids)
         else:
             solution = Solution(*self._solver.optimize(True, max_iterations, _TOLERANCE))
         self._warn(solution)
@@ -247,23 +252,19 @@ class PoseGraph:
     def _cost(self, factors: Array) -> float:
         return float(self._solver.errors(factors)[1] @ self._solver.get_factors(factors)[3])
 
-    def _optimize_robustly(self, max_iterations: int, progress: Callable[[int, int], object]) -> Solution:
-        from se3_manifold.graph.robust import reject_false_closures  # It needs SciPy, which is slow to import.
+    def _optimize_robustly(self, max_iterations: int, progress: Callable[[int, int], object], ids: Array) -> Solution:
+        from se3_manifold.graph.robust.numbering import reject_by_numbering, why_apart  # SciPy is slow to import.
 
         numbers = np.flatnonzero(self._factors != _REMOVED)
         factors = self._factors[numbers]
-        given_weights = self._solver.get_factors(factors)[3]
-        before, guess = self._solver.errors(factors)[1], self._solver.poses(np.arange(self._poses))
-        try:
-            rejected, iterations = reject_false_closures(self._solver, self.group, self._poses, factors, progress)
-        except BaseException:  # Such as Ctrl-C. The search leaves true closures switched off along its way.
-            self._solver.set_factors(factors, weights=given_weights)
-            self._solver.set_poses(np.arange(self._poses), guess)
-            self._edited = True
-            raise
+        before, self._edited = self._solver.errors(factors)[1], True
+        verdict = reject_by_numbering(self._solver, factors, ids, progress)
         _, final, more, converged = self._solver.optimize(False, max_iterations, _TOLERANCE)
+        if len(verdict.unconfirmed):
+            warnings.warn(why_apart(verdict, ids[self._solver.anchors()]), GraphWarning, stacklevel=5)
         initial = float(before @ self._solver.get_factors(factors)[3])
-        return Solution(initial, final, iterations + more, converged, tuple(numbers[rejected].tolist()))
+        rejected = numbers[np.isin(factors, verdict.rejected)]
+        return Solution(initial, final, verdict.iterations + more, converged, tuple(rejected.tolist()))
 
     def _warn(self, solution: Solution | None = None) -> None:
         notes = []

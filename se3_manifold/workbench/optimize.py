@@ -26,7 +26,7 @@ def optimize(
         warnings.simplefilter('always', GraphWarning)
         graph = data.to_graph()
         if robust or not incremental:
-            solution = graph._optimize(robust, 200, progress)
+            solution = graph._optimize(robust, 200, progress, data.ids)
             summary.update(
                 chi2_initial=solution.chi2_initial, chi2_final=solution.chi2_final, iterations=solution.iterations
             )

@@ -134,7 +134,7 @@ def test_an_interrupted_robust_solve_changes_nothing(monkeypatch):
     graph = drive(PoseGraph(SE2), 30, seed=0)
     graph.add_edge(3, 21, SE2.identity(), 1e-3 * np.eye(3))
     before = copy.copy(graph)
-    monkeypatch.setattr('se3_manifold.graph.robust._Search.refined', interrupt)
+    monkeypatch.setattr('se3_manifold.graph.robust.search.Search.try_alternatives', interrupt)
     with pytest.raises(KeyboardInterrupt):
         graph.optimize(robust=True)
     assert_alike(graph, before)

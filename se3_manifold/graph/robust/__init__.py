@@ -1,0 +1,1 @@
+"""Finds a solver's false closures. Start at rejection.py; docs/false-closures.md explains the method."""
