@@ -1,4 +1,4 @@
-"""Decides on each new observation, and from time to time reviews the verdicts and the noise."""
+"""Decides on each new observation, and has the verdicts and the noise reviewed from time to time."""
 
 from collections.abc import Collection
 
@@ -13,6 +13,7 @@ from se3_manifold.fusion.back.factor_graph import FactorGraph
 from se3_manifold.fusion.back.gauge import Gauge
 from se3_manifold.fusion.back.learning import Learner
 from se3_manifold.fusion.back.outliers import Judge
+from se3_manifold.fusion.back.review import Reviewer
 from se3_manifold.fusion.back.rigid_fit import Turn, rigid_fit
 from se3_manifold.fusion.back.tallies import Tallies
 from se3_manifold.fusion.back.trajectory import Trajectory
@@ -21,11 +22,6 @@ from se3_manifold.fusion.readings import Dropped, format_stamp
 from se3_manifold.fusion.records import Observation, Progress
 from se3_manifold.fusion.status import ERROR, INFO
 
-# A review reads the whole graph. It is due when this share of the observations is new, or with several
-# odometries this share of the knots, so that its cost for each message stays constant.
-_NEW_OBSERVATIONS, _NEW_KNOTS = 0.2, 0.25
-_FEWEST_NEW_KNOTS = 20  # Fewer say too little about an odometry's noise.
-_REVIEW_ROUNDS = 2  # New verdicts change the noise that is learnt, and that changes the verdicts.
 _RELOCATION_MARGIN = 3  # Metres that are added to the jump of an `initialpose`, which may mostly be a turn.
 _SAME_PLACE_FACTOR = 10  # It makes the default 0.5 m and 0.2 rad: a camera knows a place again from about so far.
 
@@ -39,14 +35,14 @@ class Admission:
         self._graph, self._trajectory, self._gauge, self._tallies = graph, trajectory, gauge, tallies
         self._anchoring = anchoring
         self._attacher, self._judge = Attacher(graph, trajectory), Judge(graph)
-        self._learner, self._cross_check = Learner(graph, self._judge), CrossCheck(graph, trajectory)
-        self._arbiter = Arbiter(graph, trajectory, gauge, self._judge, self._learner, tallies.notices)
+        learner, self._cross_check = Learner(graph, self._judge), CrossCheck(graph, trajectory)
+        self._arbiter = Arbiter(graph, trajectory, gauge, self._judge, learner, tallies.notices)
+        self.reviewer = Reviewer(graph, trajectory, anchoring, self._arbiter, self._judge, learner, tallies)
         self.doubts = Doubts(graph, trajectory, self._arbiter, self._cross_check, tallies.notices)
         self._rejects_outliers = graph.config.reject_outliers
         # The robot has been switched off on this map. People may rely on it now, so `initialpose` no longer moves it.
         self.map_is_settled = False
         self._large_moves = 0
-        self._tests_since_review = self._knots_at_review = 0
 
     @property
     def large_moves(self) -> int:
@@ -58,29 +54,15 @@ class Admission:
         """The stamp from which a ruling may yet move the knots."""
         return self._arbiter.register.undecided_from
 
-    @property
-    def has_unreviewed(self) -> bool:
-        return self._tests_since_review > 0
-
-    @property
-    def review_is_due(self) -> bool:
-        if self._arbiter.noise_has_changed:
-            return True
-        if self._tests_since_review >= max(1, _NEW_OBSERVATIONS * len(self._graph.observations)):
-            return True
-        new_knots = self._trajectory.knots_made - self._knots_at_review
-        enough = max(_FEWEST_NEW_KNOTS, _NEW_KNOTS * len(self._graph.knots))
-        return self._trajectory.has_several_odometries and new_knots >= enough
-
     def save(self, progress: Progress) -> None:
         progress.map_is_settled = self.map_is_settled
-        progress.tests_since_review, progress.knots_at_review = self._tests_since_review, self._knots_at_review
+        self.reviewer.save(progress)
         self._arbiter.save(progress)
         self._cross_check.save(progress)
 
     def restore(self, progress: Progress) -> None:
         self.map_is_settled = progress.map_is_settled
-        self._tests_since_review, self._knots_at_review = progress.tests_since_review, progress.knots_at_review
+        self.reviewer.restore(progress)
         self._arbiter.restore(progress)
         self._cross_check.restore(progress)
 
@@ -107,7 +89,7 @@ class Admission:
             self._tallies.count(observation, 'internal_error')
             raise
         self._tallies.count(observation, 'outlier')  # Until it is switched on.
-        self._tests_since_review += 1
+        self.reviewer.count_test()
         try:
             self._loosen_new_edges()
             self._decide(observation)
@@ -116,22 +98,6 @@ class Admission:
             self._graph.set_used(observation, False)
             self._tallies.notices.note('solver', 'failed', ERROR, f'an update failed and was rolled back: {error}.')
         return True
-
-    def review(self) -> None:
-        self._tests_since_review, self._knots_at_review = 0, self._trajectory.knots_made
-        self._arbiter.noise_has_changed = False
-        self._graph.converge()
-        if self._rejects_outliers and self._learner.find_scale():
-            self._arbiter.solve_after_new_verdicts()
-            self._arbiter.register.reconsider()
-        for _ in range(_REVIEW_ROUNDS):
-            self._learner.learn()
-            if not self._rejects_outliers or not self._judge.review():
-                break
-        self._anchoring.review()
-        self._arbiter.leaps.look_again()
-        for source, consistency in self._learner.odometry_consistency().items():
-            self._tallies.set_consistency(source, consistency)
 
     def _loosen_new_edges(self) -> None:
         self._arbiter.rulings.loosen_new_edges()

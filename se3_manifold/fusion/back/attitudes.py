@@ -69,7 +69,7 @@ class Attitudes:
             self._gyro.retracted_until, self._gyro.knows_offset = until, False
             if chain := graph.calibrations.get(self._gyro.source):  # Thinning may have kept a wrong offset.
                 chain.switched_off_at = until
-            for edge in [one for one in graph.edges.values() if one.source == self._gyro.source]:
+            for edge in list(graph.edges_of[self._gyro.source].values()):
                 if edge.second.stamp > since:
                     graph.remove(edge)
 

@@ -8,7 +8,6 @@ from se3_manifold.fusion.back.gauge import Gauge
 from se3_manifold.fusion.back.standing import is_near
 from se3_manifold.fusion.back.trajectory import Trajectory
 from se3_manifold.fusion.exchange import FINGERPRINTS_KEPT, Batch, Fingerprint, KnotEstimate, Lead, Resume
-from se3_manifold.fusion.keys import Landmark, Place, SensorKey
 from se3_manifold.fusion.readings import DAY, NO_STAMP, SECOND
 from se3_manifold.fusion.records import MapState, Observation, Progress, References, Saved
 
@@ -76,9 +75,8 @@ class Checkpoint:
         if with_poses or poses_are_old:
             self._poses_saved_at = horizon
             archive.put_knot_poses(list(graph.stamps), graph.poses(graph.knots))
-            for key in graph.vertices():
-                if isinstance(key, Landmark | Place | SensorKey):
-                    archive.put_vertex(key, graph.pose(key))
+            for key in graph.other_vertices():
+                archive.put_vertex(key, graph.pose(key))
         self._saved_at, self._references_are_saved, self._has_news = horizon, True, False
         archive.commit()
 

@@ -109,7 +109,7 @@ def evidence_of(graph: FactorGraph, observations: list[Observation], with_slack:
     measured = SE3._of(np.array([one.measured for one in chosen]))
     turns = (measured.rotation @ estimated.rotation.inverse()).log()
     to_first = transpose(SE3.from_parts(firsts.rotation, np.zeros(3)).adjoint()[:, axes][:, :, axes])
-    claims = np.array([claimed_variances(one) for one in chosen])
+    claims = claimed_variances(chosen)
     views = estimated.translation * chosen[0].is_sighting
     of_pose = graph.by_axis(_START_FACTOR * claims.max(), _START_TURN)
     of_biases = graph.noise[edges[0].source].bias_stddevs[ODOMETRY_BIASES] ** 2

@@ -1,9 +1,13 @@
 """The graph's vertices and factors, kept in step with the solver and the archive. Only it has the solver."""
 
 import bisect
-from collections.abc import Iterable, Iterator, Sequence, ValuesView
+import itertools
+from collections import defaultdict
+from collections.abc import Collection, Iterable, Iterator, Sequence, ValuesView
+from dataclasses import dataclass
 from itertools import count, islice, takewhile
-from typing import NamedTuple, TypeVar
+from operator import attrgetter
+from typing import Generic, NamedTuple
 
 import numpy as np
 
@@ -12,13 +16,14 @@ from se3_manifold.fusion.back.linear_states import LinearStates
 from se3_manifold.fusion.back.noise import NoiseModels
 from se3_manifold.fusion.back.persistence import PersistentErrors
 from se3_manifold.fusion.back.tallies import Tallies
+from se3_manifold.fusion.back.turns import EDGES_PER_TURN, OBSERVATIONS_PER_TURN, F, Work, in_pieces
 from se3_manifold.fusion.config import FusionConfig
 from se3_manifold.fusion.exchange import Calibration, Placement
 from se3_manifold.fusion.keys import MAP, Key, Knot, Landmark, Mount, Offset, Place, SensorKey
 from se3_manifold.fusion.readings import IDENTITY, PLANAR_AXES
 from se3_manifold.fusion.records import NOT_IN_GRAPH, Alias, Archive, Edge, Factor, Observation, Prior, PriorKind, Saved
 from se3_manifold.geometry import pose_ops
-from se3_manifold.geometry.arrays import Array
+from se3_manifold.geometry.arrays import Array, transpose
 from se3_manifold.geometry.poses import SE3
 from se3_manifold.graph.solver import NO_VARIABLE, Solver
 
@@ -28,14 +33,10 @@ _MAX_SHIFT, _MAX_TURN = 0.05, 0.005
 _ROUNDS = 4  # Of linearising again. An update that has not settled by then needs the damping of a batch solve.
 _BATCH_ITERATIONS = 50  # A solve from a fair guess takes under ten, so this only bounds the time of a bad one.
 _BATCH_TOLERANCE = 1e-7  # A batch solve ends when a step promises less than this share of the cost.
-_BLOCK = 256  # Factors. Work on the whole graph goes in such pieces, so that the front end gets the interpreter.
+_SMALL = 700  # Edges and observations. With no more, a whole review fits into one turn.
+_SOLVED_TOGETHER = 3000  # Factors. Each call for their covariances also pays for the top of the tree, so it takes many.
 _SAME_MOUNT = 1e-9  # Metres, or parts of a quaternion. Configured mounts that differ by less were rounded differently.
 _MOST_PLACES = 4  # Of one landmark. One that is seen in more is moving, and no landmark at all.
-T = TypeVar('T')
-
-
-def in_blocks(items: list[T]) -> Iterator[list[T]]:
-    return (items[start : start + _BLOCK] for start in range(0, len(items), _BLOCK))
 
 
 def _handles(factors: Iterable[Factor]) -> list[int]:
@@ -49,19 +50,25 @@ class _Vertex(NamedTuple):
     factors: dict[int, Factor]
 
 
+@dataclass(frozen=True)
+class Residuals(Generic[F]):
+    """Some factors as they stood at one moment, with a row for each."""
+
+    factors: list[F]
+    errors: Array
+    covariances: Array  # That the estimate gives each error. It is zero for a factor that is switched off.
+    information: Array  # Times the weight.
+
+
 class Marginals:
     """Covariances from one pass over the whole graph. They hold until the graph is next changed."""
 
     def __init__(self, solver: Solver, vertices: dict[Key, _Vertex]) -> None:
         self._vertices = vertices
-        self._of_variables, self._of_errors, self._between_ends = solver.all_covariances(True)
+        self._of_variables, _, self._between_ends = solver.all_covariances(True)
 
     def of_vertex(self, key: Key) -> Array:
         return self._of_variables[self._vertices[key].variable]
-
-    def of_errors(self, factors: Sequence[Factor]) -> Array:
-        """Each one's covariance of the predicted error. It is zero for one that is switched off."""
-        return self._of_errors[_handles(factors)]
 
     def between_ends(self, edge: Edge) -> Array:
         return self._between_ends[edge.handle]
@@ -80,12 +87,16 @@ class FactorGraph:
         self.stamps: list[int] = []  # Theirs.
         self.edges: dict[int, Edge] = {}  # By serial, oldest first.
         self.observations: dict[int, Observation] = {}
+        self.closures: dict[int, Observation] = {}  # They are among the observations too.
+        self.edges_of: defaultdict[str, dict[int, Edge]] = defaultdict(dict)  # The same, by source.
+        self.observations_of: defaultdict[str, dict[int, Observation]] = defaultdict(dict)
         self.thinned = False  # Some knot has been thinned away.
         self.hangings: dict[str, Array] = {}  # By landmark: its height, and the rotation that levels it.
         self.datum = config.datum
         self.anchored: set[Key] = set()  # The vertices that a survey or `map_file` holds in place.
         self._solver = Solver(self.dof, len(IDENTITY), anchor=False)
         self._vertices: dict[Key, _Vertex] = {MAP: _Vertex(int(self._solver.add_variables(IDENTITY, True)[0]), {})}
+        self._others: dict[Key, None] = {}  # The vertices that are neither knots nor the map, oldest first.
         self.states = LinearStates(self._solver)
         self.calibrations: dict[str, BiasChain] = {}  # By source, once it has edges and biases that are estimated.
         self.persistent_errors = PersistentErrors(self.states, noise, self.dof)
@@ -97,18 +108,36 @@ class FactorGraph:
     def __contains__(self, key: Key) -> bool:
         return key in self._vertices
 
+    @property
+    def is_small(self) -> bool:
+        return len(self.edges) + len(self.observations) <= _SMALL
+
     def vertices(self) -> list[Key]:
         return list(self._vertices)
 
+    def other_vertices(self) -> list[Key]:
+        """The landmarks, places and sensors."""
+        return list(self._others)
+
     def landmarks(self) -> list[Landmark]:
-        return [key for key in self._vertices if isinstance(key, Landmark)]
+        return [key for key in self._others if isinstance(key, Landmark)]
 
     def places(self) -> list[Place]:
-        return [key for key in self._vertices if isinstance(key, Place)]
+        return [key for key in self._others if isinstance(key, Place)]
+
+    def newest_in_use(self) -> list[Observation]:
+        """One observation of each source that has any in use."""
+        own = (reversed(observations.values()) for observations in self.observations_of.values())
+        return [one for newest_first in own if (one := next((one for one in newest_first if one.used), None))]
 
     def evidence_at(self, key: Key) -> Iterator[Factor]:
         """Its factors in use, apart from priors: what has been seen of it, and what thinning has left of that."""
         return (one for one in self.factors_at(key) if not isinstance(one, Prior) and self.noise.weight(one))
+
+    def observations_from(self, sources: Iterable[str]) -> list[Observation]:
+        """Oldest first."""
+        own = [self.observations_of[source].values() for source in sources]
+        return list(own[0]) if len(own) == 1 else sorted(itertools.chain(*own), key=attrgetter('serial'))
 
     def observations_among(self, serials: Iterable[int]) -> list[Observation]:
         """Those that are still in the graph."""
@@ -137,6 +166,8 @@ class FactorGraph:
             at = bisect.bisect(self.stamps, key.stamp)
             self.knots.insert(at, key)
             self.stamps.insert(at, key.stamp)
+        else:
+            self._others[key] = None
         self.archive.put_vertex(key, pose)
 
     def add_sensor(self, placement: Placement) -> SensorKey:
@@ -161,6 +192,7 @@ class FactorGraph:
 
     def remove_place(self, place: Place) -> None:
         self._solver.remove_variable(self._vertices.pop(place).variable)
+        del self._others[place]
         self.archive.put_vertex(place, None)
 
     def set_fixed(self, key: Key, fixed: bool) -> None:
@@ -191,11 +223,12 @@ class FactorGraph:
             if key is not None:
                 self._vertices[key].factors.pop(factor.serial, None)
         if isinstance(factor, Edge):
-            del self.edges[factor.serial]
+            del self.edges[factor.serial], self.edges_of[factor.source][factor.serial]
             if factor.source in self.calibrations:
                 self.calibrations[factor.source].forget(factor)
         elif isinstance(factor, Observation):
-            del self.observations[factor.serial]
+            del self.observations[factor.serial], self.observations_of[factor.source][factor.serial]
+            self.closures.pop(factor.serial, None)
             self.persistent_errors.update(factor)
         self.archive.put_factor(factor.serial, None)
 
@@ -242,22 +275,24 @@ class FactorGraph:
             self.set_used(sighting, True)
         return True
 
-    def reweigh(self, sources: set[str]) -> None:
+    def reweigh(self, sources: Collection[str]) -> Work[None]:
         """Derives these sources' factors again, after their noise has changed."""
         noise = self.noise
-        for edges in in_blocks([edge for edge in self.edges.values() if edge.source in sources]):
-            self._solver.set_factors(_handles(edges), information=noise.edge_informations(edges))
-        observations = [one for one in self.observations.values() if one.source in sources]
-        for block in in_blocks(observations):
-            information, weights = [noise.information(one) for one in block], [noise.weight(one) for one in block]
-            self._solver.set_factors(_handles(block), information=information, weights=weights)
-        self.persistent_errors.renew(observations)
+        for source in sorted(sources):
+            for edges in in_pieces(self.edges_of[source].values(), EDGES_PER_TURN):
+                self._solver.set_factors(_handles(edges), information=noise.edge_informations(edges))
+                yield
+        for piece in in_pieces(self.observations_from(sources), OBSERVATIONS_PER_TURN):
+            whiteners, weights = noise.whiteners(piece), [noise.weight(one) for one in piece]
+            self._solver.set_factors(_handles(piece), information=transpose(whiteners) @ whiteners, weights=weights)
+            self.persistent_errors.renew(piece)
+            yield
 
     def set_bias_stddevs(self, source: str, stddevs: Array) -> None:
         """Chooses the biases that are estimated, and their priors."""
         self.noise[source].bias_stddevs = stddevs
         if stddevs.any():
-            self.attach_to_biases([edge for edge in self.edges.values() if edge.source == source], denoised=False)
+            self.attach_to_biases(self.edges_of[source].values(), denoised=False)
             if source in self.calibrations:
                 self.calibrations[source].renew_prior()
         elif source in self.calibrations:
@@ -269,8 +304,8 @@ class FactorGraph:
         for edge in sorted(edges, key=lambda edge: edge.first.stamp):
             by_source.setdefault(edge.source, []).append(edge)
         for source, own in by_source.items():
-            for block in in_blocks(own) if self.noise[source].bias_stddevs.any() else ():
-                self._chain_of(source).attach(block, denoised)
+            if self.noise[source].bias_stddevs.any():
+                self._chain_of(source).attach(own, denoised)
 
     # Solving.
 
@@ -354,6 +389,17 @@ class FactorGraph:
         """The joint covariance that the estimate gives their errors, whether they are in use or not."""
         return self._solver.error_covariance(_handles(factors))
 
+    def error_covariances(self, factors: Sequence[Factor]) -> Array:
+        """As `error_covariance`, for each one alone. It is zero for one that is switched off."""
+        return self._solver.all_covariances(True)[1][_handles(factors)]
+
+    def residuals(self, factors: Iterable[F], size: int) -> Iterator[Residuals[F]]:
+        """In pieces of this size, between which the caller may pause."""
+        for listed in in_pieces(factors, _SOLVED_TOGETHER):
+            columns = self.errors(listed), self.error_covariances(listed), self.as_solved(listed)[1]
+            for piece in (slice(start, start + size) for start in range(0, len(listed), size)):
+                yield Residuals(listed[piece], *(column[piece] for column in columns))
+
     def marginals(self) -> Marginals:
         return Marginals(self._solver, self._vertices)
 
@@ -370,7 +416,9 @@ class FactorGraph:
                 self._solver.set_fixed(variable, True)
         self.knots = sorted(key for key in self._vertices if isinstance(key, Knot))
         self.stamps = [knot.stamp for knot in self.knots]
-        for block in in_blocks(saved.factors):
+        self._others = {key: None for key, _ in saved.vertices if not isinstance(key, Knot)}
+        for start in range(0, len(saved.factors), EDGES_PER_TURN):  # In pieces, to bound the memory.
+            block = saved.factors[start : start + EDGES_PER_TURN]
             edges = [factor for factor in block if isinstance(factor, Edge)]
             of_edges = iter(noise.edge_informations(edges) if edges else ())
             information = [next(of_edges) if isinstance(one, Edge) else noise.information(one) for one in block]
@@ -423,6 +471,8 @@ class FactorGraph:
             if key is not None:
                 self._vertices[key].factors[factor.serial] = factor
         if isinstance(factor, Edge):
-            self.edges[factor.serial] = factor
+            self.edges[factor.serial] = self.edges_of[factor.source][factor.serial] = factor
         elif isinstance(factor, Observation):
-            self.observations[factor.serial] = factor
+            self.observations[factor.serial] = self.observations_of[factor.source][factor.serial] = factor
+            if factor.is_closure:
+                self.closures[factor.serial] = factor

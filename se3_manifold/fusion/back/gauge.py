@@ -193,9 +193,11 @@ class Gauge:
             self._move(motion)
             self._baseline.follow(motion)
 
-    def take_covariance(self, newest_knot: Array) -> None:
-        if self._baseline is None:
-            self._heading_known = self._heading_known or bool(newest_knot[-1, -1] < _KNOWN_HEADING_VARIANCE)
+    def check_heading(self) -> None:
+        """Call it when the graph has been solved. It notes when the heading has become known."""
+        if self._baseline is None and not self._heading_known:
+            newest = self._graph.covariance(self._graph.knots[-1])
+            self._heading_known = bool(newest[-1, -1] < _KNOWN_HEADING_VARIANCE)
 
     def align_if_young(self) -> None:
         """After verdicts have changed, a map with few fixes may face the wrong way."""

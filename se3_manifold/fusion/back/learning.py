@@ -9,12 +9,13 @@ from itertools import islice
 
 import numpy as np
 
-from se3_manifold.fusion.back.factor_graph import FactorGraph, Marginals, in_blocks
+from se3_manifold.fusion.back.factor_graph import FactorGraph
 from se3_manifold.fusion.back.noise_statistics import is_contradicted, most_likely_scales
 from se3_manifold.fusion.back.outliers import Judge
 from se3_manifold.fusion.back.persistence_fit import fit_persistence, sources_by_sensor
 from se3_manifold.fusion.back.scale_search import search_scales
 from se3_manifold.fusion.back.self_calibration import review_biases
+from se3_manifold.fusion.back.turns import EDGES_PER_TURN, Work, at_once
 from se3_manifold.fusion.exchange import NoiseEstimate
 from se3_manifold.fusion.readings import PLANAR_AXES
 from se3_manifold.fusion.records import COVARIANCE_PARTS, Edge, Noise
@@ -63,29 +64,31 @@ class Learner:
             noise[name].scales = _odometry_scales(noise[name].scales[:6] * found.odometry)
         for name, scale in found.others.items():
             noise[name].scales = (noise[name].scales * scale).clip(_LOWEST_SCALE, _HIGHEST_SCALE)
-        self._graph.reweigh(set(noise.learning))
+        at_once(self._graph.reweigh(noise.learning))
         return True
 
     def loosen_odometries(self, factor: float) -> None:
         """They have been seen to drift by more than was thought. Learning goes on from there."""
         for name in self._odometries:
             self._noise[name].scales = _odometry_scales(self._noise[name].scales[:6] * factor)
-        self._graph.reweigh(set(self._odometries))
+        at_once(self._graph.reweigh(self._odometries))
 
-    def learn(self) -> None:
+    def learn(self) -> Work[None]:
         graph = self._graph
-        self._learn_persistence()
-        review_biases(graph, self._relearn)
+        yield from self._learn_persistence()
+        yield from review_biases(graph, self._relearn)
         # Thinning has taken away the evidence for what was learnt before, so that is remembered.
         remembered = {name: self._noise[name].scales for name in self._odometries} if graph.thinned else {}
         for _ in range(_ROUNDS if self._noise.learning else 0):
-            marginals, guessed = graph.marginals(), self._noise.guessed_odometries()
-            changes = {name: self._learn_observations(name, marginals) for name in self._others}
+            guessed, changes = self._noise.guessed_odometries(), {}
+            for name in self._others:
+                changes[name] = self._learn_observations(name)
+                yield
             # Odometries that the fixes have just loosened are learnt in the next round, from fresh residuals.
             for name in self._odometries if guessed == self._noise.guessed_odometries() else ():
-                changes[name] = self._learn_odometry(name, marginals, remembered.get(name))
+                changes[name] = yield from self._learn_odometry(name, remembered.get(name))
             if changed := {name for name, change in changes.items() if change > 0}:
-                graph.reweigh(changed)
+                yield from graph.reweigh(changed)
                 graph.converge()
             if max(changes.values()) < _SETTLED_CHANGE:
                 break
@@ -93,10 +96,10 @@ class Learner:
     def odometry_consistency(self) -> dict[str, float]:
         """Chi-square per degree of freedom of each odometry's latest edges, where something checks them."""
         latest = list(islice(reversed(self._graph.edges.values()), _EDGES_FOR_CONSISTENCY))
-        marginals, consistency = self._graph.marginals(), {}
+        consistency = {}
         for name in self._graph.config.odometries:
             if edges := [edge for edge in latest if edge.source == name]:
-                squares, redundancy = self._edge_sums(edges, marginals)
+                squares, redundancy = at_once(self._edge_sums(edges))
                 if redundancy.sum() > _LEAST_REDUNDANCY:
                     consistency[name] = float(squares.sum() / redundancy.sum())
         return consistency
@@ -105,17 +108,17 @@ class Learner:
         graph = self._graph
         remembered = self._noise[odometry].scales if graph.thinned else None
         for _ in range(_ROUNDS):
-            if not (change := self._learn_odometry(odometry, graph.marginals(), remembered)):
+            if not (change := at_once(self._learn_odometry(odometry, remembered))):
                 break
-            graph.reweigh({odometry})
+            at_once(graph.reweigh([odometry]))
             graph.update()
             if change < _SETTLED_CHANGE:
                 break
 
-    def _learn_persistence(self) -> None:
+    def _learn_persistence(self) -> Work[None]:
         graph, changed = self._graph, set()
         for names in sources_by_sensor(graph, self._others):
-            if (findings := fit_persistence(graph, names)) is None:
+            if (findings := (yield from fit_persistence(graph, names))) is None:
                 continue
             fit, odometry, scales = findings
             if fit:
@@ -128,35 +131,36 @@ class Learner:
                 self._noise[odometry].scales = _odometry_scales(scales)
                 changed.add(odometry)
         if changed:
-            graph.reweigh(changed)
+            yield from graph.reweigh(changed)
             graph.converge()
 
     def _only_persistent_fixes(self) -> bool:
         """Whether nothing else checks the odometry. Its residuals then hold what their model misses."""
         graph = self._graph
-        heard = {one.source for one in graph.observations.values() if one.used and one.role.is_gated}
+        heard = {one.source for one in graph.newest_in_use() if one.role.is_gated}
         are_such = (name in graph.config.fix_sources and self._noise[name].persistent_share for name in heard)
         return len(graph.config.motion_sources) == 1 and bool(heard) and all(are_such)
 
-    def _edge_sums(self, edges: list[Edge], marginals: Marginals) -> tuple[Array, Array]:
+    def _edge_sums(self, edges: list[Edge]) -> Work[tuple[Array, Array]]:
         """The squares and the redundancy of one odometry's edges, by the sensor's axes."""
-        graph, squares, redundancy = self._graph, np.zeros(COVARIANCE_PARTS), np.zeros(COVARIANCE_PARTS)
-        for block in in_blocks(edges):
-            parts = np.array([edge.covariance_parts for edge in block]).reshape(len(block), COVARIANCE_PARTS, -1)
-            information = graph.as_solved(block)[1]
-            pull = apply(information, graph.errors(block))
-            left = information - information @ marginals.of_errors(block) @ information
-            squares += apply(parts, (pull[:, :, None] * pull[:, None, :]).reshape(len(block), -1)).sum(0)
-            redundancy += apply(parts, left.reshape(len(block), -1)).sum(0)
+        squares, redundancy = np.zeros(COVARIANCE_PARTS), np.zeros(COVARIANCE_PARTS)
         scales = self._noise.of(edges[0]).scales
+        for piece in self._graph.residuals(edges, EDGES_PER_TURN):
+            count, information = len(piece.factors), piece.information
+            parts = np.array([edge.covariance_parts for edge in piece.factors]).reshape(count, COVARIANCE_PARTS, -1)
+            pull = apply(information, piece.errors)
+            left = information - information @ piece.covariances @ information
+            squares += apply(parts, (pull[:, :, None] * pull[:, None, :]).reshape(count, -1)).sum(0)
+            redundancy += apply(parts, left.reshape(count, -1)).sum(0)
+            yield
         return (scales * squares)[:6].clip(0), (scales * redundancy)[:6].clip(0)
 
-    def _learn_odometry(self, name: str, marginals: Marginals, remembered: Array | None) -> float:
+    def _learn_odometry(self, name: str, remembered: Array | None) -> Work[float]:
         """Returns the largest change in log variance."""
-        noise, edges = self._noise[name], [edge for edge in self._graph.edges.values() if edge.source == name]
+        noise, edges = self._noise[name], list(self._graph.edges_of[name].values())
         if not edges:
             return 0.0
-        squares, redundancy = self._edge_sums(edges, marginals)
+        squares, redundancy = yield from self._edge_sums(edges)
         measured = np.array([edge.covariance_parts[:6] for edge in edges[-_EDGES_FOR_AXES:]]).any(axis=(0, 2, 3))
         evidence = float(np.median(redundancy[measured])) if measured.any() else 0.0
         if remembered is not None:
@@ -188,18 +192,17 @@ class Learner:
         variances = np.sum([edge.covariance_parts[:6] for edge in edges], axis=0).diagonal(axis1=1, axis2=2)
         return variances[:, 2:5].sum(axis=1) > variances[:, PLANAR_AXES].sum(axis=1)
 
-    def _learn_observations(self, name: str, marginals: Marginals) -> float:
+    def _learn_observations(self, name: str) -> float:
         """Returns the largest change in log variance. The noise of a source whose error persists is not learnt here."""
         graph, noise, source = self._graph, self._noise[name], self._graph.config.sources[name]
-        newest_first = reversed(graph.observations.values())
-        in_use = (one for one in newest_first if one.source == name and one.used and not one.via_alias)
+        in_use = (one for one in reversed(graph.observations_of[name].values()) if one.used and not one.via_alias)
         used = sorted(islice(in_use, _MOST_OBSERVATIONS), key=lambda one: one.stamp)
         if len(used) < _FEWEST_OBSERVATIONS or noise.persistent_share:
             return 0.0
-        whiteners = np.array([self._noise.whitener(one) for one in used])
+        whiteners = self._noise.whiteners(used)
         weights, measured = np.array([self._noise.weight_if_used(one) for one in used])[:, None], whiteners.any(axis=2)
         residuals = apply(whiteners, graph.errors(used))
-        variances = np.diagonal(whiteners @ marginals.of_errors(used) @ transpose(whiteners), axis1=1, axis2=2)
+        variances = np.diagonal(whiteners @ graph.error_covariances(used) @ transpose(whiteners), axis1=1, axis2=2)
         squares = np.sum(weights * residuals**2, 0)
         redundancy = np.sum(weights * measured * (1 - weights * variances).clip(0), 0)
         # A fix is blamed only for its scatter. A smooth misfit is the odometry's, or an error that persists.

@@ -49,6 +49,18 @@ class LinearStates:
             self._solver.set_terms(handles[-1], (variable, earlier[block] if earlier else NO_VARIABLE), slopes)
         return handles
 
+    def add_tie(self) -> int:
+        """A factor that says nothing until it is given to `set_ties`."""
+        return self._add_linear(self._zero)
+
+    def set_ties(
+        self, handles: Sequence[int], ends: Sequence[tuple[Vector | None, Vector]], kept: Array, variances: Array
+    ) -> None:
+        """As `tie`, with a row for each factor. `ends` are the earlier and the later vector, of a pose's size."""
+        weights = variances[:, None] ** -0.5 * self._eye
+        variables = [(later[0], earlier[0] if earlier else NO_VARIABLE) for earlier, later in ends]
+        self._solver.set_terms(handles, variables, np.stack([weights, -kept[:, None] * weights], axis=1))
+
     def condition(self, earlier: Vector | None, later: Vector, slope: Array, covariance: Array) -> int:
         """A factor that says: later = slope @ earlier + noise of this covariance. Each has a pose's size."""
         whitener, handle = np.linalg.inv(np.linalg.cholesky(covariance)), self._add_linear(self._zero)

@@ -1,7 +1,7 @@
 """How much each factor counts, given what is known of its source's noise."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -74,6 +74,14 @@ class NoiseModels:
         noise = self.of(observation)
         averaged = 1 if noise.correlation_time else observation.messages
         return observation.whitener * np.sqrt(averaged / noise.scales)[:, None]
+
+    def whiteners(self, observations: Sequence[Observation]) -> Array:
+        """As `whitener`, for many at once."""
+        noises, unit = [self.of(one) for one in observations], np.ones(self._dof)
+        pairs = list(zip(observations, noises, strict=True))
+        scales = np.array([unit if one.via_alias else noise.scales for one, noise in pairs])
+        averaged = np.array([1 if one.via_alias or noise.correlation_time else one.messages for one, noise in pairs])
+        return np.array([one.whitener for one in observations]) * np.sqrt(averaged[:, None] / scales)[:, :, None]
 
     def has_state(self, observation: Observation) -> bool:
         """Whether the part of its error that persists is a state of the graph, while it is in use."""

@@ -5,8 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from se3_manifold.fusion.back.factor_graph import FactorGraph, Marginals, in_blocks
+from se3_manifold.fusion.back.factor_graph import FactorGraph, Residuals
 from se3_manifold.fusion.back.trial import GATE, LEAP_GATE, Hypothesis, Trial, leap_length
+from se3_manifold.fusion.back.turns import OBSERVATIONS_PER_TURN, Work
 from se3_manifold.fusion.records import Observation
 from se3_manifold.geometry.arrays import Array, apply, transpose
 
@@ -18,7 +19,7 @@ _RECENT = 2000  # Observations that are looked through for the latest of a kind.
 _RIVALS, _RIVALS_AMONG = 11, 60  # In a trial, so many of the latest rejected take part: those that fit best.
 _SEEDS = 3  # So many of those are each tried as the first to be believed.
 _MARGIN = 1e-3  # Log likelihood. A smaller gain is a tie, and the verdicts stand.
-_WITHDRAWALS = 3  # In one review. Each needs the marginals of the whole graph.
+_WITHDRAWALS = 3  # In one review. Each needs a pass over the whole graph.
 _REJECTED_REVIEWED, _REJECTED_TESTED = 400, 30  # A review ranks so many by their error, and tests the best again.
 
 _LEAST_LEFT = 1e-3  # A direction in which the rest of the graph has a smaller share of the information is untestable.
@@ -111,12 +112,12 @@ class Judge:
             self._graph.set_used(observation, used)
         return not np.array_equal(trial.used, hypothesis.used)
 
-    def review(self) -> bool:
+    def review(self) -> Work[bool]:
         """Withdraws what the others now contradict, and takes in what they now allow. True if verdicts changed."""
         graph, changed = self._graph, False
         for _ in range(_WITHDRAWALS):
-            misfit = self._worst_misfit()
-            if misfit is None:
+            misfit = yield from self._worst_misfit()
+            if misfit is None or not misfit.observation.in_graph:
                 break
             misfit.observation.squared_distance = misfit.squared_distance
             graph.set_used(misfit.observation, False)
@@ -124,10 +125,12 @@ class Judge:
             changed = True
         rejected = self.latest(False, _REJECTED_REVIEWED)
         for index in np.argsort(graph.costs(rejected), kind='stable')[:_REJECTED_TESTED]:
-            if self.test(rejected[index]):
-                graph.set_used(rejected[index], True)
+            one = rejected[index]
+            if one.in_graph and not (one.used or one.is_set_aside) and self.test(one):
+                graph.set_used(one, True)
                 graph.converge()
                 changed = True
+                yield
         return changed
 
     def _passes(self, observation: Observation, whitener: Array, error: Array, predicted: Array) -> bool:
@@ -151,21 +154,20 @@ class Judge:
         whitened = whitener @ error
         return float(whitened @ np.linalg.solve(whitener @ predicted @ whitener.T + self._graph.eye, whitened))
 
-    def _worst_misfit(self) -> _Misfit | None:
+    def _worst_misfit(self) -> Work[_Misfit | None]:
         """The observation in use that fails its gate by most, if any fails."""
-        used = [one for one in self._graph.observations.values() if one.used and one.role.is_gated]
-        if not used:
-            return None
-        marginals, caution = self._graph.marginals(), self._graph.noise.caution()
-        misfits = [self._worst_in(block, marginals, caution) for block in in_blocks(used)]
+        misfits = []
+        for residuals in self._graph.residuals(self._graph.observations.values(), OBSERVATIONS_PER_TURN):
+            misfits.append(self._worst_in(residuals))
+            yield
         return max((misfit for misfit in misfits if misfit.excess > 1), key=lambda one: one.excess, default=None)
 
-    def _worst_in(self, observations: list[Observation], marginals: Marginals, caution: float) -> _Misfit:
-        graph = self._graph
-        whiteners = np.array([graph.noise.whitener(one) for one in observations])
-        weights = np.array([graph.noise.weight(one) for one in observations])
-        errors, covariances = graph.errors(observations), marginals.of_errors(observations)
-        squared_distances = left_out_distances(whiteners, weights, errors, covariances, caution)
-        excess = squared_distances / GATE[np.count_nonzero(whiteners.any(axis=2), axis=1)]
+    def _worst_in(self, residuals: Residuals[Observation]) -> _Misfit:
+        noise, observations = self._graph.noise, residuals.factors
+        whiteners, weights = noise.whiteners(observations), np.array([noise.weight(one) for one in observations])
+        distances = left_out_distances(whiteners, weights, residuals.errors, residuals.covariances, noise.caution())
+        # One that has been taken in since the residuals were read is not in them yet.
+        counts = residuals.information.any(axis=(1, 2)) & [one.used and one.role.is_gated for one in observations]
+        excess = counts * distances / GATE[np.count_nonzero(whiteners.any(axis=2), axis=1)]
         worst = excess.argmax()
-        return _Misfit(observations[worst], float(squared_distances[worst]), float(excess[worst]))
+        return _Misfit(observations[worst], float(distances[worst]), float(excess[worst]))

@@ -7,17 +7,17 @@ correlation time, so that a claim which merely flickers does not give the error 
 
 import bisect
 import math
-from collections.abc import Iterable
-from dataclasses import dataclass, field
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
 from se3_manifold.fusion.back.linear_states import LinearStates, Vector
 from se3_manifold.fusion.back.noise import NoiseModels
 from se3_manifold.fusion.readings import SECOND
-from se3_manifold.fusion.records import Noise, Observation, Witness
+from se3_manifold.fusion.records import NOT_IN_GRAPH, Noise, Observation, Witness
 from se3_manifold.geometry import pose_ops
-from se3_manifold.geometry.arrays import Array
+from se3_manifold.geometry.arrays import Array, apply, transpose
 
 # A claim that falls below this share of the variance is another kind of solution, as when RTK is fixed again. The
 # error then starts afresh.
@@ -29,16 +29,19 @@ _SHORTEST_INTERVAL = 1e-3  # Seconds. Two states that are closer in time could n
 _ROUNDED_SHARE = 1e-9  # A direction with a smaller share of a whitener is not measured by it.
 
 
-def claimed_variances(observation: Observation) -> Array:
-    """Along the axes of its first frame, and zero for one that it leaves open."""
-    if observation.variances is None:
-        rows = observation.whitener @ pose_ops.to_fixed_axes(observation.measured, len(observation.whitener)).T
-        information = np.square(rows).sum(axis=0)
-        is_measured = information > _ROUNDED_SHARE**2 * information.max()
-        unit = np.where(is_measured, information, np.inf) ** -0.5
-        covariance = np.linalg.pinv((rows * unit).T @ (rows * unit), _ROUNDED_SHARE, hermitian=True)
-        observation.variances = covariance.diagonal() * unit**2
-    return observation.variances
+def claimed_variances(observations: Sequence[Observation]) -> Array:
+    """For each: along the axes of its first frame, and zero for one that it leaves open."""
+    if new := [one for one in observations if one.variances is None]:
+        rows = np.array([one.whitener @ pose_ops.to_fixed_axes(one.measured, len(one.whitener)).T for one in new])
+        information = np.square(rows).sum(axis=1)
+        is_measured = information > _ROUNDED_SHARE**2 * information.max(axis=1, keepdims=True)
+        units = np.where(is_measured, information, np.inf) ** -0.5
+        rows *= units[:, None]
+        values, vectors = np.linalg.eigh(transpose(rows) @ rows)
+        inverses = 1 / np.where(values > _ROUNDED_SHARE * values[:, -1:], values, np.inf)
+        for one, variances in zip(new, apply(vectors**2, inverses) * units**2, strict=True):
+            one.variances = variances
+    return np.array([one.variances for one in observations])
 
 
 def next_size(size: Array, claim: Array, decay: float) -> tuple[Array, Array]:
@@ -55,7 +58,7 @@ class _Member:
     observation: Observation
     vector: Vector
     size: Array  # The variances that it stands for, in units of the claims.
-    ties: list[int] = field(default_factory=list)
+    tie: int = NOT_IN_GRAPH  # The handle of the factor that ties it to the state before.
 
 
 def _place(observation: Observation) -> tuple[int, int]:
@@ -72,20 +75,21 @@ class PersistentErrors:
 
     def update(self, observation: Observation) -> None:
         """Call it when it enters or leaves the graph, or its verdict changes."""
-        is_needed = observation.in_graph and observation.used and self._noise.has_state(observation)
-        if is_needed and observation not in self._members:
-            self._insert(observation)
-        elif not is_needed and observation in self._members:
-            self._remove(observation)
+        if self._needs_state(observation) != (observation in self._members):
+            self.renew([observation])
 
     def renew(self, observations: Iterable[Observation]) -> None:
-        """Takes all of some sources' observations, after their noise has changed."""
+        """Derives their states again, after their noise has changed."""
         ordered = sorted(observations, key=_place)
         for observation in reversed(ordered):
-            if observation in self._members:
+            if observation in self._members and not self._needs_state(observation):
                 self._remove(observation)
-        for observation in ordered:
-            self.update(observation)
+        if needed := [one for one in ordered if self._needs_state(one)]:
+            claimed_variances(needed)  # It is quicker for all at once.
+            members = [self._members.get(one) or self._insert(one) for one in needed]
+            self._tie(members, resize=True)
+            handles, vectors = [one.handle for one in needed], [member.vector for member in members]
+            self._states.couple(handles, vectors, np.array([self._slope(member) for member in members]))
 
     def step_distance(self, observation: Observation) -> float:
         """The squared distance of one that is not in use from where its predecessor's error puts it, or else 0.
@@ -98,9 +102,8 @@ class PersistentErrors:
         if not at:
             return 0.0
         noise, earlier = self._noise.of(observation), chain[at - 1]
-        decay = _decay(noise, earlier.observation, observation)
-        size, carried = next_size(earlier.size, claimed_variances(observation), decay)
-        slope, kept = self._slope(_Member(observation, (), size)), decay * carried
+        size, kept = self._following(earlier, observation)
+        slope = self._slope(_Member(observation, (), size))
         self._states.couple([observation.handle], [earlier.vector], (slope * kept)[None])
         error, covariance = (
             self._states.errors([observation.handle])[0],
@@ -119,12 +122,12 @@ class PersistentErrors:
         """
         if (member := self._members.get(observation)) is None:
             return False
-        chain, at = self._find(observation)
-        square = float(np.square(self._states.errors(member.ties)).sum()) / observation.rank
+        _, at = self._find(observation)
+        square = float(np.square(self._states.errors([member.tie])).sum()) / observation.rank
         if not at or square <= _USUAL_CHANGE:
             return False
         observation.jump = square / _USUAL_CHANGE
-        self._tie(chain, at)
+        self._tie([member])
         return True
 
     def weight_alone(self, observation: Observation) -> float:
@@ -156,6 +159,9 @@ class PersistentErrors:
             variances[:2] = chance * (state * self._stddevs(chain[-1])[:2]) ** 2
         return variances
 
+    def _needs_state(self, observation: Observation) -> bool:
+        return observation.in_graph and observation.used and self._noise.has_state(observation)
+
     def _find(self, observation: Observation) -> tuple[list[_Member], int]:
         chain = self._chains.setdefault((observation.source, observation.witness), [])
         return chain, bisect.bisect_left(chain, _place(observation), key=lambda member: _place(member.observation))
@@ -167,36 +173,50 @@ class PersistentErrors:
     def _slope(self, member: _Member) -> Array:
         return pose_ops.to_fixed_axes(member.observation.measured, self._dof).T * self._stddevs(member)
 
-    def _insert(self, observation: Observation) -> None:
-        (chain, at), size = self._find(observation), claimed_variances(observation)
-        if at:
-            decay = _decay(self._noise.of(observation), chain[at - 1].observation, observation)
-            size = next_size(chain[at - 1].size, size, decay)[0]
-        member = self._members[observation] = _Member(observation, self._states.add(self._dof), size)
+    def _following(self, earlier: _Member | None, observation: Observation) -> tuple[Array, Array]:
+        """The size of its state, and the share of the earlier state that this keeps."""
+        noise, claim = self._noise.of(observation), observation.variances
+        claim = claimed_variances([observation])[0] if claim is None else claim
+        if earlier is None or not noise.correlation_time:  # In the second case, the states are being taken out.
+            return claim, np.zeros(self._dof)
+        decay = _decay(noise, earlier.observation, observation)
+        size, carried = next_size(earlier.size, claim, decay)
+        return size, decay * carried
+
+    def _insert(self, observation: Observation) -> _Member:
+        """It has yet to be tied to the state before it, and coupled to its observation."""
+        chain, at = self._find(observation)
+        size = self._following(chain[at - 1] if at else None, observation)[0]
+        member = _Member(observation, self._states.add(self._dof), size, self._states.add_tie())
+        self._members[observation] = member
         chain.insert(at, member)
-        self._tie(chain, at)
-        self._tie(chain, at + 1)
-        self._states.couple([observation.handle], [member.vector], self._slope(member)[None])
+        self._tie(chain[at + 1 : at + 2])
+        return member
 
     def _remove(self, observation: Observation) -> None:
         chain, at = self._find(observation)
         member = self._members.pop(observation)
         del chain[at]
-        self._tie(chain, at)
+        self._tie(chain[at : at + 1])
         if observation.in_graph:
             self._states.uncouple([observation.handle])
-        self._states.remove_factors(member.ties)
+        self._states.remove_factors([member.tie])
         self._states.remove(member.vector)
 
-    def _tie(self, chain: list[_Member], at: int) -> None:
-        if at == len(chain):
+    def _tie(self, members: list[_Member], resize: bool = False) -> None:
+        """Ties each to the state before it. Give them oldest first."""
+        if not members:
             return
-        member, earlier, kept = chain[at], chain[at - 1] if at else None, np.zeros(self._dof)
-        if earlier:
-            decay = _decay(self._noise.of(member.observation), earlier.observation, member.observation)
-            kept = decay * next_size(earlier.size, claimed_variances(member.observation), decay)[1]
-        self._states.remove_factors(member.ties)
-        member.ties = self._states.tie(earlier.vector if earlier else None, member.vector, kept, 1 - kept**2)
+        ends, shares = [], []
+        for member in members:
+            chain, at = self._find(member.observation)
+            earlier = chain[at - 1] if at else None
+            size, kept = self._following(earlier, member.observation)
+            member.size = size if resize else member.size
+            ends.append((earlier.vector if earlier else None, member.vector))
+            shares.append(kept)
+        kept = np.array(shares)
+        self._states.set_ties([member.tie for member in members], ends, kept, 1 - kept**2)
 
 
 def _decay(noise: Noise, earlier: Observation, later: Observation) -> float:

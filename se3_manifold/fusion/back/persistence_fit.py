@@ -8,6 +8,7 @@ covariance. So a fast source is also fitted by its means over a few seconds, and
 """
 
 from enum import IntEnum
+from functools import partial
 from itertools import islice
 from typing import NamedTuple
 
@@ -16,6 +17,7 @@ import numpy as np
 from se3_manifold.fusion.back.error_series import ErrorSeries, Evidence, evidence_of
 from se3_manifold.fusion.back.factor_graph import FactorGraph
 from se3_manifold.fusion.back.posterior import Posterior, Prior, most_probable
+from se3_manifold.fusion.back.turns import Work
 from se3_manifold.fusion.readings import NO_STAMP, SECOND
 from se3_manifold.fusion.records import Observation
 from se3_manifold.geometry.arrays import Array
@@ -94,11 +96,10 @@ def sources_by_sensor(graph: FactorGraph, names: list[str]) -> list[list[str]]:
     return list(groups.values())
 
 
-def fit_persistence(graph: FactorGraph, sources: list[str]) -> Findings | None:
+def fit_persistence(graph: FactorGraph, sources: list[str]) -> Work[Findings | None]:
     """None if no fit is due."""
     noise, configured = graph.noise[sources[0]], graph.config.sources[sources[0]].correlation_time
-    own = (one for one in reversed(graph.observations.values()) if one.source in sources)
-    own = (one for one in own if not one.is_closure and not one.is_map_closure)
+    own = (one for one in reversed(graph.observations_from(sources)) if not one.is_closure and not one.is_map_closure)
     observations = list(islice((one for one in own if not one.via_alias and not one.is_frozen), _MOST))
     # What was disputed says nothing of the usual error, unless the claims that opened the dispute were useless.
     is_discredited, is_young = noise.scales.max() > _FAR_FROM_CLAIM, len(observations) < _YOUNG
@@ -112,16 +113,17 @@ def fit_persistence(graph: FactorGraph, sources: list[str]) -> Findings | None:
     noise.fitted_at = latest.stamp
     if (evidence := evidence_of(graph, observations, heeds_disputes)) is None:
         return None
+    yield
 
     prior, all_series = _prior(graph, evidence, latest, configured), _series_of(evidence, span / SECOND)
     start = prior.mean.copy()  # With too little noise, the filter would take most steps for outliers.
     start[_Is.TOTAL] = np.log(max(_OVER_RESIDUALS * evidence.misfit, _LOWEST_SCALE))
-    white = [_posterior(series, _as_white(prior), start, graph.space) for series in all_series]
+    white = yield from _posteriors(all_series, _as_white(prior), start, graph.space)
     present, with_blame = graph.noise[evidence.odometry].scales[:6], start.copy()
     with_blame[_Is.TOTAL] = max(start[_Is.TOTAL], np.log(present.max()))  # The odometry may have been blamed for it.
-    persistent = [_posterior(series, prior, with_blame, graph.space) for series in all_series]
+    persistent = yield from _posteriors(all_series, prior, with_blame, graph.space)
     start[: _Is.SECONDS] = np.log(_LOOSE_ODOMETRY)
-    loose = _posterior(all_series[-1], _as_white(prior), start, graph.space)
+    [loose] = yield from _posteriors(all_series[-1:], _as_white(prior), start, graph.space)
     white[-1] = max(white[-1], loose, key=lambda one: one.log_evidence)
     odds = max(
         one.log_evidence
@@ -185,12 +187,16 @@ def _as_white(prior: Prior) -> Prior:
     return Prior(mean, prior.below * is_free, prior.above * is_free, np.full(len(_Is), np.inf))
 
 
-def _posterior(series: ErrorSeries, prior: Prior, start: Array, space: int) -> Posterior:
-    def scores(values: Array) -> Array:
+def _posteriors(all_series: list[ErrorSeries], prior: Prior, start: Array, space: int) -> Work[list[Posterior]]:
+    def scores(series: ErrorSeries, values: Array) -> Array:
         model = np.concatenate([np.exp(values[: _Is.WHITE]), [_white_share(values)], _by_axis(values, space)])
         return series.scores(model)
 
-    return most_probable(scores, prior, start)
+    posteriors = []
+    for series in all_series:
+        posteriors.append(most_probable(partial(scores, series), prior, start))
+        yield
+    return posteriors
 
 
 def _white_share(values: Array) -> float:

@@ -21,6 +21,7 @@ from se3_manifold.fusion.back.self_calibration import SelfCalibration, denoise_a
 from se3_manifold.fusion.back.tallies import Tallies
 from se3_manifold.fusion.back.thinning import Thinner
 from se3_manifold.fusion.back.trajectory import Trajectory
+from se3_manifold.fusion.back.turns import at_once
 from se3_manifold.fusion.exchange import Batch, Doubt, KnotEstimate, Lead, Origin, Resume
 from se3_manifold.fusion.keys import own_knot
 from se3_manifold.fusion.readings import NEVER
@@ -109,14 +110,13 @@ class Pipeline:
         if finish or self._has_redundant_odometry():
             self.graph.converge()
         self._estimate_newest_knot()
-        review_is_due = self._admission.review_is_due
-        if review_is_due or (finish and self._admission.has_unreviewed):
+        if reviews := self._admission.reviewer.has_work(finish):
             before_review()
-            self._admission.review()
+            self._admission.reviewer.take_turn(finish)
         self._thinner.thin(self._admission.undecided_from, self._anchoring.is_confirmed)
         if finish:
             self.graph.optimize()
-        if review_is_due or finish:
+        if reviews or finish:
             self._estimate_newest_knot()
         self._checkpoint.archive_old_samples()
         self.next_batch_at = self._next_work_at()
@@ -153,7 +153,7 @@ class Pipeline:
             part.restore(saved.progress)
         self._anchoring.restore()
         self.graph.optimize()
-        denoise_all(self.graph)
+        at_once(denoise_all(self.graph))
         self._estimate_newest_knot()
         if (estimate := self.take_estimate()) is None:
             raise InputError(f'its map cannot be solved. {_CURE}')
@@ -178,7 +178,7 @@ class Pipeline:
                     self.graph.refresh(observation)
                     self.graph.converge()
                 self._checkpoint.note_judged(observation)
-                self._estimate_newest_knot()
+                self.gauge.check_heading()
 
     def _has_redundant_odometry(self) -> bool:
         """One odometry alone only extends the chain, which leaves nothing to solve."""
@@ -191,7 +191,7 @@ class Pipeline:
             text = 'an update was not finite. The last good estimate is served.'
             self._tallies.notices.note('solver', 'failed', ERROR, text)
             return
-        gauge.take_covariance(covariance)
+        gauge.check_heading()
         scales = {name: graph.noise[name].scales for name in self.trajectory.histories}
         self._admission.doubts.update()
         extra_variance = gauge.extra_variance() + self._admission.doubts.extra_variance()
@@ -204,10 +204,11 @@ class Pipeline:
         )
 
     def _next_work_at(self) -> int:
-        """The leader's stamp at which a knot, an edge, a waiting observation or an open window is next due."""
+        """The leader's stamp at which a knot, an edge, a waiting observation, a window or a review is next due."""
         trajectory, horizon = self.trajectory, self.trajectory.horizon
         next_knot = self.graph.stamps[-1] + trajectory.spacing
-        next_look = horizon + (WINDOW // 2 if self.pending.is_merging else trajectory.spacing)
+        is_busy = self.pending.is_merging or self._admission.reviewer.is_under_way
+        next_look = horizon + (WINDOW // 2 if is_busy else trajectory.spacing)
         # If the time for a knot has passed without one, the robot is standing.
         due = [next_look, self.pending.next_ready_at, trajectory.next_edge_at(), self._admission.doubts.next_due_at]
         return min(*due, next_knot if next_knot > horizon else NEVER)

@@ -13,6 +13,7 @@ from itertools import islice
 import numpy as np
 
 from se3_manifold.fusion.back.factor_graph import FactorGraph
+from se3_manifold.fusion.back.turns import EDGES_PER_TURN, Work, at_once, in_pieces
 from se3_manifold.fusion.biases import ODOMETRY_STDDEVS, Bias
 from se3_manifold.fusion.exchange import Calibration
 from se3_manifold.fusion.keys import Mount
@@ -62,7 +63,7 @@ class SelfCalibration:
             graph.attach_to_biases([one for one in factors if isinstance(one, Edge)], denoised=True)
 
 
-def review_biases(graph: FactorGraph, relearn: Callable[[str], None]) -> None:
+def review_biases(graph: FactorGraph, relearn: Callable[[str], None]) -> Work[None]:
     """Renews the priors, takes in biases that have become significant, and drops those that no longer are.
 
     `relearn` learns an odometry's noise again from the graph as it is.
@@ -75,7 +76,7 @@ def review_biases(graph: FactorGraph, relearn: Callable[[str], None]) -> None:
             changed.append(True)
     if any(changed):
         graph.converge()
-    denoise_all(graph)
+    yield from denoise_all(graph)
 
 
 def suspected_variance(graph: FactorGraph, source: str, is_anchored: bool) -> Array:
@@ -93,19 +94,22 @@ def suspected_variance(graph: FactorGraph, source: str, is_anchored: bool) -> Ar
     return np.append(noise.suspected_scale * away, np.zeros(3)) ** 2
 
 
-def denoise_all(graph: FactorGraph) -> None:
+def denoise_all(graph: FactorGraph) -> Work[None]:
     """As `SelfCalibration.denoise`, for a graph that has been solved as a whole."""
-    for source in graph.calibrations:
-        _denoise(graph, source)
+    for source in list(graph.calibrations):
+        yield from _denoise(graph, source)
     if graph.calibrations:
         graph.converge()
 
 
-def _denoise(graph: FactorGraph, source: str) -> None:
-    edges = sorted((edge for edge in graph.edges.values() if edge.source == source), key=lambda edge: edge.first.stamp)
+def _denoise(graph: FactorGraph, source: str) -> Work[None]:
+    edges = graph.edges_of[source].values()
+    latest = sorted(islice(reversed(edges), _LATEST_EDGES), key=lambda edge: edge.first.stamp)
     is_compared = graph.by_axis(len(graph.config.odometries), len(graph.config.motion_sources)) > 1
-    graph.calibrations[source].measure_jitter(edges[-_LATEST_EDGES:], is_compared)
-    graph.attach_to_biases(edges, denoised=True)
+    graph.calibrations[source].measure_jitter(latest, is_compared)
+    for piece in in_pieces(edges, EDGES_PER_TURN):
+        graph.attach_to_biases(piece, denoised=True)
+        yield
 
 
 def _switch_on(graph: FactorGraph, biases: list[Bias]) -> None:
@@ -129,7 +133,7 @@ def _renew_prior(graph: FactorGraph, source: str) -> bool:
     if _has_only_closures(graph):
         sizes[Bias.SCALE] = 0.0  # Only the prior keeps closures from shrinking the map.
     usual = stddevs.copy()
-    edges = list(islice((edge for edge in reversed(graph.edges.values()) if edge.source == source), _LATEST_EDGES))
+    edges = list(islice(reversed(graph.edges_of[source].values()), _LATEST_EDGES))
     if edges and stddevs[Bias.YAW_PER_METRE]:
         speed = np.quantile([extent_of(edge.measured)[0] * SECOND / edge.duration for edge in edges], _USUAL_QUANTILE)
         usual[Bias.YAW_PER_METRE] = ODOMETRY_STDDEVS[Bias.YAW_PER_METRE] / np.clip(speed, _SLOWEST, _FASTEST)
@@ -158,22 +162,26 @@ def _drop_faded(graph: FactorGraph) -> bool:
 
 
 def _has_only_closures(graph: FactorGraph) -> bool:
-    return not any(one.used and not one.is_closure for one in graph.observations.values())
+    others = graph.observations.values() if len(graph.observations) > len(graph.closures) else ()
+    return not any(one.used and not one.is_closure for one in others)
 
 
 def _most_significant(graph: FactorGraph, source: str, relearn: Callable[[str], None]) -> Bias | None:
-    """Tries the biases that are left out, with one linear step. None if none of them is significant."""
-    noise, closures = graph.noise[source], [one for one in graph.observations.values() if one.used and one.is_closure]
+    """Tries the biases that are left out, with one linear step. None if none of them is significant.
+
+    It never pauses, since the pose would meanwhile follow biases that are only being tried.
+    """
+    noise, closures = graph.noise[source], [one for one in graph.closures.values() if one.used]
     stddevs, scales, evidence = noise.bias_stddevs, noise.scales, noise.evidence
     shown = {*(_SHOWN_BY_CLOSURES if closures else ()), *(_SHOWN_BY_GYROS if graph.config.imus else ())}
-    if sighting := next((one for one in reversed(graph.observations.values()) if one.used and one.is_sighting), None):
-        shown.update(_shown_by(sighting))
+    if sightings := [one for one in graph.newest_in_use() if one.is_sighting]:
+        shown.update(_shown_by(max(sightings, key=lambda one: one.serial)))
     candidates, noise.suspected_scale = [bias for bias in sorted(shown) if not stddevs[bias]], 0.0
-    if not candidates or not any(edge.source == source for edge in graph.edges.values()):
+    if not candidates or not graph.edges_of[source]:
         return None
     misfit = float(graph.costs([*closures, *graph.edges.values()]).sum()) if closures else 0.0
     graph.set_bias_stddevs(source, _with(stddevs, candidates))
-    _denoise(graph, source)
+    at_once(_denoise(graph, source))
     graph.update()
     sigmas = _significance(graph.calibrations[source].estimate(), misfit)
     is_guessed = source in graph.noise.guessed_odometries()
@@ -187,7 +195,7 @@ def _most_significant(graph: FactorGraph, source: str, relearn: Callable[[str], 
     graph.set_bias_stddevs(source, stddevs)
     if not is_significant and noise.scales is not scales:
         noise.scales, noise.evidence = scales, evidence
-        graph.reweigh({source})
+        at_once(graph.reweigh([source]))
     graph.update()
     return best if is_significant else None
 

@@ -206,7 +206,7 @@ class Anchoring:
             return
         priors = [self._ties.prior_of(key) for key in keys]
         whiteners = np.array([whitener_of(prior.information) for prior in priors])
-        covariances, weights = graph.marginals().of_errors(priors), np.ones(len(priors))
+        covariances, weights = graph.error_covariances(priors), np.ones(len(priors))
         distances = left_out_distances(whiteners, weights, graph.errors(priors), covariances, graph.noise.caution())
         excess = distances / GATE[np.count_nonzero(whiteners.any(axis=2), axis=1)]
         if excess.max() > 1:

@@ -16,6 +16,7 @@ from se3_manifold.fusion.back.gauge import Gauge
 from se3_manifold.fusion.back.learning import Learner
 from se3_manifold.fusion.back.outliers import Judge
 from se3_manifold.fusion.back.trajectory import Trajectory
+from se3_manifold.fusion.back.turns import at_once
 from se3_manifold.fusion.readings import NO_STAMP, SECOND
 from se3_manifold.fusion.records import Dispute, Observation, Progress, Slip
 from se3_manifold.fusion.status import WARNING, Notices
@@ -48,7 +49,7 @@ class Arbiter:
         self.leaps = Leaps(graph, self._witnesses, self.rulings)
         self._retrial = Retrial(graph, judge, self._accounts, self.leaps)
         self.large_moves = 0  # How often the map, or a part of it, has been moved as a whole.
-        self.noise_has_changed = False  # So a review should learn it afresh.
+        self.needs_review = False  # The noise or the map has changed, so a review should not wait until it is due.
         self._drifted_at = NO_STAMP
 
     def hear(self, observation: Observation, passes: bool) -> None:
@@ -87,7 +88,7 @@ class Arbiter:
         if win.undoes_jump:
             self.rulings.make_final()
             self._notices.note(closure.source, 'readmitted', WARNING, _EXPLAINED)
-        self.large_moves, self.noise_has_changed = self.large_moves + 1, True
+        self.large_moves, self.needs_review = self.large_moves + 1, True
         if dispute := self.register.open.get(closure.witness):
             self.register.concede(dispute)
 
@@ -196,7 +197,7 @@ class Arbiter:
 
     def _loosen_odometries(self, factor: float, stamp: int) -> None:
         self._learner.loosen_odometries(factor)
-        self.noise_has_changed, self._drifted_at = True, stamp
+        self.needs_review, self._drifted_at = True, stamp
 
     def _rule_against_odometry(self, dispute: Dispute, live: list[Observation], slip: Slip | None) -> None:
         if factor := self._drift(dispute, live, slip):
@@ -217,7 +218,10 @@ class Arbiter:
         for one in account.observations:
             self._graph.set_used(one, True)
         self._solve_and_concede(dispute)
-        self._judge.review()
+        if self._graph.is_small:
+            at_once(self._judge.review())
+        else:
+            self.needs_review = True
 
     def _overturn(self, dispute: Dispute, latest: list[Observation]) -> bool:
         """True if the witness puts the robot where the odometry had, before that was overruled."""

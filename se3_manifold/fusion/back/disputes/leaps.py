@@ -40,8 +40,11 @@ class Leaps:
 
     def latest(self) -> list[Leap]:
         """Oldest first."""
-        recent = islice(reversed(self._graph.observations.values()), _RECENT)
-        closures = sorted((one for one in recent if one.used and one.is_closure), key=lambda one: one.stamp)
+        if not self._graph.closures:
+            return []
+        final = next(islice(reversed(self._graph.observations), _RECENT, None), 0)  # A serial.
+        recent = takewhile(lambda one: one.serial > final, reversed(self._graph.closures.values()))
+        closures = sorted((one for one in recent if one.used), key=lambda one: one.stamp)
         leaps: list[Leap] = []
         for one in closures:
             if one.innovation is not None and (shift := leap_length(one, one.innovation[0])):
