@@ -138,6 +138,9 @@ class Admission:
         map_stays = not observation.role.is_gated and self.map_is_settled and not gauge.is_free
         if observation.role.ties_to_map and not map_stays and gauge.take_fix(observation):
             self._large_moves += 1
+        elif observation.role.is_gated and not observation.is_closure:
+            graph.converge_if_due()
+            return
         graph.converge()
 
     def _can_be_tested(self, observation: Observation) -> bool:

@@ -2,6 +2,7 @@
 
 import bisect
 import itertools
+import math
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Iterator, Sequence, ValuesView
 from dataclasses import dataclass
@@ -31,6 +32,8 @@ from se3_manifold.graph.solver import NO_VARIABLE, Solver
 # leaves out, their product, is then a quarter of a millimetre.
 _MAX_SHIFT, _MAX_TURN = 0.05, 0.005
 _ROUNDS = 4  # Of linearising again. An update that has not settled by then needs the damping of a batch solve.
+# Each fix nudges a long stretch of the past. As in iSAM2, that is only checked against the limits after so many.
+_MOST_LINEAR_STEPS = 10
 _BATCH_ITERATIONS = 50  # A solve from a fair guess takes under ten, so this only bounds the time of a bad one.
 _BATCH_TOLERANCE = 1e-7  # A batch solve ends when a step promises less than this share of the cost.
 _SMALL = 700  # Edges and observations. With no more, a whole review fits into one turn.
@@ -100,7 +103,7 @@ class FactorGraph:
         self.states = LinearStates(self._solver)
         self.calibrations: dict[str, BiasChain] = {}  # By source, once it has edges and biases that are estimated.
         self.persistent_errors = PersistentErrors(self.states, noise, self.dof)
-        self._last_serial = 0
+        self._last_serial = self._linear_steps = 0
         self._mounts: dict[tuple[Mount, tuple[float, ...]], Mount] = {}  # The vertex for each configured pose.
 
     # Structure.
@@ -315,8 +318,19 @@ class FactorGraph:
 
     def converge(self) -> None:
         """Takes in the edits incrementally, or in batch if that does not settle."""
+        self._linear_steps = 0
         if not self._solver.update(_ROUNDS, _MAX_SHIFT, _MAX_TURN):
             self.optimize()
+
+    def converge_if_due(self) -> None:
+        """As `converge`, but on a large graph a small correction mostly gets only a linear step."""
+        if not self.is_small and self._linear_steps < _MOST_LINEAR_STEPS:
+            self._linear_steps += 1
+            self._solver.update()
+            step = self._solver.progress(self._vertices[self.knots[-1]].variable)[1][0].tolist()
+            if math.hypot(*step[: self.space]) < _MAX_SHIFT and math.hypot(*step[self.space :]) < _MAX_TURN:
+                return
+        self.converge()
 
     def optimize(self, initialize: bool = False) -> float:
         """Solves in batch, and returns the chi-square. `initialize` also tries a start that ignores the estimate."""

@@ -54,7 +54,7 @@ class Reviewer:
                 at_once(self._review())
             return
         for _ in work:
-            self._graph.converge()
+            self._graph.converge_if_due()
             self._under_way = work
             return
 
