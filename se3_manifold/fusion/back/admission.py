@@ -139,7 +139,7 @@ class Admission:
         if observation.role.ties_to_map and not map_stays and gauge.take_fix(observation):
             self._large_moves += 1
         elif observation.role.is_gated and not observation.is_closure:
-            graph.converge_if_due()
+            graph.converge_near_present(observation)
             return
         graph.converge()
 

@@ -2,7 +2,6 @@
 
 import bisect
 import itertools
-import math
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Iterator, Sequence, ValuesView
 from dataclasses import dataclass
@@ -32,8 +31,8 @@ from se3_manifold.graph.solver import NO_VARIABLE, Solver
 # leaves out, their product, is then a quarter of a millimetre.
 _MAX_SHIFT, _MAX_TURN = 0.05, 0.005
 _ROUNDS = 4  # Of linearising again. An update that has not settled by then needs the damping of a batch solve.
-# Each fix nudges a long stretch of the past. As in iSAM2, that is only checked against the limits after so many.
-_MOST_LINEAR_STEPS = 10
+_LARGE_CORRECTION = 10.0  # Times those limits. One step of linearising again is enough for anything less.
+_PRESENT, _MOST_LINEAR_STEPS = 100, 10  # So many of the latest knots are checked, at least after so many observations.
 _BATCH_ITERATIONS = 50  # A solve from a fair guess takes under ten, so this only bounds the time of a bad one.
 _BATCH_TOLERANCE = 1e-7  # A batch solve ends when a step promises less than this share of the cost.
 _SMALL = 700  # Edges and observations. With no more, a whole review fits into one turn.
@@ -86,6 +85,7 @@ class FactorGraph:
         self.dof, self.space = (3, 2) if self.planar else (6, 3)  # Axes of a pose, and of its position.
         self.ros_axes = PLANAR_AXES if self.planar else list(range(6))  # Which of ROS's six those are.
         self.eye = np.eye(self.dof)
+        self._per_limit = self.by_axis(_MAX_SHIFT, _MAX_TURN) ** -2
         self.knots: list[Knot] = []  # In time order.
         self.stamps: list[int] = []  # Theirs.
         self.edges: dict[int, Edge] = {}  # By serial, oldest first.
@@ -97,7 +97,7 @@ class FactorGraph:
         self.hangings: dict[str, Array] = {}  # By landmark: its height, and the rotation that levels it.
         self.datum = config.datum
         self.anchored: set[Key] = set()  # The vertices that a survey or `map_file` holds in place.
-        self._solver = Solver(self.dof, len(IDENTITY), anchor=False)
+        self._solver = Solver(self.dof, len(IDENTITY), anchor=False, shallow=True)
         self._vertices: dict[Key, _Vertex] = {MAP: _Vertex(int(self._solver.add_variables(IDENTITY, True)[0]), {})}
         self._others: dict[Key, None] = {}  # The vertices that are neither knots nor the map, oldest first.
         self.states = LinearStates(self._solver)
@@ -322,15 +322,37 @@ class FactorGraph:
         if not self._solver.update(_ROUNDS, _MAX_SHIFT, _MAX_TURN):
             self.optimize()
 
-    def converge_if_due(self) -> None:
-        """As `converge`, but on a large graph a small correction mostly gets only a linear step."""
-        if not self.is_small and self._linear_steps < _MOST_LINEAR_STEPS:
-            self._linear_steps += 1
+    def converge_near_present(self, edited: Factor | None = None) -> None:
+        """As `converge`, after an edit that has probably changed little. On a large graph its time is then bounded.
+
+        Every fix nudges a long stretch of the past, but only the latest knots are linearised again for that.
+        """
+        if self.is_small:
+            return self.converge()
+        self._solver.update()
+        knots = [self.knots[-1], *(edited.knots if edited else ())]
+        others = [key for key in (edited.keys if edited else ()) if key in self._others]
+        strayed = self._strayed(knots)
+        if strayed > _LARGE_CORRECTION or self._strayed(others) > 1:
+            return self.converge()
+        self._linear_steps += 1
+        if self._linear_steps >= _MOST_LINEAR_STEPS or strayed > 1:
+            self._linear_steps = 0
+            self._relinearise(self.knots[-_PRESENT:])
+
+    def converge_in_pieces(self) -> Work[None]:
+        """As `converge_near_present`, for the whole graph."""
+        self._solver.update()
+        if self.is_small or self._strayed(self.other_vertices()) > 1:
+            return self.converge()
+        knots = list(self.knots)
+        for end in range(len(knots), 0, -EDGES_PER_TURN):
+            piece = [knot for knot in knots[max(end - EDGES_PER_TURN, 0) : end] if knot in self]
             self._solver.update()
-            step = self._solver.progress(self._vertices[self.knots[-1]].variable)[1][0].tolist()
-            if math.hypot(*step[: self.space]) < _MAX_SHIFT and math.hypot(*step[self.space :]) < _MAX_TURN:
-                return
-        self.converge()
+            if self._strayed(piece) > _LARGE_CORRECTION:
+                return self.converge()
+            self._relinearise(piece)
+            yield
 
     def optimize(self, initialize: bool = False) -> float:
         """Solves in batch, and returns the chi-square. `initialize` also tries a start that ignores the estimate."""
@@ -405,7 +427,7 @@ class FactorGraph:
 
     def error_covariances(self, factors: Sequence[Factor]) -> Array:
         """As `error_covariance`, for each one alone. It is zero for one that is switched off."""
-        return self._solver.all_covariances(True)[1][_handles(factors)]
+        return self._solver.error_covariances(_handles(factors))
 
     def residuals(self, factors: Iterable[F], size: int) -> Iterator[Residuals[F]]:
         """In pieces of this size, between which the caller may pause."""
@@ -451,6 +473,18 @@ class FactorGraph:
                     self.archive.put_bias_span(source, span.start, None)
         self.attach_to_biases(self.edges.values(), denoised=False)
         self.persistent_errors.renew(self.observations.values())
+
+    def _strayed(self, keys: Sequence[Key]) -> float:
+        """How far they are from where they were linearised: the most of any, as a multiple of the limits."""
+        if not keys:
+            return 0.0
+        return float(np.sqrt((self._solver.progress(self._variables(keys))[1] ** 2 @ self._per_limit).max()))
+
+    def _relinearise(self, keys: Sequence[Key]) -> None:
+        """All of them or none, since neighbours that were linearised far apart disturb each other."""
+        if self._strayed(keys) > 1:
+            self.set_poses(keys, self.poses(keys))
+            self._solver.update()
 
     def _chain_of(self, source: str) -> BiasChain:
         if source not in self.calibrations:

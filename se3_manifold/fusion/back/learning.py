@@ -89,7 +89,7 @@ class Learner:
                 changes[name] = yield from self._learn_odometry(name, remembered.get(name))
             if changed := {name for name, change in changes.items() if change > 0}:
                 yield from graph.reweigh(changed)
-                graph.converge()
+                yield from graph.converge_in_pieces()
             if max(changes.values()) < _SETTLED_CHANGE:
                 break
 
@@ -132,7 +132,7 @@ class Learner:
                 changed.add(odometry)
         if changed:
             yield from graph.reweigh(changed)
-            graph.converge()
+            yield from graph.converge_in_pieces()
 
     def _only_persistent_fixes(self) -> bool:
         """Whether nothing else checks the odometry. Its residuals then hold what their model misses."""

@@ -121,17 +121,24 @@ class Judge:
                 break
             misfit.observation.squared_distance = misfit.squared_distance
             graph.set_used(misfit.observation, False)
-            graph.converge()
+            yield from self._take_in(misfit.observation)
             changed = True
         rejected = self.latest(False, _REJECTED_REVIEWED)
         for index in np.argsort(graph.costs(rejected), kind='stable')[:_REJECTED_TESTED]:
             one = rejected[index]
             if one.in_graph and not (one.used or one.is_set_aside) and self.test(one):
                 graph.set_used(one, True)
-                graph.converge()
+                yield from self._take_in(one)
                 changed = True
-                yield
         return changed
+
+    def _take_in(self, observation: Observation) -> Work[None]:
+        """Solves after its verdict has changed. Only a closure's bends the graph far from itself."""
+        if observation.is_closure:
+            self._graph.converge()
+        else:
+            self._graph.converge_near_present(observation)
+        yield
 
     def _passes(self, observation: Observation, whitener: Array, error: Array, predicted: Array) -> bool:
         space, limit = self._graph.space, GATE[observation.rank]

@@ -175,11 +175,10 @@ class PersistentErrors:
 
     def _following(self, earlier: _Member | None, observation: Observation) -> tuple[Array, Array]:
         """The size of its state, and the share of the earlier state that this keeps."""
-        noise, claim = self._noise.of(observation), observation.variances
-        claim = claimed_variances([observation])[0] if claim is None else claim
-        if earlier is None or not noise.correlation_time:  # In the second case, the states are being taken out.
+        claim = claimed_variances([observation])[0]
+        if earlier is None:
             return claim, np.zeros(self._dof)
-        decay = _decay(noise, earlier.observation, observation)
+        decay = _decay(self._noise.of(observation), earlier.observation, observation)
         size, carried = next_size(earlier.size, claim, decay)
         return size, decay * carried
 
@@ -221,6 +220,8 @@ class PersistentErrors:
 
 def _decay(noise: Noise, earlier: Observation, later: Observation) -> float:
     """The correlation between their errors. A camera's error changes with the view, even in an instant."""
+    if not noise.correlation_time:  # The error no longer persists, and the states are being taken out.
+        return 0.0
     exponent = max((later.stamp - earlier.stamp) / SECOND, _SHORTEST_INTERVAL) / noise.correlation_time
     if noise.correlation_distance:
         exponent += math.dist(earlier.measured[:3], later.measured[:3]) / noise.correlation_distance

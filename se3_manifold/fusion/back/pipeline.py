@@ -107,8 +107,10 @@ class Pipeline:
         for attitudes in self._attitudes:
             attitudes.advance()
         self._admission.check_odometry(self._disabled)
-        if finish or self._has_redundant_odometry():
+        if finish:
             self.graph.converge()
+        elif self._has_redundant_odometry():
+            self.graph.converge_near_present()
         self._estimate_newest_knot()
         if reviews := self._admission.reviewer.has_work(finish):
             before_review()
@@ -176,7 +178,7 @@ class Pipeline:
                 self._self_calibration.take(observation)
                 if self.graph.persistent_errors.allow_for_jump(observation):
                     self.graph.refresh(observation)
-                    self.graph.converge()
+                    self.graph.converge_near_present()
                 self._checkpoint.note_judged(observation)
                 self.gauge.check_heading()
 

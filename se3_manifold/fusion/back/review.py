@@ -54,7 +54,7 @@ class Reviewer:
                 at_once(self._review())
             return
         for _ in work:
-            self._graph.converge_if_due()
+            self._graph.update()
             self._under_way = work
             return
 
@@ -77,7 +77,7 @@ class Reviewer:
     def _review(self) -> Work[None]:
         self._new_tests, self._knots_at_review = 0, self._trajectory.knots_made
         self._arbiter.needs_review, rejects_outliers = False, self._graph.config.reject_outliers
-        self._graph.converge()
+        yield from self._graph.converge_in_pieces()
         if rejects_outliers and self._learner.find_scale():
             self._arbiter.solve_after_new_verdicts()
             self._arbiter.register.reconsider()

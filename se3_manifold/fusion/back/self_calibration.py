@@ -75,7 +75,7 @@ def review_biases(graph: FactorGraph, relearn: Callable[[str], None]) -> Work[No
             _switch_on(graph, [bias])  # For all of them, since they check each other.
             changed.append(True)
     if any(changed):
-        graph.converge()
+        yield from graph.converge_in_pieces()
     yield from denoise_all(graph)
 
 
@@ -99,7 +99,7 @@ def denoise_all(graph: FactorGraph) -> Work[None]:
     for source in list(graph.calibrations):
         yield from _denoise(graph, source)
     if graph.calibrations:
-        graph.converge()
+        yield from graph.converge_in_pieces()
 
 
 def _denoise(graph: FactorGraph, source: str) -> Work[None]:
