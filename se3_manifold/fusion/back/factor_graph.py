@@ -342,17 +342,15 @@ class FactorGraph:
 
     def converge_in_pieces(self) -> Work[None]:
         """As `converge_near_present`, for the whole graph."""
-        self._solver.update()
-        if self.is_small or self._strayed(self.other_vertices()) > 1:
-            return self.converge()
-        knots = list(self.knots)
-        for end in range(len(knots), 0, -EDGES_PER_TURN):
-            piece = [knot for knot in knots[max(end - EDGES_PER_TURN, 0) : end] if knot in self]
-            self._solver.update()
-            if self._strayed(piece) > _LARGE_CORRECTION:
-                return self.converge()
-            self._relinearise(piece)
-            yield
+        for _ in range(0 if self.is_small else _ROUNDS):
+            knots, most = list(self.knots), self._relinearise(self.other_vertices())
+            for end in range(len(knots), 0, -EDGES_PER_TURN):
+                piece = [knot for knot in knots[max(end - EDGES_PER_TURN, 0) : end] if knot in self]
+                most = max(most, self._relinearise(piece))
+                yield
+            if most < _LARGE_CORRECTION:
+                return
+        self.converge()
 
     def optimize(self, initialize: bool = False) -> float:
         """Solves in batch, and returns the chi-square. `initialize` also tries a start that ignores the estimate."""
@@ -480,11 +478,16 @@ class FactorGraph:
             return 0.0
         return float(np.sqrt((self._solver.progress(self._variables(keys))[1] ** 2 @ self._per_limit).max()))
 
-    def _relinearise(self, keys: Sequence[Key]) -> None:
-        """All of them or none, since neighbours that were linearised far apart disturb each other."""
-        if self._strayed(keys) > 1:
+    def _relinearise(self, keys: Sequence[Key]) -> float:
+        """All of them or none, since neighbours that were linearised far apart disturb each other.
+
+        Returns how far they had strayed.
+        """
+        self._solver.update()
+        if (strayed := self._strayed(keys)) > 1:
             self.set_poses(keys, self.poses(keys))
             self._solver.update()
+        return strayed
 
     def _chain_of(self, source: str) -> BiasChain:
         if source not in self.calibrations:
