@@ -96,8 +96,8 @@ class Observation(Factor):
     landmark: str = ''
     has_own_covariance: bool = True
     placements: tuple[Placement, ...] = ()  # Of its mounts. They are needed only until it is in the graph.
-    messages: int = 1  # How many were merged into it.
-    numbers: tuple[int, ...] = ()  # Which of its source's measurements those are, counted from 1. It is not saved.
+    messages: int = 1  # How many independent messages it is worth, if several were merged into it.
+    numbers: tuple[int, ...] = ()  # Which of its source's measurements it holds, counted from 1. It is not saved.
     interval: float = FIRST_INTERVAL  # Seconds since its source's previous one.
     via_alias: bool = False  # Its knot had been thinned away, so it was moved to another. Its rows are no longer axes.
     used: bool = False
@@ -107,7 +107,6 @@ class Observation(Factor):
     is_set_aside: bool = False  # A dispute has rejected it along with others, so no review takes it back alone.
     is_frozen: bool = False  # It repeats its predecessor although the robot has moved, and is never used.
     jump: float = 1.0  # Its persistent error has changed as if so many times its interval had passed.
-    restored_messages: int = 0  # Those of its messages that came before a restart, and so are not in this run's counts.
     variances: Array | None = None  # `persistence.claimed_variances` keeps its result here. It is not saved.
 
     @classmethod
@@ -130,7 +129,8 @@ class Observation(Factor):
 
     @property
     def counted_messages(self) -> int:
-        return self.messages - self.restored_messages
+        """Those from before a restart are not in this run's counts."""
+        return len(self.numbers)
 
     @property
     def witness(self) -> Witness:

@@ -165,7 +165,6 @@ def _decode_observation(fields: Any) -> Observation:
             Placement(_decode_sensor(key), np.array(pose), covariance and np.array(covariance), tuple(configured))
             for key, pose, covariance, configured in fields['placements']
         ),
-        restored_messages=1,
     )
 
 

@@ -180,7 +180,6 @@ def decode_factor(data: bytes, dof: int, keys: dict[Any, Any]) -> Factor:
             since=None if fields['since'] == _NO_SINCE else fields['since'],
             landmark=fields['landmark'],
             messages=fields['count'],
-            restored_messages=fields['count'],
             interval=fields['interval'],
             has_own_covariance=fields['claimed'],
             via_alias=fields['hung'],

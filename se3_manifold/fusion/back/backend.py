@@ -80,6 +80,7 @@ class Backend:
             pipeline.doubts,
             self._tallies.report(pipeline.pending.counts()),
             self._tallies.notices.take_all() + self._archive.notices.take_all(),
+            pipeline.pending.crowded_sources,
         )
 
     def correction_after(self, error: Exception) -> Correction:

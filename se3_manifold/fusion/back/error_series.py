@@ -6,13 +6,14 @@ only adds to. Each source of fixes, and each landmark, is a run of its own.
 """
 
 import bisect
-from collections import Counter
+from collections import Counter, defaultdict
 from typing import NamedTuple
 
 import numpy as np
 
 from se3_manifold.fusion.back.factor_graph import FactorGraph
 from se3_manifold.fusion.back.persistence import claimed_variances
+from se3_manifold.fusion.back.turns import Work
 from se3_manifold.fusion.biases import ODOMETRY_BIASES
 from se3_manifold.fusion.kernel import bias_slopes, score_series
 from se3_manifold.fusion.keys import Key
@@ -78,27 +79,33 @@ class Evidence(NamedTuple):
         return ErrorSeries(np.hstack(columns), self.start)
 
 
-def evidence_of(graph: FactorGraph, observations: list[Observation], with_slack: bool) -> Evidence | None:
+def evidence_of(graph: FactorGraph, observations: list[Observation], with_slack: bool) -> Work[Evidence | None]:
     """None if there is no odometry between them. Without `with_slack`, rulings against that are ignored."""
-    newest = max(one.stamp for one in observations)
+    claimed_variances(observations)  # They are kept for later.
+    yield
+    newest, streams = max(one.stamp for one in observations), defaultdict(list)
     oldest = graph.stamps[max(bisect.bisect(graph.stamps, newest) - _MOST_KNOTS, 0)]
-    streams = dict.fromkeys((one.source, one.witness) for one in observations)
-    numbers = {stream: number for number, stream in enumerate(streams)}
-    chosen = [one for one in observations if one.stamp >= oldest - SECOND]
-    chosen.sort(key=lambda one: (numbers[one.source, one.witness], one.stamp))
+    for one in observations:
+        if one.in_graph and one.stamp >= oldest - SECOND:
+            streams[one.source, one.witness].append(one)
+    chosen = [one for stream in streams.values() for one in sorted(stream, key=lambda one: one.stamp)]
     stamps = np.array([max(one.knots).stamp for one in chosen])
-    if not (edges := _edges_between(graph, int(stamps.min()), int(stamps.max()))):
+    if not chosen or not (edges := _edges_between(graph, int(stamps.min()), int(stamps.max()))):
         return None
     firsts = _sensors(graph, [(one.first, one.first_mount) for one in chosen])
     seconds = _sensors(graph, [(one.second, one.second_mount) for one in chosen])
+    starts = _sensors(graph, [(edge.first, edge.first_mount) for edge in edges])
+    ends = _sensors(graph, [(edge.second, edge.second_mount) for edge in edges])
     places = seconds.translation - seconds.translation[0]
+    yield  # All poses have been read, from one estimate.
 
     counts = np.searchsorted([edge.second.stamp for edge in edges], stamps, 'right')
     *sums, measured_for = (
         np.cumsum(np.concatenate([0 * each[:1], each]), axis=0)[counts]
-        for each in _of_edges(graph, edges, seconds.translation[0], with_slack)
+        for each in _of_edges(graph, edges, starts, ends, seconds.translation[0], with_slack)
     )
-    is_first = np.diff([numbers[one.source, one.witness] for one in chosen], prepend=-1) != 0
+    yield
+    is_first = np.concatenate([np.arange(len(stream)) == 0 for stream in streams.values()])
     is_first |= np.diff(stamps - measured_for, prepend=stamps[0]) > _LONGEST_UNMEASURED
     runs = np.cumsum(is_first) - 1
     run_starts = np.flatnonzero(is_first)[runs]
@@ -140,11 +147,12 @@ def _edges_between(graph: FactorGraph, start: int, end: int) -> list[Edge]:
     return [edge for edge in edges if edge.source == best]
 
 
-def _of_edges(graph: FactorGraph, edges: list[Edge], origin: Array, with_slack: bool) -> list[Array]:
+def _of_edges(
+    graph: FactorGraph, edges: list[Edge], starts: SE3, ends: SE3, origin: Array, with_slack: bool
+) -> list[Array]:
     """Each one's drift, slopes by the biases and three parts of noise, as left perturbations, and its duration."""
     axes, space, durations = graph.ros_axes, graph.space, np.array([edge.duration for edge in edges])
-    ends = _sensors(graph, [(edge.second, edge.second_mount) for edge in edges])
-    motions = _sensors(graph, [(edge.first, edge.first_mount) for edge in edges]).inverse() @ ends
+    motions = starts.inverse() @ ends
     carry = SE3.from_parts(ends.rotation, ends.translation - origin).adjoint()[:, axes][:, :, axes]
     drift = SE3._of(np.array([edge.measured for edge in edges])).minus(motions)[:, axes]
     slopes = bias_slopes(np.ascontiguousarray(motions._values), durations / SECOND, graph.planar)[:, :, ODOMETRY_BIASES]

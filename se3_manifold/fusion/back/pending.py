@@ -13,7 +13,8 @@ from se3_manifold.fusion.exchange import QUEUE_LIMIT
 from se3_manifold.fusion.readings import NEVER, SECOND, Dropped
 from se3_manifold.fusion.records import Observation, Progress
 
-_PER_STEP = 20  # Of one source. A flood from one then holds up neither the others nor the next correction.
+# Observations of one source, after merging. A flood from one then holds up neither the others nor the next correction.
+_PER_STEP = 20
 _FAR_AHEAD = 600 * SECOND  # Odometry is never this late, so an observation so far ahead is on another clock.
 _OLDEST_COMMAND = 10 * SECOND  # RViz stamps `initialpose` by its own clock. An older stamp is taken to mean "now".
 
@@ -34,7 +35,7 @@ class Pending:
         self._heaps: dict[str, list[_Entry]] = {name: [] for name in sources}
         self._ready: deque[Observation] = deque()  # Empty between steps, unless one has failed.
         self._arrivals = itertools.count()
-        self._restored: Counter[str] = Counter()  # By source: messages in the heaps that came before a restart.
+        self._in_heaps: Counter[str] = Counter()  # By source: the messages there that this run counts.
 
     @property
     def next_ready_at(self) -> int:
@@ -45,9 +46,13 @@ class Pending:
     def is_merging(self) -> bool:
         return self._merger.has_open_windows
 
+    @property
+    def crowded_sources(self) -> frozenset[str]:
+        return self._merger.crowded_sources
+
     def counts(self) -> Counter[str]:
         """The messages that it holds, by source."""
-        counts = Counter({name: len(heap) - self._restored[name] for name, heap in self._heaps.items() if heap})
+        counts = self._in_heaps.copy()
         for observation in itertools.chain(self._merger.held(), self._ready):
             counts[observation.source] += observation.counted_messages
         return counts
@@ -65,21 +70,23 @@ class Pending:
         heap = self._heaps[observation.source]
         ready_at = 0 if observation.role.acts_at_once else max(observation.stamps) - SAME_TIME
         heapq.heappush(heap, _Entry(ready_at, next(self._arrivals), observation))
-        self._restored[observation.source] += observation.restored_messages
+        self._in_heaps[observation.source] += observation.counted_messages
         if len(heap) > QUEUE_LIMIT:
             heap.remove(furthest := max(heap))
             heapq.heapify(heap)
-            self._restored[observation.source] -= furthest.observation.restored_messages
+            self._in_heaps[observation.source] -= furthest.observation.counted_messages
             why = Dropped('overflow', 'Too many wait for odometry or for the solver. Is odometry arriving?')
             self._tallies.drop(furthest.observation, why)
 
     def take_ready(self, horizon: int, everything: bool) -> Iterator[Observation]:
         """Those that the odometry now covers. Judge each before taking the next, since merging uses the estimate."""
         for heap in self._heaps.values():
-            for _ in range(len(heap) if everything else min(len(heap), _PER_STEP)):
+            released = 0
+            while heap and (everything or released < _PER_STEP):
                 if horizon < heap[0].ready_at <= horizon + _FAR_AHEAD:
                     break
                 self._release(heapq.heappop(heap), horizon)
+                released += len(self._ready)
                 yield from self._take_released()
         for stream in self._merger.overdue(everything):
             self._ready += self._merger.close(stream)
@@ -97,7 +104,7 @@ class Pending:
 
     def _release(self, entry: _Entry, horizon: int) -> None:
         observation = entry.observation
-        self._restored[observation.source] -= observation.restored_messages
+        self._in_heaps[observation.source] -= observation.counted_messages
         if entry.ready_at > horizon:
             ahead = f'It is stamped {(entry.ready_at - horizon) / SECOND:.0f} s after the odometry.'
             why = Dropped('future_stamp', f'{ahead} Put both on one clock, or set `time_offset`.')

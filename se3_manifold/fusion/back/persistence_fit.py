@@ -111,7 +111,7 @@ def fit_persistence(graph: FactorGraph, sources: list[str]) -> Work[Findings | N
     if noise.fitted_at != NO_STAMP and latest.stamp - noise.fitted_at < min(_GROWTH * span, _LONGEST_WAIT):
         return None
     noise.fitted_at = latest.stamp
-    if (evidence := evidence_of(graph, observations, heeds_disputes)) is None:
+    if (evidence := (yield from evidence_of(graph, observations, heeds_disputes))) is None:
         return None
     yield
 

@@ -13,9 +13,10 @@ from se3_manifold.fusion.back.anchors.closures import release_if_to_map
 from se3_manifold.fusion.back.anchors.known_map import KnownMap
 from se3_manifold.fusion.back.attitudes import Attitudes
 from se3_manifold.fusion.back.checkpoint import Checkpoint
+from se3_manifold.fusion.back.crowding import WINDOW
 from se3_manifold.fusion.back.factor_graph import FactorGraph
 from se3_manifold.fusion.back.gauge import Gauge
-from se3_manifold.fusion.back.merging import WINDOW, Merger
+from se3_manifold.fusion.back.merging import Merger
 from se3_manifold.fusion.back.pending import Pending
 from se3_manifold.fusion.back.self_calibration import SelfCalibration, denoise_all, suspected_variance
 from se3_manifold.fusion.back.tallies import Tallies

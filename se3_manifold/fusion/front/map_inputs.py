@@ -22,6 +22,7 @@ from se3_manifold.geometry.arrays import Array
 
 # Odometry is kept for this long before the newest knot, to be compared with a transform on /tf that is late.
 _TRACK_KEPT = SECOND
+_MOST_HELD = 200  # Measurements. So many make a batch, even if the odometry has stopped and none is due.
 
 
 class MapInputs:
@@ -54,10 +55,12 @@ class MapInputs:
         self._was_switched_off = False
         self._handovers: list[Lead] = []
         self._measurements: list[Measurement] = []
+        self._has_urgent_measurement = False
 
         # From the latest correction.
         self.knots, self.solved_until, self.backlog = 0, NO_STAMP, 0
         self._next_batch_at = 0
+        self._crowded_sources: frozenset[str] = frozenset()
 
     @property
     def lead(self) -> Lead | None:
@@ -79,11 +82,12 @@ class MapInputs:
             if odometry.measured_since > odometry.sent_until:
                 return True
         is_awaited = self.has_predicted and self.horizon >= self._next_batch_at
-        return is_awaited or bool(self._measurements or self._handovers)
+        return is_awaited or self._has_urgent_measurement or bool(self._handovers)
 
     def measure(self, source: str, reading: Reading, time: int, present: int) -> Measurement:
         """Queues a fix, closure or sighting for the back end, or raises Dropped."""
         self._measurements.append(self._measurement_sources[source].measure(reading, time, self.timeline, present))
+        self._has_urgent_measurement |= source not in self._crowded_sources or len(self._measurements) > _MOST_HELD
         return self._measurements[-1]
 
     def start_stretch(self, stamp: int, time: int) -> None:
@@ -136,13 +140,14 @@ class MapInputs:
             self._was_switched_off,
             self.survey,
         )
-        self._handovers, self._measurements = [], []
+        self._handovers, self._measurements, self._has_urgent_measurement = [], [], False
         self._next_batch_at = NEVER  # Until the back end answers, mere progress is not worth another batch.
         return batch
 
     def apply(self, correction: Correction) -> None:
         self.knots, self.solved_until, self.backlog = correction.knots, correction.horizon, correction.backlog
-        self._next_batch_at = correction.next_batch_at
+        self._next_batch_at, self._crowded_sources = correction.next_batch_at, correction.crowded_sources
+        self._has_urgent_measurement |= any(one.source not in self._crowded_sources for one in self._measurements)
         if correction.estimate and self._prediction:
             self._prediction.offer(correction.estimate)
             needed_from = min(
