@@ -1,7 +1,8 @@
 """Merges fixes and sightings that come fast, so that they do not swamp the graph."""
 
+from collections import Counter
 from collections.abc import Iterator
-from typing import NamedTuple
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -13,11 +14,13 @@ from se3_manifold.fusion.back.trajectory import Trajectory
 from se3_manifold.fusion.records import Observation, Progress
 
 
-class _Window(NamedTuple):
-    """A stream's observations that will become one, and the horizon when the latest of them came."""
+@dataclass
+class _Window:
+    """A stream's observations that will become one."""
 
-    members: list[Observation]
-    touched: int
+    members: list[Observation] = field(default_factory=list)
+    touched: int = 0  # The horizon when the latest of them came.
+    restored: int = 0  # So many came before a restart.
 
 
 class Merger:
@@ -37,6 +40,13 @@ class Merger:
         """Those whose messages wait in long windows, and so need not be hurried here."""
         return frozenset(stream.source for stream in self._windows if self._crowd_of(stream).window > WINDOW)
 
+    def counts(self) -> Counter[str]:
+        """The messages in its windows, by source."""
+        counts = Counter[str]()
+        for stream, window in self._windows.items():
+            counts[stream.source] += len(window.members) - window.restored
+        return counts
+
     def held(self) -> Iterator[Observation]:
         return (member for window in self._windows.values() for member in window.members)
 
@@ -51,7 +61,9 @@ class Merger:
         window = self._windows.get(stream)
         if observation.is_closure or not (window or crowd.is_fast(stream)):
             return [*ready, observation]
-        self._windows[stream] = _Window([*(window.members if window else ()), observation], self._trajectory.horizon)
+        window = self._windows[stream] = window or _Window()
+        window.members.append(observation)
+        window.touched = self._trajectory.horizon
         return ready
 
     def overdue(self, everything: bool) -> list[Stream]:
@@ -87,7 +99,9 @@ class Merger:
         for member in progress.merging:
             if member.source in self._graph.config.sources:
                 stream = Stream(member.source, member.landmark)
-                self._windows.setdefault(stream, _Window([], self._trajectory.horizon)).members.append(member)
+                window = self._windows.setdefault(stream, _Window(touched=self._trajectory.horizon))
+                window.members.append(member)
+                window.restored += 1
 
     def _crowd_of(self, stream: Stream) -> Crowd:
         return self._crowds[bool(stream.landmark)]

@@ -52,8 +52,8 @@ class Pending:
 
     def counts(self) -> Counter[str]:
         """The messages that it holds, by source."""
-        counts = self._in_heaps.copy()
-        for observation in itertools.chain(self._merger.held(), self._ready):
+        counts = self._in_heaps + self._merger.counts()
+        for observation in self._ready:
             counts[observation.source] += observation.counted_messages
         return counts
 

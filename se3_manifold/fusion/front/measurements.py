@@ -51,23 +51,24 @@ class MeasurementSource:
         self._orientations = OrientationJudge(context.name, context.source.role, notices)
         self._seen: OrderedDict[Fingerprint, None] = OrderedDict()
         self._latest_noise: _Noise | None = None
+        self._static_seat: tuple[tuple[str, int], Seat] | None = None  # The latest, by frame and `Frames.revision`.
 
     def measure(self, reading: Reading, time: int, timeline: Timeline, present: int) -> Measurement:
         """`time` is the map time of its stamp. Raises Dropped if the message cannot be used."""
         name, source, config, frames, references = self._context
         claim = self._claim_of(reading, self._context)
         parent_stamp = reading.stamp if claim.since is None else claim.since
-        parent = seat_of(claim.parent_frame, parent_stamp, frames, config) if claim.parent_frame else None
-        child = seat_of(claim.child_frame, reading.stamp, frames, config) if claim.child_frame else None
+        parent = self._seat_of(claim.parent_frame, parent_stamp) if claim.parent_frame else None
+        child = self._seat_of(claim.child_frame, reading.stamp) if claim.child_frame else None
         used = self._used_axes & claim.axes
         orientation = Orientation.MEASURED
-        if used[3:].any():
+        if any(used.tolist()[3:]):
             orientation = self._orientations.judge(reading, is_closure=claim.since is not None)
         if orientation is not Orientation.MEASURED:
             used[3:] &= (False, False, orientation is Orientation.GUESS)
         whitener, is_own = self._noise(reading.covariance, used, orientation, claim.parent_pose)
         pose = self._with_base_axes(claim, child)
-        if not whitener.any():
+        if not np.count_nonzero(whitener):
             raise Dropped('no_axes', 'Its covariance, `use` and `two_d_mode` leave no axis to believe.')
         since = None if claim.since is None else references.time_of_past(claim.since, timeline, max(present, time))
         fingerprint = Fingerprint.of(source.role, time, reading.stamp, claim.since, claim.landmark, pose)
@@ -82,7 +83,7 @@ class MeasurementSource:
             pose, whitener = of_vertex(child.reach, heading, pose, whitener)
             self._tell_of_unestimated(child.reach.uncertain_frame)
         whitener = whitener @ pose_ops.to_fixed_axes(pose, len(whitener))
-        first, second = (seat.placement if seat else None for seat in (parent, child))
+        first, second = parent.placement if parent else None, child.placement if child else None
         return Measurement(
             name, source.role, time, since, claim.landmark, pose, whitener, is_own, first, second, fingerprint
         )
@@ -91,6 +92,15 @@ class MeasurementSource:
         self._seen[fingerprint] = None
         if len(self._seen) > FINGERPRINTS_KEPT:
             self._seen.popitem(last=False)
+
+    def _seat_of(self, frame: str, stamp: int) -> Seat:
+        frames, config = self._context.frames, self._context.config
+        if self._static_seat and self._static_seat[0] == (frame, frames.revision):
+            return self._static_seat[1]
+        seat = seat_of(frame, stamp, frames, config)
+        if frames.connected(config.base_frame, frame):
+            self._static_seat = (frame, frames.revision), seat
+        return seat
 
     def _refuse_repeat(self, fingerprint: Fingerprint) -> None:
         if fingerprint in self._seen:
