@@ -252,7 +252,7 @@ class Correction(NamedTuple):
     doubts: tuple[Doubt, ...]  # Those that hold now, the gravest first.
     tallies: Mapping[str, Tally]
     notices: tuple[Notice, ...]  # Those since the previous correction.
-    crowded_sources: frozenset[str] = frozenset()  # Their measurements can wait for the next batch that is due.
+    crowded_sources: tuple[str, ...] = ()  # Their measurements can wait for the next batch that is due.
 
 
 class NoiseEstimate(NamedTuple):

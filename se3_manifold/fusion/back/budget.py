@@ -1,7 +1,8 @@
 """How many knots the graph should hold.
 
 `max_poses` is a ceiling. Laps of a small area, with closures between any two of them, fill the Cholesky
-factor in long before it is reached. From then on, the number of knots follows the area covered.
+factor in long before it is reached. From then on, the number of knots follows the area covered. Many sources fill the
+memory long before it too, and then the number of knots follows the factors that each has.
 """
 
 import numpy as np
@@ -14,6 +15,10 @@ from se3_manifold.geometry.arrays import Array
 _FLOPS_PER_POSE, _FEWEST_FLOPS = 10_000, 2e8
 _CELL = 1.0  # Metres. The area covered is counted in cubes of this size.
 _KNOTS_PER_CELL, _FEWEST_KNOTS = 4, 1000  # Thinning to this keeps closures and smoothing accurate.
+# A knot has up to so many edges and observations on an ordinary robot. Beyond those, the graph has room for one to every
+# second pose of `max_poses`, and for at least the second figure, which is some 20 MB.
+_USUAL_FACTORS, _FEWEST_EXTRA_FACTORS = 4, 5000
+_FEWEST_CROWDED_KNOTS = 200  # However many factors they have, the latest of so many span a dispute.
 _KNOTS_PER_CHECK = 200  # Counting cells reads every knot, so it is done this seldom.
 _CELL_HASH = (1, 2_000_003, 4_000_000_000_039)  # Cells that are under a million apart get different numbers.
 
@@ -39,7 +44,10 @@ class KnotBudget:
 
     @property
     def target(self) -> int:
-        return min(self._ceiling, self.for_area or self._ceiling)
+        graph, knots = self._graph, len(self._graph.knots)
+        extra_factors = max(len(graph.edges) + len(graph.observations) - _USUAL_FACTORS * knots, 1)
+        for_factors = knots * max(self._ceiling // 2, _FEWEST_EXTRA_FACTORS) // extra_factors
+        return min(self._ceiling, self.for_area or self._ceiling, max(for_factors, _FEWEST_CROWDED_KNOTS))
 
     def update(self, knots_made: int) -> None:
         if knots_made - self._made_at_check >= _KNOTS_PER_CHECK:

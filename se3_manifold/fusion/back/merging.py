@@ -36,9 +36,9 @@ class Merger:
         return bool(self._windows)
 
     @property
-    def crowded_sources(self) -> frozenset[str]:
+    def crowded_sources(self) -> tuple[str, ...]:
         """Those whose messages wait in long windows, and so need not be hurried here."""
-        return frozenset(stream.source for stream in self._windows if self._crowd_of(stream).window > WINDOW)
+        return tuple({stream.source for stream in self._windows if self._crowd_of(stream).window > WINDOW})
 
     def counts(self) -> Counter[str]:
         """The messages in its windows, by source."""

@@ -47,7 +47,7 @@ class Pending:
         return self._merger.has_open_windows
 
     @property
-    def crowded_sources(self) -> frozenset[str]:
+    def crowded_sources(self) -> tuple[str, ...]:
         return self._merger.crowded_sources
 
     def counts(self) -> Counter[str]:

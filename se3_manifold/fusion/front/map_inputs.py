@@ -60,7 +60,7 @@ class MapInputs:
         # From the latest correction.
         self.knots, self.solved_until, self.backlog = 0, NO_STAMP, 0
         self._next_batch_at = 0
-        self._crowded_sources: frozenset[str] = frozenset()
+        self._crowded_sources: tuple[str, ...] = ()
 
     @property
     def lead(self) -> Lead | None:

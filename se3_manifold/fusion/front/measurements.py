@@ -27,6 +27,7 @@ _UNUSED_CORRELATED_VARIANCE = 1e11
 # Added to each variance, in m² or rad² and as a share of itself, so that a singular covariance can be inverted.
 _VARIANCE_FLOOR, _RELATIVE_FLOOR = 1e-10, 1e-12
 _EXACT_VARIANCE = 1e-6  # A millimetre or milliradian, squared. It stands for a variance of zero, such as AMCL's z.
+_SOURCES_WITH_FULL_MEMORY = 5  # More share the room that so many take for their fingerprints: 4 MB.
 _UPRIGHT = 1e-9  # A frame whose quaternion's x and y add up to less is not tilted at all.
 # Below these shares of the largest entry, a singular value and an information are rounding error.
 _ROUNDED_SINGULAR_VALUE, _ROUNDED_INFORMATION = 1e-9, 1e-12
@@ -50,6 +51,7 @@ class MeasurementSource:
         self._used_axes = np.array(context.source.used_axes)
         self._orientations = OrientationJudge(context.name, context.source.role, notices)
         self._seen: OrderedDict[Fingerprint, None] = OrderedDict()
+        self._most_seen = FINGERPRINTS_KEPT // max(len(context.config.sources) // _SOURCES_WITH_FULL_MEMORY, 1)
         self._latest_noise: _Noise | None = None
         self._static_seat: tuple[tuple[str, int], Seat] | None = None  # The latest, by frame and `Frames.revision`.
 
@@ -90,7 +92,7 @@ class MeasurementSource:
 
     def remember(self, fingerprint: Fingerprint) -> None:
         self._seen[fingerprint] = None
-        if len(self._seen) > FINGERPRINTS_KEPT:
+        if len(self._seen) > self._most_seen:
             self._seen.popitem(last=False)
 
     def _seat_of(self, frame: str, stamp: int) -> Seat:
