@@ -174,7 +174,8 @@ class Judge:
         whiteners, weights = noise.whiteners(observations), np.array([noise.weight(one) for one in observations])
         distances = left_out_distances(whiteners, weights, residuals.errors, residuals.covariances, noise.caution())
         # One that has been taken in since the residuals were read is not in them yet.
-        counts = residuals.information.any(axis=(1, 2)) & [one.used and one.role.is_gated for one in observations]
+        counts = np.array([one.used and one.role.is_gated for one in observations])
+        counts &= residuals.information.any(axis=(1, 2))
         excess = counts * distances / GATE[np.count_nonzero(whiteners.any(axis=2), axis=1)]
         worst = excess.argmax()
         return _Misfit(observations[worst], float(distances[worst]), float(excess[worst]))
