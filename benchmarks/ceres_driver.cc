@@ -26,8 +26,9 @@ struct PlanarEdge final : ceres::SizedCostFunction<3, 3, 3> {
     const double turn = b[2] - a[2] - measured[2];
     Eigen::Vector3d::Map(residuals) =
         whitener * Eigen::Vector3d(x - measured[0], y - measured[1], turn - 2 * M_PI * std::floor(turn / (2 * M_PI) + 0.5));
-    if (jacobians && jacobians[0]) Matrix<3, 3>::Map(jacobians[0]) = whitener * Matrix<3, 3>{{-c, -s, y}, {s, -c, -x}, {0, 0, -1}};
-    if (jacobians && jacobians[1]) Matrix<3, 3>::Map(jacobians[1]) = whitener * Matrix<3, 3>{{c, s, 0}, {-s, c, 0}, {0, 0, 1}};
+    if (!jacobians) return true;
+    if (jacobians[0]) Matrix<3, 3>::Map(jacobians[0]) = whitener * Matrix<3, 3>{{-c, -s, y}, {s, -c, -x}, {0, 0, -1}};
+    if (jacobians[1]) Matrix<3, 3>::Map(jacobians[1]) = whitener * Matrix<3, 3>{{c, s, 0}, {-s, c, 0}, {0, 0, 1}};
     return true;
   }
 };
@@ -49,7 +50,9 @@ struct SpatialManifold final : ceres::Manifold {
   bool MinusJacobian(const double*, double*) const override { return false; }
 };
 
-Eigen::Matrix3d skew(const Eigen::Vector3d& v) { return Eigen::Matrix3d{{0, -v.z(), v.y()}, {v.z(), 0, -v.x()}, {-v.y(), v.x(), 0}}; }
+Eigen::Matrix3d skew(const Eigen::Vector3d& v) {
+  return Eigen::Matrix3d{{0, -v.z(), v.y()}, {v.z(), 0, -v.x()}, {-v.y(), v.x(), 0}};
+}
 
 // Between poses of SpatialManifold.
 struct SpatialEdge final : ceres::SizedCostFunction<6, 7, 7> {
@@ -70,7 +73,8 @@ struct SpatialEdge final : ceres::SizedCostFunction<6, 7, 7> {
     const Matrix<6, 3> by_turn = root.rightCols<3>() * (mismatch.w() * Eigen::Matrix3d::Identity() + skew(mismatch.vec()));
     const Eigen::Matrix3d rotation = turn.toRotationMatrix();
     const auto zeros = Eigen::Matrix<double, 6, 1>::Zero();
-    if (jacobians[0]) Matrix<6, 7>::Map(jacobians[0]) << -by_shift, by_shift * skew(shift) - by_turn * rotation.transpose(), zeros;
+    if (jacobians[0])
+      Matrix<6, 7>::Map(jacobians[0]) << -by_shift, by_shift * skew(shift) - by_turn * rotation.transpose(), zeros;
     if (jacobians[1]) Matrix<6, 7>::Map(jacobians[1]) << by_shift * rotation, by_turn, zeros;
     return true;
   }
@@ -90,7 +94,8 @@ extern "C" double solve(int dof, double* poses, int edges, const int* first, con
     const double *z = measured + k * width, *root = roots + k * dof * dof;
     double *a = poses + long(first[k]) * width, *b = poses + long(second[k]) * width;
     if (dof == 3) problem.AddResidualBlock(new PlanarEdge(z, root), nullptr, a, b);
-    else problem.AddResidualBlock(new SpatialEdge(z, root), nullptr, a, b), problem.SetManifold(a, &manifold), problem.SetManifold(b, &manifold);
+    else problem.AddResidualBlock(new SpatialEdge(z, root), nullptr, a, b);
+    if (dof == 6) problem.SetManifold(a, &manifold), problem.SetManifold(b, &manifold);
   }
   problem.SetParameterBlockConstant(poses);
 

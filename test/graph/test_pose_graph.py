@@ -49,6 +49,11 @@ def test_pose_by_pose_ends_near_the_optimum(name):
     assert optimize(load(name), incremental=True)[2]['chi2_final'] < 1.01 * best_cost(name)
 
 
+def test_stiff_edges_do_not_hold_the_steps_back():
+    """Each full step strains them so much that the cost rises, unless it is corrected."""
+    assert load('parking-garage').to_graph().optimize().iterations <= 3
+
+
 def test_a_file_saved_in_a_local_minimum_is_solved_anew():
     graph = load('MIT').to_graph()
     assert graph._solver.optimize(False, 300, 1e-9)[1] > 5 * best_cost('MIT')
@@ -108,6 +113,24 @@ def test_an_edge_can_be_reweighted_and_removed(group):
         graph.remove_edge(edge)
 
 
+@pytest.mark.parametrize('group', [SE2, SE3])
+@pytest.mark.parametrize('name', ['covariance', 'information'])
+def test_an_edge_has_the_noise_that_it_was_given_in_any_form(group, name):
+    random, dof = np.random.default_rng(0), group.dof
+    roots = random.normal(size=(5, dof, dof)) * np.logspace(-3, 2, dof)[:, None]
+    plain = roots @ roots.swapaxes(1, 2)
+    rounded = plain * (1 + 1e-9 * random.normal(size=plain.shape))
+    nearly_singular = np.ones((dof, dof)) + 1e-6 * np.eye(dof)
+    strided, whole = np.repeat(plain, 2, axis=2)[..., ::2], np.diag(np.arange(1, dof + 1))
+    for given in (plain[0], plain, rounded[0], rounded, nearly_singular, strided, whole, whole.tolist(), plain[:0]):
+        graph = chain(group, 1)
+        edges = graph.add_edge(0, 1, group.identity(), **{name: given})
+        held = graph._solver.get_factors(edges)[2].reshape(np.shape(given))
+        np.testing.assert_array_equal(held, held.swapaxes(-1, -2))
+        symmetric = (given + np.swapaxes(given, -1, -2)) / 2
+        np.testing.assert_allclose(held, symmetric if name == 'information' else np.linalg.inv(symmetric), rtol=1e-6)
+
+
 def test_an_update_costs_what_it_changes():
     graph = chain(SE2, 3000)
     graph.update()
@@ -148,6 +171,14 @@ def test_separate_components_are_each_held_until_an_edge_joins_them():
         (lambda g: g.add_edge(0, 1, SE2.identity()), 'either the covariance or the information'),
         (lambda g: g.add_edge(0, 1, SE2.identity(), np.zeros((3, 3))), 'singular'),
         (lambda g: g.add_edge([0, 1], [1, 2, 2], SE2.identity(), np.eye(3)), 'broadcast'),
+        (lambda g: g.add_edge(0, 1, SE2.identity(), np.ones((3, 3)) + 2e-16 * np.eye(3)), 'singular'),
+        (lambda g: g.add_edge(0, 1, SE2.identity(), np.eye(6)), 'must have shape'),
+        (lambda g: g.add_edge(0, 1, SE2.identity(), np.tri(3)), 'covariance is not symmetric'),
+        (lambda g: g.add_edge(0, 1, SE2.identity(), information=np.diag([1, 1, np.inf])), 'must be finite'),
+        (lambda g: g.add_edge(0, 1, SE2.identity(), information=np.diag([1, np.nan, 1])), 'must be finite'),
+        (lambda g: g.add_prior(1, SE2.identity(), information=2 - np.eye(3)), 'not positive semi-definite'),
+        (lambda g: g.add_edge(0, 1, SE2.identity(), np.array([np.eye(3), -np.eye(3)])), 'not positive semi-definite'),
+        (lambda g: g.add_edge([], [], SE2.identity(), -np.eye(3)), 'not positive semi-definite'),
         (lambda g: g.set_weight(0, -1), 'negative'),
         (lambda g: g.covariance(-1), 'no pose -1'),
         (lambda g: g.joint_covariance(np.zeros(5000, int)), 'at most'),

@@ -94,6 +94,28 @@ def test_in_a_shallow_tree_a_change_to_a_long_chain_refactors_little_of_it():
     np.testing.assert_allclose(solver.poses(count - 1), [[count - 1 + 5, 0, 0]], atol=1e-3)
 
 
+@pytest.mark.parametrize('back_and_forth', [False, True])
+def test_updates_foresee_closures_along_an_earlier_lap_whatever_the_ids(back_and_forth):
+    """Without looking ahead, each closure dissolves most of the lap before."""
+    random, lap, count = np.random.default_rng(0), 45, 450
+    solver, poses, row = Solver(6, 7, True), [], SE3.identity()._values
+    for spare in random.permutation(solver.add_variables([row] * count)):
+        solver.remove_variable(spare)
+    solver.update()
+    for k in range(count):
+        poses += solver.add_variables(row).tolist()
+        beside = k - 2 * (k % lap) - 1 if back_and_forth else k - lap
+        for earlier in {k - 1, beside} & set(range(k)):
+            solver.add_factors([poses[earlier], poses[k], -1, -1], row, np.eye(6))
+        solver.update()
+    print(solver.refactored / count)
+    assert poses != sorted(poses)
+    assert solver.refactored < 1000 * count
+    incremental = solver.joint_covariance(poses[::40])
+    solver.optimize(False, 1, 1e-5)
+    np.testing.assert_allclose(incremental, solver.joint_covariance(poses[::40]), atol=1e-9)
+
+
 @pytest.mark.parametrize(('group', 'live'), [(SE2, 2), (SE3, 3)])
 @pytest.mark.parametrize('batch', [True, False])
 def test_axes_that_are_not_live_stay_put_and_have_no_variance(group, live, batch):
@@ -149,6 +171,7 @@ def test_no_sequence_of_calls_with_any_values_crashes(dof, width, anchor):
         lambda: solver.add_variables(numbers(width), live_axes=random.integers(dof + 2)),
         lambda: solver.add_factors(ids(4), numbers(width), numbers(dof, dof), random.choice([0, 1])),
         lambda: solver.add_factors([*ids(2), -1, -1], numbers(width), np.eye(dof)),
+        lambda: solver.add_edges([*ids(2), -1, -1], numbers(width), np.diag(abs(numbers(dof))), random.random() < 0.5),
         lambda: solver.remove_variable(ids()),
         lambda: solver.remove_factor(ids()),
         lambda: solver.set_fixed(ids(), random.random() < 0.5),

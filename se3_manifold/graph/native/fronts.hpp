@@ -114,14 +114,15 @@ double factor_fronts(Tree& tree, const Factors& factors, bool cache, Fill fill) 
       if (!cache) tree.pool.release(tree.fronts[child].update);
     }
     factor_panel(assembly.panel, shape.ld, shape.rows + R, shape.own, assembly.scale);
-    subtract_square(assembly.update, shape.update_ld, assembly.panel + shape.own, shape.ld, shape.rest + R, shape.rest, shape.own);
+    subtract_square(assembly.update, shape.update_ld, assembly.panel + shape.own, shape.ld, shape.rest + R,
+                    shape.rest, shape.own);
     for (int j = 0; j < shape.own; ++j) promise += std::pow(assembly.panel[j * shape.ld + shape.rows], 2);
   }
   return promise;
 }
 
 // Back-substitutes a panel's own rows of `x`, given the rest. After the last row, `x` must hold -1 for the wanted
-// right-hand side, and zeros up to a whole vector past the last of them.
+// right-hand side, and zeros for the others and for three more rows, which cancel what is read beyond a column.
 template <int B, int R>
 inline void back_substitute(const double* panel, Shape<B, R> shape, double* x) {
   using Vector = Lanes<4>::Vector;

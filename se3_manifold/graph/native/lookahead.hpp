@@ -1,6 +1,8 @@
 // Which variables an incremental update orders last. A factor between variables at the root dissolves little, so
 // those are the ones that the next factors are likely to touch.
 #pragma once
+#include <iterator>
+
 #include "tree.hpp"
 
 namespace se3m {
@@ -26,9 +28,9 @@ class Lookahead {
     poses_[v].listed = false;
   }
 
-  // A variable of a factor that has just come into use.
+  // A slot or a term of a factor that has just come into use.
   void note(int v) {
-    if (v >= 0 && recent_.size() <= kMostRecent) recent_.push_back(v);
+    if (recent_.size() <= kMostRecent) recent_.push_back(v);
   }
   void forget() { recent_.clear(), ahead_.clear(), last_.clear(); }
 
@@ -44,7 +46,7 @@ class Lookahead {
     ahead_.erase(std::remove_if(ahead_.begin(), ahead_.end(), is_over), ahead_.end());
     last_.clear();
     for (auto one = ahead_.rbegin(); one != ahead_.rend(); ++one) last_.push_back(one->pose);
-    last_.insert(last_.end(), recent_.begin(), recent_.end());
+    std::copy_if(recent_.begin(), recent_.end(), std::back_inserter(last_), [](int v) { return v >= 0; });
     recent_.clear();
     return last_;
   }
@@ -61,7 +63,7 @@ class Lookahead {
     long long until;  // A step.
   };
 
-  bool is_listed(int v) const { return size_t(v) < poses_.size() && poses_[v].listed; }
+  bool is_listed(int v) const { return v >= 0 && size_t(v) < poses_.size() && poses_[v].listed; }
   bool is_expected(int v) const {
     return std::any_of(ahead_.begin(), ahead_.end(), [&](const Expected& one) { return one.pose == v; });
   }
@@ -85,8 +87,8 @@ class Lookahead {
     return latest;
   }
 
-  // Variables of new factors. Beyond it, an edit is no step of a robot, and says nothing about the next.
-  static constexpr size_t kMostRecent = 48;
+  // Slots of new factors. Beyond it, an edit is no step of a robot, and says nothing about the next.
+  static constexpr size_t kMostRecent = 96;
   // Poses to expect at once. With fewer, the flops saved do not pay for the ordering; more are seldom all foreseen.
   static constexpr int kNearest = 8, kFarthest = 24;
   static constexpr size_t kMostExpected = 40;  // In all, when closures follow several earlier laps. It bounds the root.

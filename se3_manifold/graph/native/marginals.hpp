@@ -132,7 +132,8 @@ void visit_covariances(Tree& tree, const std::vector<int>& order, Visit visit) {
       for (int j = child.own; j < child.size; ++j)
         for (int i = child.own; i < child.size; ++i)
           for (int k = 0; k < B; ++k)
-            copy<B>(z + (tree.position[child.entries[j]] + k) * ld + tree.position[child.entries[i]], to + (j * B + k) * child_ld + i * B);
+            copy<B>(z + (tree.position[child.entries[j]] + k) * ld + tree.position[child.entries[i]],
+                    to + (j * B + k) * child_ld + i * B);
     }
     tree.pool.release(covariances[f]);
   }

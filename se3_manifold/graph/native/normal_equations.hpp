@@ -153,7 +153,8 @@ SE3M_ONCE double factor_graph(Tree& tree, const std::vector<Variable<Pose>>& var
       vectorised([&] { linear.assemble(factor, assembly); });
       for (int a = 0; damping > 0 && a < linear.count; ++a) {
         if (variables[linear.variables[a]].kind == kVector) continue;  // Its steps are exact.
-        for (int k = 0; k < D; ++k) assembly.add_diagonal(linear.variables[a], k, damping * factor.weight * factor.information[k][k]);
+        for (int k = 0; k < D; ++k)
+          assembly.add_diagonal(linear.variables[a], k, damping * factor.weight * factor.information[k][k]);
       }
     }
     // Padding axes get a unit diagonal, so that the factorisation does not take them for unobserved.

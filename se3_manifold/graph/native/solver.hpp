@@ -467,11 +467,12 @@ class Solver final : public AnySolver {
       if (int(cliques_.members.size()) > cliques_.start.back()) cliques_.close(), queued_factors_[kept++] = id;
     }
     queued_factors_.resize(kept);
-    std::vector<int> last;
+    std::vector<int> last;  // Those that are ordered anew, each where it is likeliest.
     for (auto v = expected.rbegin(); v != expected.rend(); ++v)
       if (tree_.front_of[*v] < 0) add_distinct(last, 0, *v);
     std::reverse(last.begin(), last.end());
-    tree_.rebuild(queued_variables_, queued_factors_, cliques_, last, !incremental ? kLeastFill : shallow_ ? kShallow : kBalanced, D);
+    const Aim aim = !incremental ? kLeastFill : shallow_ ? kShallow : kBalanced;
+    tree_.rebuild(queued_variables_, queued_factors_, cliques_, last, aim, D);
     refactored += queued_variables_.size();
     queued_variables_.clear(), queued_factors_.clear();
     spare_variables_.insert(spare_variables_.end(), removed_variables_.begin(), removed_variables_.end());
@@ -541,7 +542,7 @@ class Solver final : public AnySolver {
   Tree tree_;
   Cliques cliques_;
   Components components_;
-  Steps<D> steps_;
+  Steps<D, Pose::kSpace> steps_;
   Lookahead lookahead_{D};
   std::vector<int> spare_variables_, removed_variables_, spare_factors_, queued_variables_, queued_factors_;
   std::vector<int> maybe_anchors_;

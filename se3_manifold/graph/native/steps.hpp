@@ -4,13 +4,16 @@
 
 namespace se3m {
 
-// Each variable's step from its origin, D numbers each.
-template <int D>
+// Each variable's step from its origin, of D numbers: N of translation, then those of rotation.
+template <int D, int N>
 class Steps {
  public:
   std::vector<int> moved;  // Variables whose step has changed, perhaps more than once, since this was cleared.
 
-  void resize(size_t count) { steps_.resize(count * D), announced_.resize(count * D), on_paths_.resize(count * D), moved_at_.resize(count); }
+  void resize(size_t count) {
+    steps_.resize(count * D), announced_.resize(count * D), on_paths_.resize(count * D);
+    moved_at_.resize(count);
+  }
 
   // As of the last sweep.
   const double* latest() const { return steps_.data(); }
@@ -34,7 +37,7 @@ class Steps {
     const bool exact = !(turn > 0);
     if (!(exact ? inexact_ : unswept_)) return;
     double tolerance[D];
-    for (int k = 0; k < D; ++k) tolerance[k] = exact ? 0 : k < (D + 1) / 2 ? shift : turn;
+    for (int k = 0; k < D; ++k) tolerance[k] = exact ? 0 : k < N ? shift : turn;
     ++sweeps_;
     stack_ = tree.roots;
     while (!stack_.empty()) {
