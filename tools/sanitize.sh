@@ -14,4 +14,5 @@ LD_PRELOAD="$(g++ -print-file-name=libasan.so) $(g++ -print-file-name=libstdc++.
 export LD_PRELOAD ASAN_OPTIONS=detect_leaks=0 PYTEST_DISABLE_PLUGIN_AUTOLOAD=1
 "$python" -c "from se3_manifold.graph import solver; assert solver.__file__.startswith('$(pwd -P)')"
 "$python" -m pytest -q --capture=sys -p xdist -n 2 -k 'not gtsam and not g2o' test/graph/test_solver.py \
-  test/graph/test_pose_graph.py test/geometry/test_groups.py test/fusion/test_field_cases.py test/fusion/test_restart.py
+  test/graph/test_pose_graph.py test/geometry/test_groups.py test/geometry/test_uncertain.py test/io/test_graph_file.py \
+  test/io/test_trajectories.py test/fusion/test_field_cases.py test/fusion/test_restart.py

@@ -94,9 +94,9 @@ def test_in_a_shallow_tree_a_change_to_a_long_chain_refactors_little_of_it():
     np.testing.assert_allclose(solver.poses(count - 1), [[count - 1 + 5, 0, 0]], atol=1e-3)
 
 
-@pytest.mark.parametrize('back_and_forth', [False, True])
-def test_updates_foresee_closures_along_an_earlier_lap_whatever_the_ids(back_and_forth):
-    """Without looking ahead, each closure dissolves most of the lap before."""
+@pytest.mark.parametrize(('back_and_forth', 'most'), [(False, 22), (True, 17)])
+def test_updates_foresee_closures_along_an_earlier_lap_whatever_the_ids(back_and_forth, most):
+    """Without looking ahead, an update refactors 28 and 20 poses on average."""
     random, lap, count = np.random.default_rng(0), 45, 450
     solver, poses, row = Solver(6, 7, True), [], SE3.identity()._values
     for spare in random.permutation(solver.add_variables([row] * count)):
@@ -108,9 +108,8 @@ def test_updates_foresee_closures_along_an_earlier_lap_whatever_the_ids(back_and
         for earlier in {k - 1, beside} & set(range(k)):
             solver.add_factors([poses[earlier], poses[k], -1, -1], row, np.eye(6))
         solver.update()
-    print(solver.refactored / count)
     assert poses != sorted(poses)
-    assert solver.refactored < 1000 * count
+    assert solver.refactored < most * count
     incremental = solver.joint_covariance(poses[::40])
     solver.optimize(False, 1, 1e-5)
     np.testing.assert_allclose(incremental, solver.joint_covariance(poses[::40]), atol=1e-9)
