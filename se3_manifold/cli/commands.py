@@ -1,5 +1,7 @@
 """One function for each command. Each imports what it needs, so that `optimize` runs without the extra."""
 
+import atexit
+import gc
 import json
 import os
 import sys
@@ -26,6 +28,7 @@ _REPLAY_FILES = (
     *('graph.g2o', 'landmarks.yaml', 'summary.json', 'report.html'),
 )
 _AT_FILES = ('at.csv', 'at.tum')
+_OBJECTS_BETWEEN_COLLECTIONS = 50_000  # A few megabytes. Python's default is 700.
 
 
 @contextmanager
@@ -69,7 +72,14 @@ def _replay_inputs(arguments: Namespace, config: FusionConfig) -> Iterator[Named
         yield from (('the times of --truth', path) for path in kitti_time_files(Path(arguments.truth)))
 
 
+def _spare_the_collector() -> None:
+    """Nearly all objects last until the end. Searching them for cycles would take a tenth of a short replay."""
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+    atexit.register(gc.freeze)
+
+
 def replay(arguments: Namespace) -> int:
+    _spare_the_collector()
     from se3_manifold.workbench import replay as module
 
     if arguments.max_ate and not arguments.truth:

@@ -7,6 +7,7 @@ from libc.string cimport memchr, memcmp, memcpy
 
 cdef extern from "Python.h":
     const char* PyUnicode_AsUTF8AndSize(object, Py_ssize_t*) except NULL
+    object PyFloat_FromString(object)  # Cython's own float() takes a few words that Python's does not.
     int PyByteArray_Resize(object, Py_ssize_t) except -1
 
 cdef extern from "native/words.hpp" namespace "se3m::words" nogil:
@@ -57,7 +58,7 @@ cdef int _read_cells(const char* at, const char* end, int ids, int count, Cell* 
                 if i < ids:
                     cells[i].whole = int(_decoded(at, after))
                 else:
-                    cells[i].real = float(_decoded(at, after))
+                    cells[i].real = PyFloat_FromString(_decoded(at, after))
             except (ValueError, OverflowError):
                 return False
         at = after

@@ -1,4 +1,5 @@
 import gzip
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -84,9 +85,9 @@ def test_every_number_is_read_as_python_reads_it(read):
     assert data.poses.translation[:, 0].tolist() == list(map(float, words))
 
 
-@pytest.mark.parametrize('word', ['-', '.', '1.2.3', '1e', '0x10', '1-2', '--1', '1.5m', 'é'])
+@pytest.mark.parametrize('word', ['-', '.', '1.2.3', '1e', '0x10', '1-2', '--1', '1.5m', 'é', '8e-_1', 'nan(1)'])
 def test_a_word_that_only_starts_like_a_number_is_refused(read, word):
-    with pytest.raises(InputError, match=f"graph:4: '{word}' is not a number"):
+    with pytest.raises(InputError, match=re.escape(f"graph:4: '{word}' is not a number")):
         read(f'{PLANAR}VERTEX_SE2 2 0 0 {word}')
 
 
