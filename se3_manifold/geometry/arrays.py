@@ -130,7 +130,8 @@ def symmetric(matrices: Array) -> Array:
 
 
 def sandwich(jacobian: Array, covariance: Array) -> Array:
-    return symmetric(jacobian @ covariance @ transpose(jacobian))
+    compiled = pose_ops.sandwich(jacobian, covariance)
+    return symmetric(jacobian @ covariance @ transpose(jacobian)) if compiled is None else compiled
 
 
 def apply(matrices: Array, vectors: Array) -> Array:

@@ -25,6 +25,7 @@ cdef extern from "native/rows.hpp" namespace "se3m::rows" nogil:
     void c_flatten "se3m::rows::flatten"(const double*, double*)
     void c_compose_uncertain "se3m::rows::compose_uncertain"(
         long, int, const double*, const double*, const double*, const double*, double*, double*)
+    void c_sandwich "se3m::rows::sandwich"(long, int, const double*, const double*, double*)
     bint c_is_semidefinite "se3m::rows::is_semidefinite"(const double*, int)
 
 
@@ -115,6 +116,22 @@ def compose_uncertain(a, cov_a, b, cov_b):
         n, dof, _row(a, n * width), _row(cov_a, n * dof * dof), _row(b, n * width), _row(cov_b, n * dof * dof),
         _fresh(mean), _fresh(cov))
     return mean, cov
+
+
+def sandwich(jacobians, covariances):
+    shape = jacobians.shape
+    if shape != covariances.shape or shape[-2:] not in ((3, 3), (6, 6)):
+        return None
+    cdef int dof = shape[-1]
+    cdef Py_ssize_t size = jacobians.size
+    jacobians, covariances = jacobians.ravel(), covariances.ravel()
+    cdef const double* outer = vector_data(jacobians, size)
+    cdef const double* inner = vector_data(covariances, size)
+    if outer == NULL or inner == NULL:
+        return None
+    out = _empty(shape)
+    c_sandwich(size // (dof * dof), dof, outer, inner, _fresh(out))
+    return out
 
 
 def are_semidefinite(matrices):

@@ -110,6 +110,7 @@ def product(element, other):
     """With an element of the same group, or with a point."""
     cdef Element a, b
     cdef double out[7]
+    cdef double[3] point = [0, 0, 0]
     if not _load(element, &a):
         return None
     if type(other) is type(element):
@@ -117,9 +118,9 @@ def product(element, other):
             return None
         c_compose(a.space, a.row, b.row, out)
         return _element(type(element), &a, out)
-    if not _load_finite(other, a.space, b.row):
+    if not _load_finite(other, a.space, point):
         return None
-    c_act(a.space, a.row, b.row, out)
+    c_act(a.space, a.row, point, out)
     return _vector(out, a.space)
 
 

@@ -24,7 +24,7 @@ from se3_manifold.fusion.roles import TF_MSG
 from se3_manifold.io import cdr, salvage
 from se3_manifold.io.bag_files import ZSTD_MAGIC, files_of, format_of
 from se3_manifold.io.mcap_file import McapFile
-from se3_manifold.io.messages import readings_for, readings_of
+from se3_manifold.io.messages import readings_of, taken_by
 from se3_manifold.io.salvage import Channel, Record
 from se3_manifold.io.salvage_db3 import read_db3
 
@@ -64,9 +64,7 @@ class Message(NamedTuple):
     def readings_for(self, source: SourceConfig, base_frame: str) -> list[Reading]:
         if self.kind != source.message:
             raise Dropped('wrong_type', f'{self.topic} carries {self.kind}, not {source.message}. Set `message`.')
-        if self.ros1:
-            return readings_for(source, base_frame, self.decoded())
-        return cdr.readings_for(source, base_frame, self._plain())
+        return taken_by(source, base_frame, self.readings())
 
     def transforms_to(self, children: Collection[str]) -> list[Reading]:
         if self.ros1:

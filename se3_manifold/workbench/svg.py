@@ -129,8 +129,8 @@ class Plot:
         """From the bottom to the top."""
         if len(spans):
             self._shapes.append(
-                f'<pattern id="{self._name}-hatch" width="3" height="3" patternUnits="userSpaceOnUse"'
-                f' patternTransform="rotate(45)"><path d="M1.5 0v3" stroke="{_HATCH}"/></pattern>'
+                f'<pattern id="{self._name}-hatch" width="5" height="5" patternUnits="userSpaceOnUse"'
+                f' patternTransform="rotate(45)"><path d="M2.5 0v5" stroke="{_HATCH}"/></pattern>'
                 f'<g fill="url(#{self._name}-hatch)">{self._rectangles(spans, self._y.low, self._y.high)}</g>'
             )
 

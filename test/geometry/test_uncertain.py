@@ -35,6 +35,14 @@ def assert_matches(covariance, samples):
     np.testing.assert_allclose(scipy.linalg.eigvalsh(np.cov(samples.T), covariance), 1, atol=0.05)
 
 
+@pytest.mark.parametrize('shape', [(3, 3), (6, 6), (4, 2, 6, 6), (0, 3, 3), (5, 4, 4)])
+def test_first_order_is_the_product_of_its_three_matrices(shape):
+    jacobian, root = np.random.default_rng(0).normal(size=(2, *shape))
+    jacobian, covariance = jacobian.swapaxes(-1, -2), root @ root.swapaxes(-1, -2)
+    expected = np.einsum('...ij,...jk,...lk->...il', jacobian, covariance, jacobian)
+    np.testing.assert_allclose(first_order((jacobian, covariance)), expected, rtol=0, atol=1e-12)
+
+
 @both
 def test_a_single_pose_is_propagated_as_one_of_a_batch_is(group):
     pose, random = make(group, 1), np.random.default_rng(2)

@@ -57,6 +57,20 @@ inline void compose_uncertain(long n, int dof, const double* a, const double* co
                                 cov + i * area);
 }
 
+// J C J^T for each of n pairs. Both triangles are averaged, in case rounding has left C a little asymmetric.
+template <int N>
+void sandwich_all(long n, const double* jacobians, const double* covariances, double* out) {
+  for (long at = 0; at < n * N * N; at += N * N) {
+    const Mat<N> jacobian = Mat<N>::load(jacobians + at);
+    Mat<N> half = 0.5 * (jacobian * Mat<N>::load(covariances + at) * transposed(jacobian));
+    (half += transposed(half)).store(out + at);
+  }
+}
+
+inline void sandwich(long n, int dof, const double* jacobians, const double* covariances, double* out) {
+  (dof == 6 ? sandwich_all<6> : sandwich_all<3>)(n, jacobians, covariances, out);
+}
+
 // Also false for a matrix that is not finite, or not symmetric to the last few bits.
 inline bool is_semidefinite(const double* m, int dof) {
   for (int i = 0; i < dof; ++i)
