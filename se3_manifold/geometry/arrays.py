@@ -48,9 +48,14 @@ def norm(vectors: Array) -> Array:
     return np.sqrt((vectors * vectors).sum(axis=-1, keepdims=True))
 
 
+def largest_size(vectors: Array) -> Array:
+    """Of the components of each. NumPy is several times as quick along the batch as along a short vector."""
+    return np.abs(unstack(vectors), order='C').max(axis=0)
+
+
 def unit_quaternion(values: ArrayLike, name: str) -> Array:
     quaternion = checked(values, (4,), name)
-    largest = np.abs(quaternion).max(axis=-1, keepdims=True)
+    largest = largest_size(quaternion)[..., None]
     if (largest < 1e-12).any():
         raise InputError(f'{name} is a zero quaternion, which is no rotation. The identity has w = 1.')
     quaternion = quaternion / largest

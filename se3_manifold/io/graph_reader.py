@@ -8,7 +8,7 @@ import numpy as np
 
 from se3_manifold.errors import InputError
 from se3_manifold.geometry import pose_ops
-from se3_manifold.geometry.arrays import Array, clipped, sandwich
+from se3_manifold.geometry.arrays import Array, clipped, largest_size, sandwich
 from se3_manifold.geometry.poses import SE2, SE3
 from se3_manifold.io.euler_edges import over_quaternion
 from se3_manifold.io.graph_file import HALF_ANGLE, MAP, GraphFile
@@ -89,7 +89,7 @@ class _Builder:
         kind, (numbers, ids, values) = table.kind, table.columns()
         self._refuse(numbers, ~(np.abs(values) <= _MAX_VALUE), f'a value is NaN, or beyond {_MAX_VALUE:g}.')
         if kind.pose == 7:
-            self._refuse(numbers, np.abs(values[:, 3:7]).max(1) < 1e-12, 'the quaternion is zero.')
+            self._refuse(numbers, largest_size(values[:, 3:7]) < 1e-12, 'the quaternion is zero.')
             poses: Any = SE3.from_quat_xyzw(values[:, :7])
         elif kind.pose == 6:
             poses = SE3.from_ypr(values[:, [0, 1, 2, 5, 4, 3]])

@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import IO, Any
 
 from se3_manifold.errors import InputError
+from se3_manifold.io.text_ops import count_newlines
 
 MAX_LINE = 100_000
 _BLOCK = 2**16  # Characters. They fit in the cache, and are fewer than MAX_LINE.
@@ -41,7 +42,7 @@ def read_blocks(path: str | Path, max_bytes: int) -> Iterator[tuple[int, str]]:
                 end = _end_of_text(block)
                 if lines := block[:end]:
                     yield number, _plain(lines.removesuffix('\n'))
-                number += lines.count('\n')
+                number += count_newlines(lines)
                 if end < len(block):
                     raise InputError(f'{path}:{number}: this is not a text file (a NUL byte or an endless line).')
     except (OSError, EOFError, zlib.error, UnicodeError) as error:

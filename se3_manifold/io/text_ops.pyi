@@ -1,5 +1,8 @@
 from collections.abc import Callable
 
+def count_newlines(text: str) -> int:
+    """`str.count` takes several times as long."""
+
 def scan_rows(
     text: str,
     number: int,

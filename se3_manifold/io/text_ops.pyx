@@ -65,6 +65,16 @@ cdef int _read_cells(const char* at, const char* end, int ids, int count, Cell* 
     return next_word(at, end) == end
 
 
+def count_newlines(str text):
+    cdef Py_ssize_t size, count = 0
+    cdef const char* at = PyUnicode_AsUTF8AndSize(text, &size)
+    cdef const char* end = at + size
+    at = _until(b'\n', at, end)
+    while at != end:
+        at, count = _until(b'\n', at + 1, end), count + 1
+    return count
+
+
 def scan_rows(str text, Py_ssize_t number, table_of, misfit):
     cdef Py_ssize_t size, tag_size = 0
     cdef const char* at = PyUnicode_AsUTF8AndSize(text, &size)

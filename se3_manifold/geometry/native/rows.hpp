@@ -71,6 +71,16 @@ inline void sandwich(long n, int dof, const double* jacobians, const double* cov
   (dof == 6 ? sandwich_all<6> : sandwich_all<3>)(n, jacobians, covariances, out);
 }
 
+// Such a symmetric matrix is positive semi-definite (Gershgorin), and this is far cheaper to see than its factor.
+inline bool is_diagonally_dominant(const double* m, int dof) {
+  for (int i = 0; i < dof; ++i) {
+    double others = 0;
+    for (int j = 0; j < dof; ++j) others += j == i ? 0 : std::fabs(m[i * dof + j]);
+    if (!(others <= m[i * dof + i])) return false;
+  }
+  return true;
+}
+
 // Also false for a matrix that is not finite, or not symmetric to the last few bits.
 inline bool is_semidefinite(const double* m, int dof) {
   for (int i = 0; i < dof; ++i)
@@ -78,6 +88,7 @@ inline bool is_semidefinite(const double* m, int dof) {
       const double gap = m[i * dof + j] - m[j * dof + i];
       if (!(gap * gap <= 1e-28 * m[i * dof + i] * m[j * dof + j])) return false;
     }
+  if (is_diagonally_dominant(m, dof)) return true;
   Mat<6> six;
   Mat<3> three;
   return dof == 6 ? semidefinite_root(Mat<6>::load(m), 1e-14, six) : semidefinite_root(Mat<3>::load(m), 1e-14, three);
