@@ -24,7 +24,8 @@ SEEDS = [
     f'PARAMS_SE3OFFSET 0 1 0 0 0 0 0 1\nEDGE_SE3:QUAT 0 1 1 0 0 0 0 0 1 {SPATIAL}\n'
     f'EDGE_SE3_PRIOR 1 0 1 2 3 0 0 0 1 {SPATIAL}\n',
     f'VERTEX3 0 0 0 0 0 0 0\nVERTEX3 2 1 0 0 0 1 0\nEDGE3 0 2 1 0 0 0 1 0 {SPATIAL}\nEDGE3 2 0 1 0 0 0 0 0\n',
-    '\ufeffvertex_se2\t+0 1,5 \u22122e-3 .5 # As saved.\r\nVERTEX_XY 7 1 2\rVERTEX2 18446744073709551615 0.1234567890123456789 0 0',
+    '\ufeffvertex_se2\t+0 1,5 \u22122e-3 .5 # As saved.\r\nVERTEX_XY 7 1 2\r'
+    'VERTEX2 18446744073709551615 0.1234567890123456789 0 0',
     'time x y z qx qy qz qw\n1.5 1 2 3 0 0 0 1\n2;1,5;2;3;0;0;0;1\n',
     '1 0 0 1 0 1 0 2 0 0 1 3\n',
     '/**:\n  ros__parameters:\n    max_poses: 0x40\n    sources: {a: {role: odometry, stddev: [1, 1, 1, 1, 1, 1]}}\n',
