@@ -37,13 +37,21 @@ inline void vectorised(Work work) {
 constexpr int kTallPanel = 40;
 inline int padded(int rows) { return rows >= kTallPanel ? (rows + 7) & ~7 : (rows + 3) & ~3; }
 
-// Calls work(width), vectorised, with the widest vectors that a panel of this height is padded for.
+// Calls work(width), vectorised, with vectors of up to four. One that is wider than the registers is kept in memory.
+template <class Work>
+inline void for_width(Work work) {
+  auto four = [&] { work(std::integral_constant<int, 4>()); };
+  if (kHasAvx2) with_avx2(four);
+  else work(std::integral_constant<int, 2>());
+}
+
+// The same with the widest vectors that a panel of this height is padded for.
 template <class Work>
 inline void for_height(int rows, Work work) {
   auto wide = [&] { work(std::integral_constant<int, 8>()); };
   if constexpr (kMayHaveAvx512)
     if (kHasAvx512 && rows >= kTallPanel) return with_avx512(wide);
-  vectorised([&] { work(std::integral_constant<int, 4>()); });
+  for_width(work);
 }
 
 // The variance given to a direction that nothing observes.

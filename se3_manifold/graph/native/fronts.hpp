@@ -123,17 +123,18 @@ double factor_fronts(Tree& tree, const Factors& factors, bool cache, Fill fill) 
 
 // Back-substitutes a panel's own rows of `x`, given the rest. After the last row, `x` must hold -1 for the wanted
 // right-hand side, and zeros for the others and for three more rows, which cancel what is read beyond a column.
-template <int B, int R>
+template <int W, int B, int R>
 inline void back_substitute(const double* panel, Shape<B, R> shape, double* x) {
-  using Vector = Lanes<4>::Vector;
+  using Vector = typename Lanes<W>::Vector;
   for (int at = shape.own - B; at >= 0; at -= B) {
     const double* block = panel + at * shape.ld;
     Vector sums[B] = {};
-    for (int i = at + B; i < shape.rows + R; i += 4)
+    for (int i = at + B; i < shape.rows + R; i += W)
       for (int c = 0; c < B; ++c) sums[c] -= *(const Vector*)(block + c * shape.ld + i) * *(const Vector*)(x + i);
     double value[B];
     for (int c = B - 1; c >= 0; --c) {
-      value[c] = (sums[c][0] + sums[c][2]) + (sums[c][1] + sums[c][3]);
+      value[c] = sums[c][0] + sums[c][1];
+      if constexpr (W == 4) value[c] += sums[c][2] + sums[c][3];
       for (int k = B - 1; k > c; --k) value[c] -= block[c * shape.ld + at + k] * value[k];
       x[at + c] = value[c] *= block[c * shape.ld + at + c];
     }
@@ -149,7 +150,7 @@ SE3M_ONCE void solve_front(const Front& front, double* x, Tree& tree) {
   for (int r = 0; r < R; ++r) {
     for (int i = front.own; i < front.size; ++i) copy<B>(x + (size_t(variables[i]) * R + r) * B, local + i * B);
     for (int k = 0; k < R + 3; ++k) local[shape.rows + k] = k == r ? -1 : 0;
-    vectorised([&] { back_substitute(front.panel.data, shape, local); });
+    for_width([&](auto width) { back_substitute<width()>(front.panel.data, shape, local); });
     for (int i = 0; i < front.own; ++i) copy<B>(local + i * B, x + (size_t(variables[i]) * R + r) * B);
   }
 }
@@ -161,9 +162,9 @@ void solve_fronts(Tree& tree, const std::vector<int>& children_first, double* x)
 
 // Puts L^-1 b into a panel's right-hand side, leaves in `b` what passes to the separator, and returns its squared norm.
 // It overwrites up to a vector past the end of `b`.
-template <int B>
+template <int W, int B>
 inline double forward_substitute(double* panel, Shape<B> shape, double* b) {
-  using Vector = Lanes<4>::Vector;
+  using Vector = typename Lanes<W>::Vector;
   double squares = 0;
   for (int at = 0; at < shape.own; at += B) {
     double *block = panel + at * shape.ld, y[B];
@@ -172,7 +173,7 @@ inline double forward_substitute(double* panel, Shape<B> shape, double* b) {
       for (int k = 0; k < c; ++k) y[c] -= block[k * shape.ld + at + c] * y[k];
       y[c] *= std::max(block[c * shape.ld + at + c], 0.0);
     }
-    for (int i = at + B; i < shape.rows; i += 4) {
+    for (int i = at + B; i < shape.rows; i += W) {
       Vector rest = *(const Vector*)(b + i);
       for (int c = 0; c < B; ++c) rest -= *(const Vector*)(block + c * shape.ld + i) * y[c];
       *(Vector*)(b + i) = rest;
@@ -191,7 +192,7 @@ SE3M_ONCE double replace_rhs(Tree& tree, double* b) {
     const Shape<B> shape(front);
     double* local = tree.scratch(shape.rows + 4);
     for (int i = 0; i < front.size; ++i) copy<B>(b + size_t(front.entries[i]) * B, local + i * B);
-    vectorised([&] { promise += forward_substitute(front.panel.data, shape, local); });
+    for_width([&](auto width) { promise += forward_substitute<width()>(front.panel.data, shape, local); });
     for (int i = front.own; i < front.size; ++i) copy<B>(local + i * B, b + size_t(front.entries[i]) * B);
   }
   return promise;
