@@ -13,6 +13,7 @@ from se3_manifold.fusion.back.factor_graph import FactorGraph
 from se3_manifold.fusion.back.gauge import Gauge
 from se3_manifold.fusion.back.learning import Learner
 from se3_manifold.fusion.back.outliers import Judge
+from se3_manifold.fusion.back.relinearising import converge_near_present
 from se3_manifold.fusion.back.review import Reviewer
 from se3_manifold.fusion.back.rigid_fit import Turn, rigid_fit
 from se3_manifold.fusion.back.tallies import Tallies
@@ -139,7 +140,7 @@ class Admission:
         if observation.role.ties_to_map and not map_stays and gauge.take_fix(observation):
             self._large_moves += 1
         elif observation.role.is_gated and not observation.is_closure:
-            graph.converge_near_present(observation)
+            converge_near_present(graph, observation)
             return
         graph.converge()
 

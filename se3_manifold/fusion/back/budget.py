@@ -15,8 +15,8 @@ from se3_manifold.geometry.arrays import Array
 _FLOPS_PER_POSE, _FEWEST_FLOPS = 10_000, 2e8
 _CELL = 1.0  # Metres. The area covered is counted in cubes of this size.
 _KNOTS_PER_CELL, _FEWEST_KNOTS = 4, 1000  # Thinning to this keeps closures and smoothing accurate.
-# A knot has up to so many edges and observations on an ordinary robot. Beyond those, the graph has room for one to every
-# second pose of `max_poses`, and for at least the second figure, which is some 20 MB.
+# A knot has up to so many edges and observations on an ordinary robot. Beyond those, the graph has room for one to
+# every second pose of `max_poses`, and for at least the second figure, which is some 20 MB.
 _USUAL_FACTORS, _FEWEST_EXTRA_FACTORS = 4, 5000
 _FEWEST_CROWDED_KNOTS = 200  # However many factors they have, the latest of so many span a dispute.
 _KNOTS_PER_CHECK = 200  # Counting cells reads every knot, so it is done this seldom.

@@ -31,8 +31,6 @@ from se3_manifold.graph.solver import NO_VARIABLE, Solver
 # leaves out, their product, is then a quarter of a millimetre.
 _MAX_SHIFT, _MAX_TURN = 0.05, 0.005
 _ROUNDS = 4  # Of linearising again. An update that has not settled by then needs the damping of a batch solve.
-_LARGE_CORRECTION = 10.0  # Times those limits. One step of linearising again is enough for anything less.
-_PRESENT, _MOST_LINEAR_STEPS = 100, 10  # So many of the latest knots are checked, at least after so many observations.
 _BATCH_ITERATIONS = 50  # A solve from a fair guess takes under ten, so this only bounds the time of a bad one.
 _BATCH_TOLERANCE = 1e-7  # A batch solve ends when a step promises less than this share of the cost.
 _SMALL = 400  # Edges and observations. With no more, a whole review fits into one turn.
@@ -103,7 +101,7 @@ class FactorGraph:
         self.states = LinearStates(self._solver)
         self.calibrations: dict[str, BiasChain] = {}  # By source, once it has edges and biases that are estimated.
         self.persistent_errors = PersistentErrors(self.states, noise, self.dof)
-        self._last_serial = self._linear_steps = 0
+        self.last_serial = 0
         self._mounts: dict[tuple[Mount, tuple[float, ...]], Mount] = {}  # The vertex for each configured pose.
 
     # Structure.
@@ -211,7 +209,7 @@ class FactorGraph:
     def add(self, factor: Factor) -> None:
         information, weight = self.noise.information(factor), self.noise.weight(factor)
         factor.handle = int(self._solver.add_factors(self._slots(factor), factor.measured, information, weight)[0])
-        factor.serial = self._last_serial = self._last_serial + 1
+        factor.serial = self.last_serial = self.last_serial + 1
         self._register(factor)
         if isinstance(factor, Edge) and self.noise.of(factor).bias_stddevs.any():
             self._chain_of(factor.source).attach([factor])
@@ -318,39 +316,8 @@ class FactorGraph:
 
     def converge(self) -> None:
         """Takes in the edits incrementally, or in batch if that does not settle."""
-        self._linear_steps = 0
         if not self._solver.update(_ROUNDS, _MAX_SHIFT, _MAX_TURN):
             self.optimize()
-
-    def converge_near_present(self, edited: Factor | None = None) -> None:
-        """As `converge`, after an edit that has probably changed little. On a large graph its time is then bounded.
-
-        Every fix nudges a long stretch of the past, but only the latest knots are linearised again for that.
-        """
-        if self.is_small:
-            return self.converge()
-        self._solver.update()
-        knots = [self.knots[-1], *(edited.knots if edited else ())]
-        others = [key for key in (edited.keys if edited else ()) if key in self._others]
-        strayed = self._strayed(knots)
-        if strayed > _LARGE_CORRECTION or self._strayed(others) > 1:
-            return self.converge()
-        self._linear_steps += 1
-        if self._linear_steps >= _MOST_LINEAR_STEPS or strayed > 1:
-            self._linear_steps = 0
-            self._relinearise(self.knots[-_PRESENT:])
-
-    def converge_in_pieces(self) -> Work[None]:
-        """As `converge_near_present`, for the whole graph."""
-        for _ in range(0 if self.is_small else _ROUNDS):
-            knots, most = list(self.knots), self._relinearise(self.other_vertices())
-            for end in range(len(knots), 0, -EDGES_PER_TURN):
-                piece = [knot for knot in knots[max(end - EDGES_PER_TURN, 0) : end] if knot in self]
-                most = max(most, self._relinearise(piece))
-                yield
-            if most < _LARGE_CORRECTION:
-                return
-        self.converge()
 
     def optimize(self, initialize: bool = False) -> float:
         """Solves in batch, and returns the chi-square. `initialize` also tries a start that ignores the estimate."""
@@ -369,6 +336,12 @@ class FactorGraph:
 
     def poses(self, keys: Sequence[Key]) -> Array:
         return self._solver.poses(self._variables(keys))
+
+    def strayed(self, keys: Sequence[Key]) -> float:
+        """How far they are from where they were linearised: the most of any, as a multiple of the limits."""
+        if not keys:
+            return 0.0
+        return float(np.sqrt((self._solver.progress(self._variables(keys))[1] ** 2 @ self._per_limit).max()))
 
     def ends(self, factor: Factor) -> tuple[Array, Array]:
         """Where the factor says that its second sensor is, and where the estimate has it."""
@@ -462,7 +435,7 @@ class FactorGraph:
             for factor, handle in zip(block, handles.tolist(), strict=True):
                 factor.handle = handle
                 self._register(factor)
-        self._last_serial = max((factor.serial for factor in saved.factors), default=0)
+        self.last_serial = max((factor.serial for factor in saved.factors), default=0)
         for source, spans in saved.bias_spans.items():
             if source in noise.by_source and noise[source].bias_stddevs.any():
                 self._chain_of(source).restore(spans)
@@ -471,23 +444,6 @@ class FactorGraph:
                     self.archive.put_bias_span(source, span.start, None)
         self.attach_to_biases(self.edges.values(), denoised=False)
         self.persistent_errors.renew(self.observations.values())
-
-    def _strayed(self, keys: Sequence[Key]) -> float:
-        """How far they are from where they were linearised: the most of any, as a multiple of the limits."""
-        if not keys:
-            return 0.0
-        return float(np.sqrt((self._solver.progress(self._variables(keys))[1] ** 2 @ self._per_limit).max()))
-
-    def _relinearise(self, keys: Sequence[Key]) -> float:
-        """All of them or none, since neighbours that were linearised far apart disturb each other.
-
-        Returns how far they had strayed.
-        """
-        self._solver.update()
-        if (strayed := self._strayed(keys)) > 1:
-            self.set_poses(keys, self.poses(keys))
-            self._solver.update()
-        return strayed
 
     def _chain_of(self, source: str) -> BiasChain:
         if source not in self.calibrations:

@@ -13,6 +13,7 @@ from se3_manifold.fusion.back.factor_graph import FactorGraph
 from se3_manifold.fusion.back.noise_statistics import is_contradicted, most_likely_scales
 from se3_manifold.fusion.back.outliers import Judge
 from se3_manifold.fusion.back.persistence_fit import fit_persistence, sources_by_sensor
+from se3_manifold.fusion.back.relinearising import converge_in_pieces
 from se3_manifold.fusion.back.scale_search import search_scales
 from se3_manifold.fusion.back.self_calibration import review_biases
 from se3_manifold.fusion.back.turns import EDGES_PER_TURN, Work, at_once
@@ -89,7 +90,7 @@ class Learner:
                 changes[name] = yield from self._learn_odometry(name, remembered.get(name))
             if changed := {name for name, change in changes.items() if change > 0}:
                 yield from graph.reweigh(changed)
-                yield from graph.converge_in_pieces()
+                yield from converge_in_pieces(graph)
             if max(changes.values()) < _SETTLED_CHANGE:
                 break
 
@@ -132,7 +133,7 @@ class Learner:
                 changed.add(odometry)
         if changed:
             yield from graph.reweigh(changed)
-            yield from graph.converge_in_pieces()
+            yield from converge_in_pieces(graph)
 
     def _only_persistent_fixes(self) -> bool:
         """Whether nothing else checks the odometry. Its residuals then hold what their model misses."""

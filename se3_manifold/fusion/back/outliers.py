@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from se3_manifold.fusion.back.factor_graph import FactorGraph, Residuals
+from se3_manifold.fusion.back.relinearising import converge_near_present
 from se3_manifold.fusion.back.trial import GATE, LEAP_GATE, Hypothesis, Trial, leap_length
 from se3_manifold.fusion.back.turns import OBSERVATIONS_PER_TURN, Work
 from se3_manifold.fusion.records import Observation
@@ -137,7 +138,7 @@ class Judge:
         if observation.is_closure:
             self._graph.converge()
         else:
-            self._graph.converge_near_present(observation)
+            converge_near_present(self._graph, observation)
         yield
 
     def _passes(self, observation: Observation, whitener: Array, error: Array, predicted: Array) -> bool:

@@ -15,9 +15,11 @@ from se3_manifold.fusion.back.attitudes import Attitudes
 from se3_manifold.fusion.back.checkpoint import Checkpoint
 from se3_manifold.fusion.back.crowding import WINDOW
 from se3_manifold.fusion.back.factor_graph import FactorGraph
+from se3_manifold.fusion.back.garbage import Freezer
 from se3_manifold.fusion.back.gauge import Gauge
 from se3_manifold.fusion.back.merging import Merger
 from se3_manifold.fusion.back.pending import Pending
+from se3_manifold.fusion.back.relinearising import converge_near_present
 from se3_manifold.fusion.back.self_calibration import SelfCalibration, denoise_all, suspected_variance
 from se3_manifold.fusion.back.tallies import Tallies
 from se3_manifold.fusion.back.thinning import Thinner
@@ -50,6 +52,7 @@ class Pipeline:
         self._admission = Admission(graph, self.trajectory, self.gauge, self._anchoring, tallies)
         self._self_calibration = SelfCalibration(graph)
         self._thinner = Thinner(graph, self.trajectory)
+        self._freezer = Freezer()
         self._checkpoint = Checkpoint(graph, self.trajectory, self.gauge)
 
         # From the latest batches.
@@ -111,7 +114,7 @@ class Pipeline:
         if finish:
             self.graph.converge()
         elif self._has_redundant_odometry():
-            self.graph.converge_near_present()
+            converge_near_present(self.graph)
         self._estimate_newest_knot()
         if reviews := self._admission.reviewer.has_work(finish):
             before_review()
@@ -122,6 +125,7 @@ class Pipeline:
         if reviews or finish:
             self._estimate_newest_knot()
         self._checkpoint.archive_old_samples()
+        self._freezer.keep_up(self.graph.last_serial)
         self.next_batch_at = self._next_work_at()
 
     def take_estimate(self) -> KnotEstimate | None:
@@ -179,7 +183,7 @@ class Pipeline:
                 self._self_calibration.take(observation)
                 if self.graph.persistent_errors.allow_for_jump(observation):
                     self.graph.refresh(observation)
-                    self.graph.converge_near_present()
+                    converge_near_present(self.graph)
                 self._checkpoint.note_judged(observation)
                 self.gauge.check_heading()
 

@@ -13,6 +13,7 @@ from itertools import islice
 import numpy as np
 
 from se3_manifold.fusion.back.factor_graph import FactorGraph
+from se3_manifold.fusion.back.relinearising import converge_in_pieces
 from se3_manifold.fusion.back.turns import EDGES_PER_TURN, Work, at_once, in_pieces
 from se3_manifold.fusion.biases import ODOMETRY_STDDEVS, Bias
 from se3_manifold.fusion.exchange import Calibration
@@ -75,7 +76,7 @@ def review_biases(graph: FactorGraph, relearn: Callable[[str], None]) -> Work[No
             _switch_on(graph, [bias])  # For all of them, since they check each other.
             changed.append(True)
     if any(changed):
-        yield from graph.converge_in_pieces()
+        yield from converge_in_pieces(graph)
     yield from denoise_all(graph)
 
 
@@ -99,7 +100,7 @@ def denoise_all(graph: FactorGraph) -> Work[None]:
     for source in list(graph.calibrations):
         yield from _denoise(graph, source)
     if graph.calibrations:
-        yield from graph.converge_in_pieces()
+        yield from converge_in_pieces(graph)
 
 
 def _denoise(graph: FactorGraph, source: str) -> Work[None]:
