@@ -74,7 +74,7 @@ def tags(seconds, count=30):
 
 
 def forty_sources(seconds):
-    """Two more odometries, 17 sources of fixes and 20 of sightings, at 10, 2 and 5 Hz."""
+    """Beside the odometry, 19 sources of fixes at 2 Hz and 20 of sightings at 5 Hz."""
     random, claim = np.random.default_rng(1), diagonal(0.05**2)
     places = SE3.exp(random.uniform(-1, 1, (20, 6)) * [5, 5, 1, 0, 0, 3])
     sources = {f'fix{k}': {'role': 'pose'} for k in range(19)} | {f'tag{k}': {'role': 'landmark'} for k in range(20)}
@@ -90,10 +90,10 @@ def forty_sources(seconds):
     return sources, drive(seconds, 20, observe, radius=3.0)
 
 
-def measure(load, seconds, **parameters):
-    """For each minute: the engine's CPU time, its longest time for one message, its memory, and its error."""
+def measure(load, seconds):
+    """For each minute: the engine's CPU time, its longest time for one message, and its memory."""
     sources, events = globals()[load](seconds)
-    run, minutes = Run(configure({'odom': {'role': 'odometry'}, **sources}, **parameters)), {}
+    run, minutes = Run(configure({'odom': {'role': 'odometry'}, **sources})), {}
     for event in events:
         started = time.thread_time()
         run.feed([event])
@@ -108,4 +108,4 @@ def measure(load, seconds, **parameters):
 
 
 if __name__ == '__main__':
-    print(json.dumps(measure(sys.argv[1], int(sys.argv[2]), **json.loads(sys.argv[3]))))
+    print(json.dumps(measure(sys.argv[1], int(sys.argv[2]))))
