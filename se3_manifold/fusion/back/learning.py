@@ -77,6 +77,7 @@ class Learner:
     def learn(self) -> Work[None]:
         graph = self._graph
         yield from self._learn_persistence()
+        yield from converge_in_pieces(graph)
         yield from review_biases(graph, self._relearn)
         # Thinning has taken away the evidence for what was learnt before, so that is remembered.
         remembered = {name: self._noise[name].scales for name in self._odometries} if graph.thinned else {}
@@ -131,9 +132,7 @@ class Learner:
             if scales is not None and is_alone and (is_white or self._only_persistent_fixes()):
                 self._noise[odometry].scales = _odometry_scales(scales)
                 changed.add(odometry)
-        if changed:
-            yield from graph.reweigh(changed)
-            yield from converge_in_pieces(graph)
+        yield from graph.reweigh(changed)
 
     def _only_persistent_fixes(self) -> bool:
         """Whether nothing else checks the odometry. Its residuals then hold what their model misses."""

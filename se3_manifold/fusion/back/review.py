@@ -5,7 +5,7 @@ from se3_manifold.fusion.back.disputes.arbiter import Arbiter
 from se3_manifold.fusion.back.factor_graph import FactorGraph
 from se3_manifold.fusion.back.learning import Learner
 from se3_manifold.fusion.back.outliers import Judge
-from se3_manifold.fusion.back.relinearising import converge_in_pieces
+from se3_manifold.fusion.back.relinearising import converge_near_present
 from se3_manifold.fusion.back.tallies import Tallies
 from se3_manifold.fusion.back.trajectory import Trajectory
 from se3_manifold.fusion.back.turns import Work, at_once
@@ -78,7 +78,7 @@ class Reviewer:
     def _review(self) -> Work[None]:
         self._new_tests, self._knots_at_review = 0, self._trajectory.knots_made
         self._arbiter.needs_review, rejects_outliers = False, self._graph.config.reject_outliers
-        yield from converge_in_pieces(self._graph)
+        converge_near_present(self._graph)
         if rejects_outliers and self._learner.find_scale():
             self._arbiter.solve_after_new_verdicts()
             self._arbiter.register.reconsider()
