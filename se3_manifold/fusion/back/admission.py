@@ -64,6 +64,8 @@ class Admission:
     def restore(self, progress: Progress) -> None:
         self.map_is_settled = progress.map_is_settled
         self.reviewer.restore(progress)
+        for closure in self._graph.closures.values():
+            self._judge.note_if_long(closure)
         self._arbiter.restore(progress)
         self._cross_check.restore(progress)
 

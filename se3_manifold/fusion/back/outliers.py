@@ -62,6 +62,7 @@ class Judge:
 
     def __init__(self, graph: FactorGraph) -> None:
         self._graph = graph
+        self.long_closures: set[Observation] = set()  # Those that may be leaps, by some test. `Leaps` clears it out.
 
     def test(self, observation: Observation) -> bool:
         """Whether an observation that is not in use fits what the graph predicts.
@@ -76,7 +77,12 @@ class Judge:
         if observation.innovation is None or (passes and observation.is_closure):
             variances = 1 + graph.noise.caution() * np.sum(whitener @ predicted * whitener, axis=1)
             observation.innovation = np.array([along_rows(whitener, error), np.sum(whitener**2, axis=1) / variances])
+            self.note_if_long(observation)
         return passes
+
+    def note_if_long(self, observation: Observation) -> None:
+        if observation.innovation is not None and leap_length(observation, observation.innovation[0]):
+            self.long_closures.add(observation)
 
     def may_be_drift(self, closure: Observation, cost: float) -> bool:
         """False if solving with it would surely add more than this chi-square, however the path may bend."""

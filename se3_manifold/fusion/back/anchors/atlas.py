@@ -5,7 +5,6 @@ from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg
 
 from se3_manifold.fusion.back.anchors.known_map import KnownMap, Site
 from se3_manifold.fusion.back.factor_graph import FactorGraph
@@ -14,7 +13,7 @@ from se3_manifold.fusion.exchange import Surveyed
 from se3_manifold.fusion.keys import Landmark, Place
 from se3_manifold.fusion.readings import IDENTITY, UNUSED_VARIANCE, rotation_of
 from se3_manifold.geometry import pose_ops
-from se3_manifold.geometry.arrays import Array
+from se3_manifold.geometry.arrays import Array, block_diagonal
 
 _LEAST_VARIANCE = 1e-8  # m² and rad². It stands for a `stddev` of zero, and for the first pose of a map.
 # Radians. A tag that is seen tilted by more from its survey has other axes than the user thought: those differ by
@@ -74,7 +73,7 @@ class Atlas:
     def covariance(self, anchors: Sequence[Anchor]) -> Array:
         """Their joint covariance, along and about the map's axes. An axis that is not known has a variance of 1."""
         dof, known = self._graph.dof, np.concatenate([one.known_axes for one in anchors])
-        joint = scipy.linalg.block_diag(*(np.diag(np.where(one.known_axes, one.variances, 0)) for one in anchors))
+        joint = block_diagonal(*(np.diag(np.where(one.known_axes, one.variances, 0)) for one in anchors))
         if self.known_map and (sites := [one.site for one in anchors if one.site]):
             in_map = np.repeat([one.site is not None for one in anchors], dof)
             joint[np.ix_(in_map, in_map)] = self.known_map.covariance(sites)

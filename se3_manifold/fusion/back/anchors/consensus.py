@@ -4,7 +4,6 @@ from collections.abc import Mapping, Sequence
 from itertools import combinations
 
 import numpy as np
-import scipy.linalg
 
 from se3_manifold.fusion.back.anchors.atlas import Anchor, Atlas, Known, has_orientation
 from se3_manifold.fusion.back.factor_graph import FactorGraph
@@ -14,7 +13,7 @@ from se3_manifold.fusion.covariances import UNKNOWN_POSITION
 from se3_manifold.fusion.keys import Landmark
 from se3_manifold.fusion.readings import IDENTITY, UNUSED_VARIANCE, rotation_of
 from se3_manifold.geometry import pose_ops
-from se3_manifold.geometry.arrays import Array, sandwich
+from se3_manifold.geometry.arrays import Array, block_diagonal, sandwich
 from se3_manifold.geometry.poses import SE3
 
 # Two positions give the heading once they are so many of their distance's standard deviations apart.
@@ -123,5 +122,5 @@ class Consensus:
         dof = self._graph.dof
         rows = (dof * np.array([self._index[key] for key in group])[:, None] + np.arange(dof)).ravel()
         turned = (pose_ops.compose(rotation_of(motion), self._poses[key]) for key in group)
-        axes = scipy.linalg.block_diag(*(pose_ops.to_fixed_axes(pose, dof) for pose in turned))
+        axes = block_diagonal(*(pose_ops.to_fixed_axes(pose, dof) for pose in turned))
         return caution * sandwich(axes, self._of_graph[np.ix_(rows, rows)]) + self._of_anchors[np.ix_(rows, rows)]

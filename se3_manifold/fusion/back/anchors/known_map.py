@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg
 
 from se3_manifold.fusion.back.attachment import nearest_hop
 from se3_manifold.fusion.back.factor_graph import FactorGraph
@@ -13,7 +12,7 @@ from se3_manifold.fusion.back.trajectory import SAME_TIME, Trajectory
 from se3_manifold.fusion.keys import Key, Place
 from se3_manifold.fusion.readings import Dropped
 from se3_manifold.geometry import pose_ops
-from se3_manifold.geometry.arrays import Array, sandwich
+from se3_manifold.geometry.arrays import Array, block_diagonal, sandwich
 
 # Thinned poses near each other share the error of their way from the host, and a robot names several of them in a row.
 _THINNED_FACTOR = 4.0
@@ -66,4 +65,4 @@ class KnownMap:
             from_host = pose_ops.adjoint(pose_ops.between(site.pose, graph.pose(site.host)), dof)
             slopes[row, :, hosts.index(site.host)] = pose_ops.to_fixed_axes(site.pose, dof) @ from_host
         shared = sandwich(slopes.reshape(len(sites) * dof, -1), graph.joint_covariance(hosts))
-        return shared + scipy.linalg.block_diag(*(site.own_covariance for site in sites))
+        return shared + block_diagonal(*(site.own_covariance for site in sites))

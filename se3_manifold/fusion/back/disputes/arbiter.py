@@ -46,7 +46,7 @@ class Arbiter:
         self._judge, self._learner, self._notices = judge, learner, notices
         self.register, self.rulings = Register(graph, trajectory, judge, notices), Rulings(graph, trajectory)
         self._witnesses, self._accounts = self.register.witnesses, self.register.accounts
-        self.leaps = Leaps(graph, self._witnesses, self.rulings)
+        self.leaps = Leaps(graph, judge, self._witnesses, self.rulings)
         self._retrial = Retrial(graph, judge, self._accounts, self.leaps)
         self.large_moves = 0  # How often the map, or a part of it, has been moved as a whole.
         self.needs_review = False  # The noise or the map has changed, so a review should not wait until it is due.

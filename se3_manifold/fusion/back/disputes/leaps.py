@@ -10,6 +10,7 @@ from typing import NamedTuple
 from se3_manifold.fusion.back.disputes.rulings import Rulings
 from se3_manifold.fusion.back.disputes.witnesses import Witnesses
 from se3_manifold.fusion.back.factor_graph import FactorGraph
+from se3_manifold.fusion.back.outliers import Judge
 from se3_manifold.fusion.back.scale_search import independent
 from se3_manifold.fusion.back.trial import leap_length
 from se3_manifold.fusion.records import Edge, Observation
@@ -31,22 +32,24 @@ class Leap(NamedTuple):
 
 
 class Leaps:
-    """Reads the leaps off the graph. It changes nothing."""
+    """Reads the leaps off the graph. It changes nothing in that."""
 
-    def __init__(self, graph: FactorGraph, witnesses: Witnesses, rulings: Rulings) -> None:
-        self._graph, self._witnesses, self._rulings = graph, witnesses, rulings
+    def __init__(self, graph: FactorGraph, judge: Judge, witnesses: Witnesses, rulings: Rulings) -> None:
+        self._graph, self._judge, self._witnesses, self._rulings = graph, judge, witnesses, rulings
         self._in_doubt: Leap | None = None
         self._seen: tuple[int, int] | None = None  # The count of observations then, and the newest serial.
 
     def latest(self) -> list[Leap]:
         """Oldest first."""
-        if not self._graph.closures:
-            return []
         final = next(islice(reversed(self._graph.observations), _RECENT, None), 0)  # A serial.
+        long = self._judge.long_closures
+        long -= {one for one in long if one.serial <= final or not one.in_graph}
+        if not any(one.used for one in long):
+            return []
         recent = takewhile(lambda one: one.serial > final, reversed(self._graph.closures.values()))
         closures = sorted((one for one in recent if one.used), key=lambda one: one.stamp)
         leaps: list[Leap] = []
-        for one in closures:
+        for one in filter(long.__contains__, closures):
             if one.innovation is not None and (shift := leap_length(one, one.innovation[0])):
                 reach = self._reach_of(one)
                 resting = [other for other in closures if other.stamp >= one.stamp and min(other.stamps) < reach]
