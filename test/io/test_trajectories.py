@@ -129,6 +129,10 @@ def test_rows_are_written_with_the_digits_that_python_gives():
     values = random.normal(size=(200, 43)) * 10.0 ** random.integers(-14, 14, (200, 43))
     hard = [0.0, -0.0, 5e-10, 0.5**10, 1e-4, 1e-5, 1e12, 999999999999.5, 5e-324, -1.797e308, np.inf, -np.nan]
     values[: len(hard)] = np.reshape(hard, (-1, 1))
+    values[20:40] = np.nextafter(10.0 ** random.integers(-13, 13, (20, 43)), random.choice([0, np.inf], (20, 43)))
+    values[40:60] = (random.integers(10**11, 10**12, (20, 43)) + 0.5) / 10.0 ** random.integers(
+        0, 23, (20, 43)
+    )  # Ties.
     covariances = values[:, 7:].reshape(-1, 6, 6)
     covariances = np.where(np.tri(6, dtype=bool), covariances.transpose(0, 2, 1), covariances).reshape(-1, 36)
     stamps = np.append([0, 1, -1, 10**9, 2**63 - 1, -(2**63)], random.integers(0, 2**62, 194))
