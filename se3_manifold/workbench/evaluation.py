@@ -17,6 +17,7 @@ from se3_manifold.io.trajectories import Trajectory, read_trajectory
 
 _SAME_TIME = SECOND // 100
 _MOST_COMPARED = 50_000
+_POSE_KINDS = (ODOMETRY_MSG, POSE_MSG, POSE_WITH_COVARIANCE_MSG)
 
 
 class Truth:
@@ -29,12 +30,14 @@ class Truth:
         topic = bag.topics.get(ros2_topic(name, namespace))
         if os.path.isfile(name) or (topic is None and os.path.exists(name)):
             self._file = read_trajectory(name)
-        elif topic is None or topic.kind not in (ODOMETRY_MSG, POSE_MSG, POSE_WITH_COVARIANCE_MSG):
+        elif topic is None or topic.kind not in _POSE_KINDS:
             raise InputError(f'{name}: the truth is neither a file nor a pose topic of {bag.path}. {bag.contents()}')
         else:
             self.topic = ros2_topic(name, namespace)
 
     def add(self, message: Message) -> None:
+        if message.kind not in _POSE_KINDS:  # A topic may have been recorded with several types.
+            return
         try:
             reading = message.readings()[0]
             self._poses.extend(reading.pose())
