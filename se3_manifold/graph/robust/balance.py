@@ -8,13 +8,14 @@ from se3_manifold.graph.robust.problem import Problem
 _STEPS = 3  # Of the estimate. Each gains about an order of magnitude, or more.
 _PRIOR_WEIGHT = 10  # A kind's scale is taken for the common one with the weight of so many residuals.
 _TOLERATED = 10  # Ratio between two kinds' scales of variance. The search copes with less.
+_HIDING = 100  # If no closure was rejected, only a larger ratio than this can have hidden the false ones.
 _LEAST_SCALE = 1e-4  # Over the largest, in one step. A kind without any noise would have none.
 
 
 def rebalance(problem: Problem, kept: Array) -> bool:
     """Scales the translations and the rotations of the trusted factors and of the closures, each to its residuals.
 
-    This is Förstner's estimate of variance components. If they are about right, it changes nothing and is false.
+    This is Förstner's estimate of variance components. It returns False, and changes nothing, if they are alike.
     """
     solver, dof = problem.solver, problem.dof
     ids = np.append(problem.trusted.ids, problem.closures.ids)
@@ -29,13 +30,13 @@ def rebalance(problem: Problem, kept: Array) -> bool:
         own, counts = np.transpose([_scale(squares * (kind == one), redundancy * (kind == one)) for one in range(4)])
         if not own.any() or counts.sum() < 4 * _PRIOR_WEIGHT:
             break
-        logs = np.log(own.clip(_LEAST_SCALE * own.max()))
+        logs = np.log((own / own.max()).clip(_LEAST_SCALE))
         scales *= np.exp((logs - np.average(logs, weights=counts)) * counts / (counts + _PRIOR_WEIGHT))
         deviations = np.sqrt(scales[kind])
         information = given / (deviations[:, :, None] * deviations[:, None, :])
         solver.set_factors(ids, information=information)
         problem.solve(kept)
-    if scales.max() > _TOLERATED * scales.min():
+    if scales.max() > (_HIDING if kept.all() else _TOLERATED) * scales.min():
         problem.reread_information()
         return True
     solver.set_factors(ids, information=given)

@@ -39,7 +39,7 @@ class Hypothesis(NamedTuple):
 class Judge:
     """Makes and scores hypotheses about the closures that are `eligible`. At first those are the delegates.
 
-    The share of true closures is learnt for each kind: by the parts that they join, and by whether they are lone.
+    The share of true closures is learnt for each kind: by the tracks that they join, and by whether they are lone.
     So a closure needs the more evidence, the more of its kind are false.
     """
 
@@ -54,7 +54,8 @@ class Judge:
         self._first_noise = Noise(problem.dof, self.clusters.scale)
         self._gate = self._first_noise.gate  # The latest.
         self._predictor = Predictor(problem, self._blind)
-        kinds = np.column_stack([np.sort(problem.parts, axis=1), self.clusters.size == 1])
+        tracks = np.where(problem.is_track[problem.parts], problem.parts, -1)
+        kinds = np.column_stack([np.sort(tracks, axis=1), self.clusters.size == 1])
         self._kind = np.unique(kinds, axis=0, return_inverse=True)[1].ravel()
         self._cluster_odds = np.log(self.clusters.size)  # False closures come in runs too, but in shorter ones.
 

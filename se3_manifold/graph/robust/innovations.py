@@ -59,7 +59,7 @@ class Predictor:
         chi2[rows] = np.sum(along**2 * np.where(is_on, 1 / (share + _UNCONVERGED), share), axis=1)
         is_checked[rows] = share.any(axis=1)
         sharpness[rows] = _squared_singular_values(roots @ self._blind_roots[rows])
-        return Innovations(np.where(is_checked, chi2, 0.0), sharpness, is_checked)
+        return Innovations(np.where(is_checked, chi2.clip(0), 0.0), sharpness, is_checked)
 
     def _covariances(self, rows: Array, is_on: Array) -> Array:
         """What the map's uncertainty adds to these closures' errors."""

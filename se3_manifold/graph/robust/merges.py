@@ -16,20 +16,21 @@ _MARGIN = 2.0  # A merge needs so many times the closures of any rival, and once
 def cuts(problem: Problem, kept: Array) -> Iterator[Array]:
     """The closures that leave each part, and each group that forms as the parts join, the best linked first.
 
-    A weak link is made last, so one of these cuts goes through it.
+    A weak link is made last, so one of these cuts goes through it. Only cuts between tracks are given:
+    a landmark that is misplaced bends nothing.
     """
     between = problem.parts[:, 0] != problem.parts[:, 1]
     links, counts = np.unique(np.sort(problem.parts[kept & between], axis=1), axis=0, return_counts=True)
-    group = np.arange(problem.part_of.max() + 1)
-    has_steps = np.isin(group, problem.part_of[problem.trusted.ends])  # A lone vertex, such as a landmark, has none.
+    is_track, joined = problem.is_track, problem.groups(kept)
+    group = np.arange(len(is_track))
 
     def leaving(members: Array) -> Iterator[Array]:
-        inside = members[problem.parts]
-        if (members & has_steps).any() and (has_steps & ~members & (joined == joined[members][0])).any():
+        others = ~members & (joined == joined[members][0])
+        if (members & is_track).any() and (others & is_track).any():
+            inside = members[problem.parts]
             yield inside[:, 0] != inside[:, 1]
 
-    joined = problem.groups(kept)
-    for part in np.flatnonzero(has_steps):
+    for part in np.flatnonzero(is_track):
         yield from leaving(group == part)
     for first, second in links[np.argsort(-counts, kind='stable')]:
         if group[first] != group[second]:

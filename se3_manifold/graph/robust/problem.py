@@ -12,9 +12,10 @@ from se3_manifold.geometry.poses import SE2, SE3
 from se3_manifold.graph.solver import NO_VARIABLE, Solver
 
 GROUND = 0  # The vertex that stands for the map's origin, and the part that is tied to it.
+_LEAST_TRACK = 3  # Vertices. A smaller part is no robot's track, but a landmark or the like.
 _ITERATIONS = 20  # Of each solve. One that needs more holds a false closure, which shows by then.
 _TOLERANCE = 1e-6  # Of each solve, as a share of the cost. The verdicts need no more, and the caller polishes.
-_RIDGE = 1e-12  # Share of a matrix's diagonal that is added to it, so that rounding leaves it positive.
+_RIDGE = 1e-14  # Share of a matrix's diagonal that is added to it, so that rounding leaves it positive.
 _THINNEST = 0.05  # Share of a map's length. A flat or straight map counts as so thick.
 _TRAVELLED = 0.35  # Robots keep to paths, so two poses meet by chance as often as in a map of this share of the length.
 _LEAST_LENGTH = 1.0  # Metres. It is the extent of a map whose robots never moved.
@@ -45,6 +46,7 @@ class Problem:
         ties = np.column_stack([self._fixed, np.full_like(self._fixed, GROUND)])
         self.part_of = connected(self.vertex_count, np.vstack([self.trusted.ends, ties]))
         self.parts = self.part_of[self.closures.ends]  # At the two ends of each closure.
+        self.is_track = np.bincount(self.part_of) >= _LEAST_TRACK  # For each part.
 
     def reread_information(self) -> None:
         """Call it after changing the factors' information in the solver."""
@@ -118,6 +120,7 @@ class Problem:
         is_free[self._fixed] = is_free[np.unique(self.groups(kept)[self.part_of], return_index=True)[1]] = False
         axes = np.flatnonzero(np.repeat(is_free, self.dof))
         matrix = (jacobian.T @ jacobian).tocsc()[:, axes][axes]
+        matrix.setdiag(matrix.diagonal() * (1 + _RIDGE))
         factor = splu(matrix, 'MMD_AT_PLUS_A', diag_pivot_thresh=0.0, options={'SymmetricMode': True})
         return float(np.log(np.abs(factor.U.diagonal())).sum())
 

@@ -8,13 +8,14 @@ from numpy.typing import ArrayLike
 
 from se3_manifold.geometry.arrays import Array
 from se3_manifold.graph.robust.balance import rebalance
+from se3_manifold.graph.robust.hypotheses import Hypothesis, Judge
 from se3_manifold.graph.robust.merges import without_weak_merges
 from se3_manifold.graph.robust.problem import Problem
 from se3_manifold.graph.robust.search import Search
 from se3_manifold.graph.solver import Solver
 
 _BALANCINGS = 2  # A second one makes up for the closures that the first search lost to the wrong information.
-_MISJUDGED = 10  # The noise that a search ends with, over that which it began with.
+_MISJUDGED = 10  # The noise that a search ends with, over that which it began with. More calls for another.
 
 
 class Verdict(NamedTuple):
@@ -52,6 +53,7 @@ def reject_false_closures(
 
 
 def _true_closures(problem: Problem, progress: Callable[[int, int], object]) -> Array:
+    """Quick searches show how far the information is off, and a thorough one follows unless they keep everything."""
     for done in range(_BALANCINGS):
         progress(done, _BALANCINGS + 1)
         search = Search(problem)
@@ -60,13 +62,14 @@ def _true_closures(problem: Problem, progress: Callable[[int, int], object]) -> 
             if kept.all():
                 return without_weak_merges(problem, search.judge, kept)
             break
-    least_first_scale = 0.0
-    for _ in range(2):
+
+    def thorough(least_first_scale: float) -> tuple[Judge, Hypothesis]:
         search = Search(problem, least_first_scale)
         search.try_alternatives(lambda: progress(_BALANCINGS, _BALANCINGS + 1))
-        best = search.finish()
-        # False runs can agree far better than true closures do. The clusters were then made too strictly.
-        if best.noise.scale < _MISJUDGED * search.clusters.scale:
-            break
-        least_first_scale = best.noise.scale
-    return without_weak_merges(problem, search.judge, best.kept)
+        return search.judge, search.finish()
+
+    judge, best = thorough(0.0)
+    # Runs of false closures can agree far better than true ones do. The clusters were then made too strictly.
+    if best.noise.scale > _MISJUDGED * judge.clusters.scale:
+        judge, best = thorough(best.noise.scale)
+    return without_weak_merges(problem, judge, best.kept)

@@ -13,17 +13,21 @@ from se3_manifold.graph.robust.trials import Trial, propose
 _LARGE_CLUSTER = 12  # Closures. The search starts from such clusters, since false runs are seldom so long.
 _SURE = 3.0  # Log odds at which closures are admitted all at once.
 _NEARLY_AS_SURE = 2.0  # Below that, those within so much of the surest are.
-_ROUNDS = 100  # Of admitting and dropping. Some twenty are usual, so this only bounds the time.
+_ROUNDS = 100  # Of admitting and dropping. It only bounds the time.
 _ADMISSIONS = 2  # A closure that has been admitted and dropped so often stays out, or two rivals could alternate.
-_EVICTIONS = 3  # Rounds. A trial that is still contradicted after them is up against the whole map.
+# A trial is up against the whole map if it takes more rounds than these to drop what contradicts it, or if it drops
+# so many closures more than twice its own.
+_EVICTIONS = 3
 _BETTER = 0.1  # A smaller gain in the score is the solver's tolerance.
-# A sweep of trials ends after so many have failed in a row: this number over the graph's axes, within these bounds.
-_EFFORT, _LEAST_PATIENCE, _MOST_PATIENCE = 300_000, 8, 60
+# A sweep ends when too many trials in a row have failed. A trial's time follows the graph's axes, so the patience is
+# this effort divided by them, and as much again for each merge. It is no clock, so that results are repeatable.
+_EFFORT, _LEAST_PATIENCE, _MOST_PATIENCE = 200_000, 6, 60
+_FEW = 0.3  # If the first start leaves out no greater share, it may just have gone astray, and all are a second start.
 _SWEEPS = 4  # A sweep follows another only if that found something better.
 
 
 class Search:
-    """Call `try_alternatives` or not, and then `finish`."""
+    """It settles the delegates from one start. `try_alternatives` may improve on that, and `finish` does the rest."""
 
     def __init__(self, problem: Problem, least_first_scale: float = 0.0) -> None:
         self._problem, self.judge = problem, Judge(problem, least_first_scale)
@@ -31,25 +35,29 @@ class Search:
         self._best = self._settle(self.judge.eligible & (self.clusters.size >= _LARGE_CLUSTER), self._none)
 
     def try_alternatives(self, on_trial: Callable[[], object]) -> None:
-        """Sweeps through the trials, and takes each outcome that scores better."""
+        """Takes a second start, and then the outcome of each trial, if it scores better."""
+        judge = self.judge
+        if 0 < np.sum(judge.eligible & ~self._best.kept) <= _FEW * judge.eligible.sum():
+            score, with_all = judge.score(self._best), self._settle(judge.eligible, self._none)
+            self._best = with_all if judge.score(with_all) > score else self._best
         for _ in range(_SWEEPS):
-            before, tried = self._best, self._none.copy()
+            before, tried = self._best, set[bytes]()
             while better := self._first_improvement(tried, on_trial):
                 self._best = better
             if self._best is before:
                 break
 
-    def _first_improvement(self, tried: Array, on_trial: Callable[[], object]) -> Hypothesis | None:
-        """Marks the closures that it has `tried`, and skips those that are marked."""
+    def _first_improvement(self, tried: set[bytes], on_trial: Callable[[], object]) -> Hypothesis | None:
+        """Skips the trials that are in `tried`, and adds the others to it."""
         problem, best = self._problem, self._best
         axes = problem.dof * (problem.vertex_count + problem.count)
-        patience = min(max(_EFFORT // axes, _LEAST_PATIENCE), _MOST_PATIENCE)
+        patience = min(max(_EFFORT // axes, _LEAST_PATIENCE) * (1 + problem.joins(best.kept)), _MOST_PATIENCE)
         problem.restore(best.estimate)
         score = self.judge.score(best)
-        trials = (trial for trial in propose(problem, self.judge, best) if not (tried & trial.subject).any())
+        trials = (trial for trial in propose(problem, self.judge, best) if trial.key not in tried)
         for trial in islice(trials, patience):
             on_trial()
-            tried |= trial.subject
+            tried.add(trial.key)
             problem.restore(best.estimate)
             outcome = self._outcome(trial)
             if outcome and (outcome.kept != best.kept).any() and self.judge.score(outcome) > score + _BETTER:
@@ -57,16 +65,18 @@ class Search:
         return None
 
     def finish(self) -> Hypothesis:
-        """Lets the other closures follow their delegates, and leaves the solver at the result.
+        """Takes in the closures that the delegates stood for, and leaves the solver at the result.
 
         Large clusters go first, so that a small one's delegate meets a stiff map before its followers prop it up.
         """
         judge, best = self.judge, self._best
         self._problem.restore(best.estimate)
-        for joining in (self.clusters.size >= _LARGE_CLUSTER, ~self._none):
-            following = joining & ~judge.eligible & best.kept[self.clusters.delegate]
-            judge.widen(joining)
-            best = self._settle(best.kept | following, self._none)
+        is_large = self.clusters.size >= _LARGE_CLUSTER
+        following = is_large & ~judge.eligible & best.kept[self.clusters.delegate]
+        judge.widen(is_large)
+        best = self._settle(best.kept | following, self._none)
+        judge.widen(~self._none)
+        best = self._settle(best.kept, self._none)
         # Where no closure is plainly false, those that fail only narrowly are the tail of the true ones.
         if not best.kept.all() and best.is_plausible.all():
             if (with_all := judge.solve(~self._none)).is_plausible.all():
@@ -111,11 +121,14 @@ class Search:
     def _outcome(self, trial: Trial) -> Hypothesis | None:
         """What contradicts the forced closures is judged by the noise from before they bent the map."""
         kept = self._best.kept & ~trial.banned | trial.forced
+        allowance = 2 * np.sum(trial.forced) + _EVICTIONS
         for _ in range(_EVICTIONS + 1):
             misfits = _worst_misfits(self.judge.solve(kept, self._best.noise), ~trial.forced)
             if not misfits.any():
                 return self._settle(kept, trial.forced | trial.banned)
-            kept = kept & ~misfits
+            kept, allowance = kept & ~misfits, allowance - np.sum(misfits)
+            if allowance < 0:
+                break
         return None
 
 

@@ -23,8 +23,9 @@ class Trial(NamedTuple):
     banned: Array
 
     @property
-    def subject(self) -> Array:
-        return self.forced if self.forced.any() else self.banned
+    def key(self) -> bytes:
+        """The same for all trials of the same closures."""
+        return np.flatnonzero(self.forced if self.forced.any() else self.banned).tobytes()
 
 
 def propose(problem: Problem, judge: Judge, best: Hypothesis) -> Iterator[Trial]:
