@@ -12,9 +12,9 @@ from common import run_parts
 
 # isort: split
 import numpy as np
-from fleets import SETS, real_fleet
 
 from corruption import aligned_error, with_false_closures
+from fleets import SETS, real_fleet
 from se3_manifold import SE3, read_graph
 from se3_manifold.workbench.optimize import optimize
 

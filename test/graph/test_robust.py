@@ -2,9 +2,9 @@
 
 import numpy as np
 import pytest
-from fleets import SETS, field_fleet, real_fleet
 
 from corruption import aligned_error, with_false_closures
+from fleets import SETS, field_fleet, real_fleet
 from se3_manifold import SE2, SE3, PoseGraph, read_graph
 from se3_manifold.graph.robust.problem import Problem
 from se3_manifold.graph.robust.rejection import reject_false_closures
