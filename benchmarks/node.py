@@ -48,8 +48,8 @@ class Client:
     def _on_answer(self, data):
         self.answered[data[4:12]] = time.perf_counter()  # By its stamp.
 
-    def drive(self, seconds):
-        """Returns the seconds that it really took."""
+    def drive(self, seconds, rest=0.05):
+        """Returns the seconds that it really took, without the rest in which the answers come."""
         block = [
             (arrival, source, serialized(TYPES[source], reading))
             for arrival, source, reading in itertools.islice(self.events, seconds * self.rate)
@@ -60,8 +60,9 @@ class Client:
             if source == 'odom':
                 self.sent[data[4:12]] = time.perf_counter()
             self.publishers[source].publish(data)
-        time.sleep(0.05)
-        return time.perf_counter() - started
+        driven = time.perf_counter() - started
+        time.sleep(rest)
+        return driven
 
     def percentiles(self):
         delays = [self.answered[stamp] - sent for stamp, sent in self.sent.items() if stamp in self.answered]
@@ -106,8 +107,9 @@ def cpu():
             for _ in range(8):
                 for k, (program, client) in enumerate(zip(programs, clients, strict=True)):
                     before = cpu_seconds(program)
-                    passed[k] += client.drive(4)
+                    passed[k] += client.drive(4, rest=0.25)  # What is still to do by then is counted too.
                     used[k] += cpu_seconds(program) - before
+            time.sleep(1)
             (median, _), (their_median, _) = (client.percentiles() for client in clients)
         ours, theirs = used / passed
         print(f'    share of a core {ours:.3f}, relay {theirs:.3f}, ratio {ours / theirs:.2f}')

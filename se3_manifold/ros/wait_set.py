@@ -44,17 +44,17 @@ class WaitSet:
             self._set = rclpy_implementation.WaitSet(*sizes, node.context.handle)
             self._held = held.pop_all()
 
-    def wait(self, nanoseconds: int) -> tuple[list[Any], bool]:
+    def wait(self, nanoseconds: int, with_services: bool) -> tuple[list[Any], bool]:
         """The subscriptions that have a message, and whether a service has a request."""
         wait_set = self._set
         wait_set.clear_entities()  # A wait leaves only those in the set that are ready.
         for handle in self._subscriptions:
             wait_set.add_subscription(handle)
-        for handle in self._services:
+        for handle in self._services if with_services else ():
             wait_set.add_service(handle)
         wait_set.wait(nanoseconds)
         ready = [self._by_pointer[pointer] for pointer in wait_set.get_ready_entities('subscription')]
-        return ready, bool(wait_set.get_ready_entities('service'))
+        return ready, with_services and bool(wait_set.get_ready_entities('service'))
 
     def close(self) -> None:
         del self._set
