@@ -132,6 +132,7 @@ class Network:
         domain, self._claim = _claim_domain()
         os.environ.update(ROS_AUTOMATIC_DISCOVERY_RANGE='LOCALHOST', ROS_DOMAIN_ID=str(domain), ROS_LOG_DIR=str(folder))
         os.environ['FASTRTPS_DEFAULT_PROFILES_FILE'] = str(Path(__file__).parent / 'data/fast_discovery.xml')
+        os.environ['FASTDDS_DEFAULT_PROFILES_FILE'] = str(Path(__file__).parent / 'data/fast_discovery_3.xml')
         if os.environ.get('ROS_DISTRO') == 'humble':
             os.environ['ROS_LOCALHOST_ONLY'] = '1'
         self.folder, self._lifetime, self._programs = Path(folder), lifetime, []

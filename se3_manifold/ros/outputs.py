@@ -27,7 +27,7 @@ def moved_twist(reading: Reading, target_T_sensor: Array, own: Array | None = No
     """The twist of another frame on the same body, and its covariance. `own` is that frame's twist on the body."""
     if reading.twist is None:
         return _NO_TWIST, NO_COVARIANCE
-    if target_T_sensor is IDENTITY:
+    if target_T_sensor is IDENTITY and reading.twist_covariance is not NO_COVARIANCE:  # It marks its unused axes.
         return reading.twist, reading.twist_covariance
     adjoint = pose_ops.adjoint(target_T_sensor, 6)
     twist = adjoint @ np.where(np.isfinite(reading.twist), reading.twist, 0.0)

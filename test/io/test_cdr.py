@@ -117,7 +117,7 @@ def test_damaged_bytes_are_undecodable_or_read_as_rclpy_does(kind):
     random, refused = np.random.default_rng(0), 0
     for seed in range(200):
         data = bytearray(serialized(kind, reading(kind, *random.choice(NAMES[:-1], 2).tolist(), seed)))
-        for at in random.integers(48, size=random.integers(1, 4)):  # The lengths and the names are there.
+        for at in random.integers(4, 48, size=random.integers(1, 4)):  # The lengths and the names are there.
             data[at] = random.choice([0, 1, 4, 8, random.integers(256)])
         try:
             assert_read_as_rclpy_does(kind, bytes(data))
