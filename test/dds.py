@@ -54,6 +54,14 @@ def _bytecode_folder():
     return tempfile.TemporaryDirectory()
 
 
+def _discovery_profile():
+    """Version 3 of Fast DDS renamed its library, this variable and some of the file's words."""
+    data, libraries = Path(__file__).parent / 'data', os.getenv('LD_LIBRARY_PATH', '').split(os.pathsep)
+    if any(any(Path(folder).glob('libfastdds.so*')) for folder in libraries):
+        return {'FASTDDS_DEFAULT_PROFILES_FILE': str(data / 'fast_discovery_3.xml')}
+    return {'FASTRTPS_DEFAULT_PROFILES_FILE': str(data / 'fast_discovery.xml')}
+
+
 def _environment():
     """Where Python may not keep bytecode beside the source, each program would compile the whole package again."""
     if not sys.dont_write_bytecode:
@@ -131,8 +139,7 @@ class Network:
     def __init__(self, folder, lifetime=150):
         domain, self._claim = _claim_domain()
         os.environ.update(ROS_AUTOMATIC_DISCOVERY_RANGE='LOCALHOST', ROS_DOMAIN_ID=str(domain), ROS_LOG_DIR=str(folder))
-        os.environ['FASTRTPS_DEFAULT_PROFILES_FILE'] = str(Path(__file__).parent / 'data/fast_discovery.xml')
-        os.environ['FASTDDS_DEFAULT_PROFILES_FILE'] = str(Path(__file__).parent / 'data/fast_discovery_3.xml')
+        os.environ.update(_discovery_profile())
         if os.environ.get('ROS_DISTRO') == 'humble':
             os.environ['ROS_LOCALHOST_ONLY'] = '1'
         self.folder, self._lifetime, self._programs = Path(folder), lifetime, []
