@@ -42,8 +42,10 @@ def tags():
 
 
 def sources():
-    (minutes,) = measured('forty_sources', 900, [HERE.parent])
-    print('MB after each minute:', *(f'{minute["megabytes"]:.0f}' for minute in minutes))
+    for load in ('forty_sources', 'forty_fixes'):
+        both = measured(load, 600, [HERE.parent, Path(sys.argv[1]).resolve()])
+        for whose, minutes in zip(('ours', 'theirs'), both, strict=True):
+            print(f'{load}, {whose}, MB after each minute:', *(f'{minute["megabytes"]:.0f}' for minute in minutes))
 
 
 if __name__ == '__main__':

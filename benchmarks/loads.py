@@ -24,9 +24,9 @@ def truth(seconds, radius):
     return SE3.exp([radius * turned, 0, 0, 0, 0, turned])
 
 
-def drive(seconds, rate, observe, radius=_RADIUS):
+def drive(seconds, rate, observe, radius=_RADIUS, seed=0):
     """Odometry at this rate. After each message, `observe(count, stamp, true pose)` gives (source, reading) pairs."""
-    random, odometry, claim = np.random.default_rng(0), SE3.identity(), diagonal(_WHEELS**2)
+    random, odometry, claim = np.random.default_rng(seed), SE3.identity(), diagonal(_WHEELS**2)
     before = truth(0, radius)
     for count in range(1, seconds * rate + 1):
         stamp, pose = at(count / rate), truth(count / rate, radius)
@@ -88,6 +88,21 @@ def forty_sources(seconds):
             yield f'tag{k}', Reading(stamp, 'base_link', '', sightings[k], claim, NO_COVARIANCE)
 
     return sources, drive(seconds, 20, observe, radius=3.0)
+
+
+def forty_fixes(seconds):
+    """Three more odometries, and 36 sources of fixes that come together once a second."""
+    random, claim = np.random.default_rng(1), diagonal(0.05**2)
+    sources = {f'odom{k}': {'role': 'odometry'} for k in range(3)} | {f'fix{k}': {'role': 'pose'} for k in range(36)}
+    others = {name: drive(seconds, 20, lambda *_: (), seed=k + 1) for k, name in enumerate(list(sources)[:3])}
+
+    def observe(count, stamp, pose):
+        for name, other in others.items():
+            yield name, next(other)[2]
+        for k, values in enumerate(noisy(pose @ SE3.exp(np.zeros((36, 6))), 0.05, random) if count % 20 == 0 else ()):
+            yield f'fix{k}', Reading(stamp, 'map', '', values, claim, NO_COVARIANCE)
+
+    return sources, drive(seconds, 20, observe)
 
 
 def measure(load, seconds):

@@ -83,7 +83,7 @@ class FactorGraph:
         self.dof, self.space = (3, 2) if self.planar else (6, 3)  # Axes of a pose, and of its position.
         self.ros_axes = PLANAR_AXES if self.planar else list(range(6))  # Which of ROS's six those are.
         self.eye = np.eye(self.dof)
-        self._per_limit = self.by_axis(_MAX_SHIFT, _MAX_TURN) ** -2
+        self._per_limit = np.column_stack([self.by_axis(_MAX_SHIFT**-2, 0.0), self.by_axis(0.0, _MAX_TURN**-2)])
         self.knots: list[Knot] = []  # In time order.
         self.stamps: list[int] = []  # Theirs.
         self.edges: dict[int, Edge] = {}  # By serial, oldest first.
@@ -338,10 +338,14 @@ class FactorGraph:
         return self._solver.poses(self._variables(keys))
 
     def strayed(self, keys: Sequence[Key]) -> float:
-        """How far they are from where they were linearised: the most of any, as a multiple of the limits."""
+        """How far they are from where they were linearised: the most of any, as a multiple of the limits.
+
+        What the linear model leaves out is the shift times the turn, so a shift alone counts by its square root.
+        """
         if not keys:
             return 0.0
-        return float(np.sqrt((self._solver.progress(self._variables(keys))[1] ** 2 @ self._per_limit).max()))
+        shifts, turns = np.sqrt(self._solver.progress(self._variables(keys))[1] ** 2 @ self._per_limit).T
+        return float(np.maximum(turns, np.sqrt(shifts * np.maximum(turns, 1.0))).max())
 
     def ends(self, factor: Factor) -> tuple[Array, Array]:
         """Where the factor says that its second sensor is, and where the estimate has it."""
