@@ -6,7 +6,7 @@ import pytest
 from drives import WHEELS, Drive
 from se3_manifold import SE3
 from se3_manifold.fusion.back.factor_graph import FactorGraph
-from support import FIXES, ODOM, Run, at, configure, event, merged, nees
+from support import FIXES, ODOM, Run, against, at, configure, event, merged, nees
 
 DATUM = {'latitude': 0.0, 'longitude': 10.0, 'altitude': 0.0}
 ANTENNA = {'antenna': {'xyz': [0.0, 0.0, 0.0]}}
@@ -50,8 +50,8 @@ def test_a_review_that_is_spread_while_knots_are_thinned_ends_like_one_that_is_n
     assert spread.graph.thinned
     assert 'failed' not in spread.notices()
     assert spread.graph.noise['gps'].persistent_share > 0.5
-    ours, theirs = (nees(run.live.after(30), drive).mean() for run in (spread, at_once))
-    assert ours == pytest.approx(theirs, rel=0.15)
+    assert against(spread.live.after(30), at_once.live)[0] < 0.5
+    assert 0.5 < nees(spread.live.after(30), drive).mean() < 1.5
     assert drive.worst_error(spread.live.after(30)) < 0.2
 
 
