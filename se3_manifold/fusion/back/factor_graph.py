@@ -2,6 +2,7 @@
 
 import bisect
 import itertools
+import math
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Iterator, Sequence, ValuesView
 from dataclasses import dataclass
@@ -154,7 +155,7 @@ class FactorGraph:
 
     def by_axis(self, position: float, rotation: float) -> Array:
         """A value for each axis of a pose: one for those of its position, and one for those of its rotation."""
-        return np.repeat([position, rotation], [self.space, self.dof - self.space])
+        return np.array([position] * self.space + [rotation] * (self.dof - self.space))
 
     def factorisation_flops(self) -> float:
         return self._solver.size()[1]
@@ -342,10 +343,10 @@ class FactorGraph:
 
         What the linear model leaves out is the shift times the turn, so a shift alone counts by its square root.
         """
-        if not keys:
-            return 0.0
-        shifts, turns = np.sqrt(self._solver.progress(self._variables(keys))[1] ** 2 @ self._per_limit).T
-        return float(np.maximum(turns, np.sqrt(shifts * np.maximum(turns, 1.0))).max())
+        squares = self._solver.progress(self._variables(keys))[1] ** 2 @ self._per_limit
+        return math.sqrt(
+            max((max(turn, math.sqrt(shift * max(turn, 1.0))) for shift, turn in squares.tolist()), default=0)
+        )
 
     def ends(self, factor: Factor) -> tuple[Array, Array]:
         """Where the factor says that its second sensor is, and where the estimate has it."""

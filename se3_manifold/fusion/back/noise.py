@@ -29,6 +29,7 @@ class NoiseModels:
         self._config, sources = config, config.sources
         self._dof, space = (3, 2) if config.two_d_mode else (6, 3)
         self._eye, self._turn_axes = np.eye(self._dof), np.diag(np.arange(self._dof) >= space).astype(float)
+        self._floor, self._inflation = _EDGE_FLOOR * self._eye, 1 + _RELATIVE_EDGE_FLOOR * self._eye
         self.by_source = {
             name: Noise(self._unit_scales(source.role.is_motion), source.correlation_time)
             for name, source in sources.items()
@@ -114,7 +115,9 @@ class NoiseModels:
 
     def information(self, factor: Factor) -> Array:
         if isinstance(factor, Edge):
-            return self.edge_informations([factor])[0]
+            parts = factor.covariance_parts
+            covariance = (self.of(factor).scales @ parts.reshape(COVARIANCE_PARTS, -1)).reshape(parts.shape[1:])
+            return self._inverse(covariance, self._slack(factor))
         if isinstance(factor, Observation):
             whitener = self.whitener(factor)
             return whitener.T @ whitener
@@ -124,10 +127,8 @@ class NoiseModels:
     def edge_informations(self, edges: list[Edge]) -> Array:
         parts = np.array([edge.covariance_parts for edge in edges]).reshape(len(edges), COVARIANCE_PARTS, -1)
         scales = np.array([self.of(edge).scales for edge in edges])
-        slack = np.array([(edge.slack + _EDGE_FLOOR, edge.turn_slack - edge.slack) for edge in edges])[:, :, None, None]
         covariances = (scales[:, None, :] @ parts).reshape(-1, self._dof, self._dof)
-        covariances = covariances * (1 + _RELATIVE_EDGE_FLOOR * self._eye)
-        return np.linalg.inv(covariances + slack[:, 0] * self._eye + slack[:, 1] * self._turn_axes)
+        return self._inverse(covariances, np.array([self._slack(edge) for edge in edges]))
 
     def restore(self, saved: dict[str, Noise]) -> None:
         """What was learnt holds, unless the configuration now gives the noise or the source has another role."""
@@ -150,6 +151,15 @@ class NoiseModels:
                     ours.persistent_share = theirs.persistent_share
                     ours.correlation_distance = theirs.correlation_distance
                     ours.correlation_time = ours.correlation_time or theirs.correlation_time
+
+    def _slack(self, edge: Edge) -> Array:
+        """What is added to its covariance, with the floor."""
+        if not (edge.slack or edge.turn_slack):
+            return self._floor
+        return self._floor + edge.slack * self._eye + (edge.turn_slack - edge.slack) * self._turn_axes
+
+    def _inverse(self, covariances: Array, slacks: Array) -> Array:
+        return np.linalg.inv(covariances * self._inflation + slacks)
 
     def _unit_scales(self, for_odometry: bool) -> Array:
         return np.ones(COVARIANCE_PARTS if for_odometry else self._dof)

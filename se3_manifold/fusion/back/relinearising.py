@@ -24,8 +24,8 @@ def converge_near_present(graph: FactorGraph, edited: Factor | None = None) -> N
     ends = [key for key in (edited.keys if edited else ()) if key and key != MAP]
     present = graph.knots[-_PRESENT:]
     strayed = graph.strayed([*present[::-_PROBED_EVERY], *(key for key in ends if isinstance(key, Knot))])
-    # A landmark or a mount has factors all over the graph.
-    if strayed > _LARGE_CORRECTION or graph.strayed([key for key in ends if not isinstance(key, Knot)]) > 1:
+    hubs = [key for key in ends if not isinstance(key, Knot)]  # A landmark or a mount has factors all over the graph.
+    if strayed > _LARGE_CORRECTION or (hubs and graph.strayed(hubs) > 1):
         graph.converge()
     elif strayed > 1:
         _relinearise(graph, present)

@@ -23,8 +23,8 @@ _SIGMAS, _NEGLIGIBLE = 2.0, 1e-3
 
 def squared_separation(first: Array, second: Array) -> tuple[float, float]:
     """The distance between two poses and the small angle between them, in m² and rad²."""
-    motion = pose_ops.between(first, second)
-    return float(motion[:3] @ motion[:3]), float(4 * motion[3:6] @ motion[3:6])
+    x, y, z, qx, qy, qz, _ = pose_ops.between(first, second).tolist()
+    return x * x + y * y + z * z, 4 * (qx * qx + qy * qy + qz * qz)
 
 
 def is_near(first: Array, second: Array) -> bool:
@@ -37,8 +37,10 @@ def hold_heading_if_still(motion: Array, parts: Array, seconds: float) -> None:
 
     A driver claims the same noise standing as driving, but wheels that do not turn at all do not turn the robot.
     """
+    if not max(map(abs, motion[:6].tolist())) < _UNCHANGED:
+        return
     claimed, most = parts[:6, -1, -1].sum(), _STILL_HEADING_NOISE * seconds
-    if claimed > most and np.abs(motion[:6]).max() < _UNCHANGED:
+    if claimed > most:
         share = np.sqrt(most / claimed)
         parts[:6, -1, :] *= share
         parts[:6, :, -1] *= share

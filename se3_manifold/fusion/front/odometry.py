@@ -92,8 +92,8 @@ class OdometrySource:
 
     def motion(self, start: int, end: int) -> Array:
         """The base's motion between two map times, over as much of that as the front end still knows."""
-        track = self.track
-        return pose_ops.between(*(track.pose_at(min(max(time, track.first), track.last)) for time in (start, end)))
+        pose_at, first, last = self.track.pose_at, self.track.first, self.track.last
+        return pose_ops.between(pose_at(min(max(start, first), last)), pose_at(min(max(end, first), last)))
 
     def follows_on(self, reading: Reading, interval: int) -> bool:
         """Whether a message that has passed `check` is as near to the latest as if it had come after this interval."""

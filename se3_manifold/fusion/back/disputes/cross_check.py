@@ -11,6 +11,7 @@ from se3_manifold.fusion.back.disputes.slack import loosen, tighten
 from se3_manifold.fusion.back.disputes.trends import DECISIVE
 from se3_manifold.fusion.back.factor_graph import FactorGraph
 from se3_manifold.fusion.back.history import TrackHistory
+from se3_manifold.fusion.back.standing import squared_separation
 from se3_manifold.fusion.back.trajectory import Trajectory
 from se3_manifold.fusion.back.trial import GATE
 from se3_manifold.fusion.readings import NEVER, NO_STAMP, SECOND
@@ -117,6 +118,9 @@ class CrossCheck:
 
     def _excess(self, first: Array, second: Array, unmeasured: Array) -> Array:
         """Their difference, less what sound odometries may differ by."""
+        shift, turn = squared_separation(first, second)
+        if shift / _FREE_SHIFT**2 + turn / _FREE_TURN**2 < 1:  # As it mostly is, and then the rest would come to zero.
+            return np.zeros(self._graph.dof)
         difference = self._difference(first, second, unmeasured)
         longer = np.maximum(*(self._sizes(pose_ops.log(one, self._graph.dof)) for one in (first, second)))
         free = np.array([_FREE_SHIFT, _FREE_TURN]) + _FREE_SHARE * longer
