@@ -1,18 +1,21 @@
 """Graphs of several robots with false closures, for the tests and for benchmarks/robust.py."""
 
+import gzip
+import json
 from dataclasses import dataclass, replace
 from functools import cache
+from itertools import accumulate
+from operator import matmul
 
 import numpy as np
 
 from corruption import rms_after_alignment
-from drives import chained
-from real_recordings import INDEX_BITS, fleet_file
 from se3_manifold import SE3
 from se3_manifold.io.graph_file import GraphFile
 from se3_manifold.workbench.optimize import optimize
 
 SETS = ['kth_r3_00', 'ntu_r3_02', 'tuhh_r3_01']
+INDEX_BITS = 56  # Of a key in the fleet's files. The bits above them hold the robot's letter.
 _TRANSLATION_FIRST = np.ix_([3, 4, 5, 0, 1, 2], [3, 4, 5, 0, 1, 2])
 
 
@@ -65,6 +68,12 @@ def _edges(data):
 
 
 @cache
+def fleet_file(path):
+    with gzip.open(path) as stream:
+        return json.load(stream)
+
+
+@cache
 def real_fleet(folder, name):
     """One of COSMO-Bench's sets, in which each robot starts at the identity."""
     content, edges, is_closure, is_false = fleet_file(folder / f'{name}_wifi.jrl.gz'), [], [], []
@@ -81,8 +90,8 @@ def real_fleet(folder, name):
     measured = SE3.from_quat_wxyz([one['measurement']['translation'] + one['measurement']['rotation'] for one in edges])
     information = np.linalg.inv([np.reshape(one['covariance'], (6, 6))[_TRANSLATION_FIRST] for one in edges])
     is_closure = np.array(is_closure)
-    tracks = [chained(SE3.identity(), measured[~is_closure & (robot[first] == one)]) for one in np.unique(robot)]
-    guess = SE3.from_quat_xyzw(np.vstack([track.as_quat_xyzw() for track in tracks]))
+    tracks = [measured[~is_closure & (robot[first] == one)] for one in np.unique(robot)]
+    guess = SE3.stack([pose for steps in tracks for pose in accumulate(steps, matmul, initial=SE3.identity())])
     reference = {one['key']: one['translation'] for own in content['groundtruth'].values() for one in own}
     data = GraphFile(ids, guess, np.zeros(0, int), first, second, measured, information)
     return Fleet(data, robot, np.array([reference[key] for key in ids.tolist()]), is_closure, np.array(is_false))

@@ -3,11 +3,8 @@
 No noise is set by hand. Each function takes the data folder, and an empty folder to work in.
 """
 
-import gzip
 import importlib
-import json
 import sys
-from functools import cache
 from itertools import compress
 from typing import NamedTuple
 
@@ -15,6 +12,7 @@ import numpy as np
 
 from drives import chained
 from faulty_drives import read_replay
+from fleets import INDEX_BITS, fleet_file
 from real_data import HUSKY_SOURCES, INSIDE_99, against_fixes, husky_events
 from se3_manifold import SE3, PoseGraph, UncertainPose
 from se3_manifold.fusion.config import FusionConfig
@@ -32,7 +30,6 @@ FLEET_RATIO, FLEET_NEES = 1.6, 7.0  # The most that a robot's smoothed error ove
 HUSKY_DISTANCE, HUSKY_INSIDE = 2.7, 0.9  # The limits of a HuskyResult.
 FLEET = [(name, robot) for name in ('kth_r3_00', 'ntu_r3_02', 'tuhh_r3_01') for robot in 'abc']
 _LATENCY = SECOND // 100  # Of a closure, so that it follows the odometry of its own stamp.
-INDEX_BITS = 56  # Of a key in the fleet's files. The bits above them hold the robot's letter.
 
 
 class Limits(NamedTuple):
@@ -178,12 +175,6 @@ def _aligned_error(positions, truth):
 def _pose(entry):
     w, *xyz = entry['rotation']
     return SE3.from_quat_xyzw([*entry['translation'], *xyz, w])
-
-
-@cache
-def fleet_file(path):
-    with gzip.open(path) as stream:
-        return json.load(stream)
 
 
 def read_robot(data, name, letter):

@@ -26,7 +26,9 @@ def assert_solves(fleet):
     assert summary['warnings'] == []
 
 
-@pytest.mark.parametrize(('name', 'run'), [('intel', 1), ('intel', 5), ('M3500', 1), ('M3500', 5), ('MIT', 1)])
+@pytest.mark.parametrize(
+    ('name', 'run'), [('intel', 1), ('intel', 5), ('intel', 20), ('M3500', 1), ('M3500', 5), ('MIT', 1)]
+)
 def test_robust_rejects_as_many_false_closures_as_there_are_true_ones(name, run):
     data = load(name)
     solved, _, summary = optimize(with_false_closures(data, run, np.random.default_rng(0)), robust=True)

@@ -11,6 +11,7 @@ from se3_manifold.graph.robust.problem import Problem
 from se3_manifold.graph.robust.trials import Trial, propose
 
 _LARGE_CLUSTER = 12  # Closures. The search starts from such clusters, since false runs are seldom so long.
+_CRUMPLED = 30  # Times the short cycles' noise. If that start shows more, the largest cluster alone is tried too.
 _SURE = 3.0  # Log odds at which closures are admitted all at once.
 _NEARLY_AS_SURE = 2.0  # Below that, those within so much of the surest are.
 _ROUNDS = 100  # Of admitting and dropping. It only bounds the time.
@@ -32,7 +33,14 @@ class Search:
     def __init__(self, problem: Problem, least_first_scale: float = 0.0) -> None:
         self._problem, self.judge = problem, Judge(problem, least_first_scale)
         self.clusters, self._none = self.judge.clusters, np.zeros(problem.count, bool)
-        self._best = self._settle(self.judge.eligible & (self.clusters.size >= _LARGE_CLUSTER), self._none)
+        guess, size = problem.estimate(), self.clusters.size
+        self._best = self._settle(self.judge.eligible & (size >= _LARGE_CLUSTER), self._none)
+        if self._best.noise.scale > _CRUMPLED * self.clusters.scale:
+            score = self.judge.score(self._best)
+            problem.restore(guess)
+            cautious = self._settle(self.judge.eligible & (size >= max(size.max(), _LARGE_CLUSTER)), self._none)
+            self._best = cautious if self.judge.score(cautious) > score else self._best
+            problem.restore(self._best.estimate)
 
     def try_alternatives(self, on_trial: Callable[[], object]) -> None:
         """Takes a second start, and then the outcome of each trial, if it scores better."""
