@@ -1,6 +1,6 @@
 VENV ?= .venv
 BIN := $(VENV)/bin
-KERNEL := $(shell find se3_manifold -name '*.pyx' -o -name '*.hpp')
+KERNEL := $(shell find se3_manifold -name '*.pyx' -o -name '*.hpp' -o -name '*.cc')
 
 .PHONY: env demo test lint sanitize fuzz
 
