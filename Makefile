@@ -1,6 +1,6 @@
 VENV ?= .venv
 BIN := $(VENV)/bin
-KERNEL := $(shell find se3_manifold -name '*.pyx' -o -name '*.hpp' -o -name '*.cc')
+KERNEL := $(shell find se3_manifold -name '*.pyx' -o -name '*.pxi' -o -name '*.hpp' -o -name '*.cc')
 
 .PHONY: env demo test lint sanitize fuzz
 
@@ -34,3 +34,4 @@ sanitize: $(VENV)/.dev
 fuzz: $(VENV)/.dev
 	$(BIN)/python -m pip install --quiet atheris
 	$(BIN)/python tools/fuzz.py -max_total_time=60
+	$(BIN)/python tools/fuzz_cdr.py -max_total_time=60

@@ -103,16 +103,16 @@ def cpu():
             clients = [Client(network, prefix, with_gnss(scenario), rate, 'gps') for prefix in ('', '/relay')]
             for topic in ('/tf', '/relay/tf'):  # Its queue is never read, so that this process keeps up.
                 network.node.create_subscription(TFMessage, topic, print, 1, callback_group=Polled())
-            used, passed = np.zeros(2), np.zeros(2)
-            for _ in range(8):
+            used, passed = np.zeros((2, 2)), np.zeros((2, 2))  # By half of the run, and by program.
+            for half in np.repeat([0, 1], 7 if rate == RATE else 3):
                 for k, (program, client) in enumerate(zip(programs, clients, strict=True)):
                     before = cpu_seconds(program)
-                    passed[k] += client.drive(4, rest=0.25)  # What is still to do by then is counted too.
-                    used[k] += cpu_seconds(program) - before
+                    passed[half, k] += client.drive(4, rest=0.25)  # What is still to do by then is counted too.
+                    used[half, k] += cpu_seconds(program) - before
             time.sleep(1)
             (median, _), (their_median, _) = (client.percentiles() for client in clients)
-        ours, theirs = used / passed
-        print(f'    share of a core {ours:.3f}, relay {theirs:.3f}, ratio {ours / theirs:.2f}')
+        for half, (ours, theirs) in zip(('first', 'second'), used / passed, strict=True):
+            print(f'    {half} half: share of a core {ours:.3f}, relay {theirs:.3f}, ratio {ours / theirs:.2f}')
         print(f'    median latency {median:.0f} us, relay {their_median:.0f} us, ratio {median / their_median:.2f}')
 
 

@@ -70,16 +70,7 @@ cdef extern from "native/gate.hpp" namespace "se3m" nogil:
         int, int, const double*, const double*, const double*, const double*, const double*,
         const int*, double*, double*) except +
 
-
-cdef const double* _row(values, Py_ssize_t size) except NULL:
-    cdef const double* numbers = vector_data(values, size)
-    if numbers == NULL:
-        raise ValueError(f'expected {size} numbers in a contiguous array of floats, got {values!r}')
-    return numbers
-
-
-cdef inline double* _fresh(array) except NULL:
-    return <double*>fresh_data(array)
+include "../geometry/native/buffers.pxi"
 
 
 cdef class Track:

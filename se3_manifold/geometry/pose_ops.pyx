@@ -28,16 +28,7 @@ cdef extern from "native/rows.hpp" namespace "se3m::rows" nogil:
     void c_sandwich "se3m::rows::sandwich"(long, int, const double*, const double*, double*)
     bint c_is_semidefinite "se3m::rows::is_semidefinite"(const double*, int)
 
-
-cdef const double* _row(values, Py_ssize_t size) except NULL:
-    cdef const double* numbers = vector_data(values, size)
-    if numbers == NULL:
-        raise ValueError(f'expected {size} numbers in a contiguous array of floats, got {values!r}')
-    return numbers
-
-
-cdef inline double* _fresh(array) except NULL:
-    return <double*>fresh_data(array)
+include "native/buffers.pxi"
 
 
 cdef inline int _dof(Py_ssize_t dof) except -1:

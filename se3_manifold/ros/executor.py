@@ -15,9 +15,9 @@ from se3_manifold.ros.wait_set import WaitSet, take
 STOCK_SWITCH = 'SE3_MANIFOLD_STOCK_EXECUTOR'  # If this environment variable is 1, only the stock executor is used.
 _LONGEST_WAIT = SECOND // 4  # An idle node notices Ctrl-C within this time.
 _UNFINISHED_WAIT = SECOND // 100  # A call that awaits the solver is tried this often: soon for a caller, and cheap.
-# A node has about ten services, and waiting for them costs a tenth of a message. So under fast messages they are only
-# looked at this often, except for a while after a call, since more calls often follow.
-_SERVICE_PERIOD, _AFTER_CALL = SECOND // 40, SECOND
+# A node has about ten services and some quiet topics, and waiting for them costs a fifth of a message. So under fast
+# messages they are only looked at this often, except for a while after a call, since more calls often follow.
+_QUIET_PERIOD, _AFTER_CALL = SECOND // 40, SECOND
 
 
 class LeanExecutor(SingleThreadedExecutor):
@@ -33,7 +33,9 @@ class LeanExecutor(SingleThreadedExecutor):
         self._wait_set: WaitSet | None = None
         self._is_outdated = False  # The node's entities have changed since the wait set was made.
         self._ready: deque[Any] = deque()  # Subscriptions. If one's callback raises, the others still come next.
-        self._round_at = self._services_at = self._calls_until = 0  # Nanoseconds on the monotonic clock.
+        self._round_at = self._quiet_at = self._calls_until = 0  # Nanoseconds on the monotonic clock.
+        self._heard: set[Any] = set()  # The subscriptions that have had a message since the last round,
+        self._busy: set[Any] = set()  # and since the one before it.
         self._unfinished: set[Any] = set()  # rclpy's tasks.
         super().__init__(context=node.context)
         self.add_node(node)
@@ -68,18 +70,20 @@ class LeanExecutor(SingleThreadedExecutor):
 
     def _wait(self) -> None:
         now = time.monotonic_ns()
-        timeout, with_services = max(self._round_at - now, 0), not self._calls_until <= now < self._services_at
-        if with_services:
-            self._services_at = now + _SERVICE_PERIOD
+        timeout, only = max(self._round_at - now, 0), None
+        if self._busy and self._calls_until <= now < self._quiet_at:
+            timeout, only = min(timeout, _QUIET_PERIOD), self._busy
         else:
-            timeout = min(timeout, _SERVICE_PERIOD)
+            self._quiet_at = now + _QUIET_PERIOD
         try:
             self._wait_set = self._wait_set or WaitSet(self._node)
-            ready, is_called = self._wait_set.wait(timeout, with_services)
+            ready, is_called = self._wait_set.wait(timeout, only)
         except Exception as error:  # Whatever a private API raises once it has changed.
             self._fall_back(f'its wait set is not as expected ({error!r})')
         else:
             self._ready.extend(ready)
+            self._heard.update(ready)
+            self._busy.update(ready)
             if is_called:
                 self._round_at, self._calls_until = 0, time.monotonic_ns() + _AFTER_CALL
 
@@ -96,6 +100,7 @@ class LeanExecutor(SingleThreadedExecutor):
     def _give_round(self) -> None:
         """With no time to wait, the stock executor offers each entity that is ready once, and then times out."""
         self.close()
+        self._busy, self._heard = self._heard, set()
         with suppress(TimeoutException):
             while True:
                 task = self.wait_for_ready_callbacks(timeout_sec=0)[0]

@@ -39,7 +39,9 @@ from se3_manifold.ros.transforms import Transforms
 
 _TICKS_PER_SECOND = round(1 / TICK)  # Health, diagnostics, `path` and `graph` are published once a second.
 _TICKS_PER_SAVE = 2  # A power cut then loses under half a second, and the disk is not synced at every step.
-_SWITCH_INTERVAL = 1e-4  # Seconds within which the front end gets the interpreter back from the solver's thread.
+# Seconds within which the front end gets the interpreter back from the solver's thread. Each handover costs CPU, and
+# a tenth of this takes a tenth more of it in all.
+_SWITCH_INTERVAL = 1e-3
 
 
 class PoseGraphNode:

@@ -25,7 +25,7 @@ from se3_manifold.geometry.arrays import Array
 _FEWEST, _MOST = 4, 3000  # Observations. Fewer show no scatter, and the latest so many bound the time.
 # A fit is due once the observations span this much more time than at the last one, or after this long.
 _GROWTH, _LONGEST_WAIT = 0.15, 120 * SECOND
-_WAIT_PER_STEP = SECOND // 70  # It spaces out the first fits of a crowd, which would take most of the CPU.
+_WAIT_PER_STEP = SECOND // 35  # It spaces out the first fits above 5 Hz, which would take most of the CPU.
 _MOST_SINGLES, _MOST_MEANS = 150, 300  # Steps of the two series. They bound the time.
 _INSTANT, _LONGEST_MEAN = 1e-3, 6.0  # Seconds. A mean over the second leaves out the flicker of multipath.
 _FEWEST_MEANS = 12  # A young series gets shorter means, so that there are so many.
