@@ -13,7 +13,7 @@ from se3_manifold.geometry.arrays import Array
 # One factorisation may take this many flops for each pose of `max_poses`, and never fewer than the second
 # figure, which is some tens of milliseconds. A graph that needs more has filled in.
 _FLOPS_PER_POSE, _FEWEST_FLOPS = 10_000, 2e8
-_CHAIN_FLOPS = 40  # For each knot, times the cube of its axes. The shallow tree takes so many more without any closure.
+_CHAIN_FLOPS = 100  # For each knot, times the cube of its axes. A shallow tree may take so many without any closure.
 _CELL = 1.0  # Metres. The area covered is counted in cubes of this size.
 _KNOTS_PER_CELL, _FEWEST_KNOTS = 4, 1000  # Thinning to this keeps closures and smoothing accurate.
 # A knot has up to so many edges and observations on an ordinary robot. Beyond those, the graph has room for one to
@@ -59,7 +59,7 @@ class KnotBudget:
 
     def _measure_area(self) -> None:
         graph = self._graph
-        filled_in = graph.factorisation_flops() - _CHAIN_FLOPS * graph.dof**3 * len(graph.knots)
-        if self.for_area or filled_in > max(_FEWEST_FLOPS, _FLOPS_PER_POSE * self._ceiling):
+        of_chain = _CHAIN_FLOPS * graph.dof**3 * len(graph.knots)
+        if self.for_area or graph.factorisation_flops() > max(_FEWEST_FLOPS, _FLOPS_PER_POSE * self._ceiling, of_chain):
             cells = len(first_in_each_cell(graph.poses(graph.knots)[:, :3], _CELL))
             self.for_area = max(self.for_area, _FEWEST_KNOTS, _KNOTS_PER_CELL * cells)

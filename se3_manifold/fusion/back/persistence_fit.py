@@ -25,7 +25,8 @@ from se3_manifold.geometry.arrays import Array
 _FEWEST, _MOST = 4, 3000  # Observations. Fewer show no scatter, and the latest so many bound the time.
 # A fit is due once the observations span this much more time than at the last one, or after this long.
 _GROWTH, _LONGEST_WAIT = 0.15, 120 * SECOND
-_WAIT_PER_STEP = SECOND // 35  # It spaces out the first fits above 5 Hz, which would take most of the CPU.
+# From about 10 observations a second, it takes more growth. The first fits would otherwise take most of the CPU.
+_FAST_RATE, _FAST_GROWTH = 9.7, 0.4
 _MOST_SINGLES, _MOST_MEANS = 150, 300  # Steps of the two series. They bound the time.
 _INSTANT, _LONGEST_MEAN = 1e-3, 6.0  # Seconds. A mean over the second leaves out the flicker of multipath.
 _FEWEST_MEANS = 12  # A young series gets shorter means, so that there are so many.
@@ -109,7 +110,8 @@ def fit_persistence(graph: FactorGraph, sources: list[str]) -> Work[Findings | N
     if len(observations) < _FEWEST:
         return None
     latest, span = observations[0], observations[0].stamp - observations[-1].stamp
-    wait = max(min(_GROWTH * span, _LONGEST_WAIT), min(len(observations), _MOST_SINGLES + _MOST_MEANS) * _WAIT_PER_STEP)
+    growth = _FAST_GROWTH if len(observations) * SECOND > _FAST_RATE * span else _GROWTH
+    wait = min(growth * span, _LONGEST_WAIT)
     if noise.fitted_at != NO_STAMP and latest.stamp - noise.fitted_at < wait:
         return None
     noise.fitted_at = latest.stamp

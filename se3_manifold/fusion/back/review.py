@@ -15,7 +15,7 @@ from se3_manifold.fusion.records import Progress
 # odometries this share of the knots, so that its cost for each message stays constant.
 _NEW_OBSERVATIONS, _NEW_KNOTS = 0.2, 0.25
 _FEWEST_NEW_KNOTS = 20  # Fewer say too little about an odometry's noise.
-_FAST, _FEWEST_FAST_TESTS = 0.15, 10  # Seconds between observations, and as many of them as come in about a second.
+_FAST, _FEWEST_FAST_TESTS = 0.15, 10  # Seconds between fixes, and as many of them as come in about a second.
 _ROUNDS = 2  # New verdicts change the noise that is learnt, and that changes the verdicts.
 
 
@@ -77,9 +77,9 @@ class Reviewer:
         return self._trajectory.has_several_odometries and new_knots >= enough_knots
 
     def _fewest_tests(self) -> int:
-        """A fast source would otherwise have a young graph reviewed at each of its observations."""
+        """Fast fixes would otherwise have a young graph reviewed at each of them."""
         latest = next(reversed(self._graph.observations.values()), None)
-        return _FEWEST_FAST_TESTS if latest and not latest.is_closure and latest.interval < _FAST else 1
+        return _FEWEST_FAST_TESTS if latest and latest.role.ties_to_map and latest.interval < _FAST else 1
 
     def _review(self) -> Work[None]:
         self._new_tests, self._knots_at_review = 0, self._trajectory.knots_made
