@@ -55,6 +55,7 @@ SECTIONS = {
     'sensors.<frame>': SensorConfig,
     'landmarks.<name>': LandmarkConfig,
     'datum': DatumConfig,
+    'fleet': FleetConfig,
     'pose_transformer': TransformerConfig,
 }
 

@@ -4,7 +4,7 @@ import difflib
 import math
 import re
 from collections.abc import Iterable, Mapping
-from dataclasses import MISSING, Field, dataclass, field, fields
+from dataclasses import MISSING, Field, dataclass, field, fields, replace
 from typing import Any, TypeVar
 
 from se3_manifold.errors import InputError
@@ -18,6 +18,10 @@ DEFAULT_CLOSURE_SOURCE = 'loop_closure'  # It is there without being asked for, 
 ROS_PARAMETERS = ('use_sim_time', 'qos_overrides', 'start_type_description_service')
 _TIME_JUMP_CHOICES = ('auto', 'reset', 'continue')
 _TOPIC = re.compile(r'(/|~/)?[A-Za-z_]\w*(/[A-Za-z_]\w*)*', re.ASCII)
+# A robot's name becomes part of a topic's, so each of its parts must be a ROS token.
+_ROBOT_NAME = re.compile(r'(?!.*__)[A-Za-z_]\w*(/[A-Za-z_]\w*)*', re.ASCII)
+_LONGEST_ROBOT_NAME = 64  # Characters. ROS limits a whole topic's name to about 250.
+_BASE_STATION_NAME = 'base_station'  # Of one that has neither a name nor a namespace.
 BY_ROLE = -1.0  # A default that depends on the role. No file can give it, since it is out of range.
 _LARGEST_NUMBER = 1e300  # Beyond it, a whole number would overflow a float.
 MAX_LANDMARKS = 10_000  # It bounds memory against a `child` that matches ever new names.
@@ -181,6 +185,27 @@ class DatumConfig:
 
 
 @dataclass(frozen=True)
+class FleetConfig:
+    """This node's part in a fleet, under `fleet`."""
+
+    topic: str = _key('The topic on which the nodes of a fleet talk, such as `/fleet`. Empty means no fleet.', '')
+    name: str = _key("This robot's name in the fleet. By default it is the node's namespace.", '')
+    base_station: bool = _key("Whether this node ignores `sources`, and only holds and draws the fleet's map.", False)
+
+    def __post_init__(self) -> None:
+        _set(self, name=self.name.strip('/'))
+        if self.topic and not is_topic_name(self.topic):
+            raise InputError(f'topic: {self.topic!r} is no name for a ROS topic. Use one such as /fleet.')
+        if self.name and not is_robot_name(self.name):
+            raise InputError(
+                f'name: {self.name!r} must be fit for a ROS namespace, such as r2, and have at most'
+                f' {_LONGEST_ROBOT_NAME} characters.'
+            )
+        if self.base_station and not self.topic:
+            raise InputError('base_station: it needs `fleet.topic`, on which it hears the robots.')
+
+
+@dataclass(frozen=True)
 class FusionConfig:
     """The parameters of `pose_graph`, and of `replay`."""
 
@@ -222,6 +247,7 @@ class FusionConfig:
     landmarks: Mapping[str, LandmarkConfig] = _key(
         'The landmarks whose places in the map are known, by name.', each=LandmarkConfig
     )
+    fleet: FleetConfig = _key('Sharing one map with other robots.', None, of=FleetConfig)
 
     def __post_init__(self) -> None:
         frames = {name: getattr(self, name).lstrip('/') for name in ('map_frame', 'odom_frame', 'base_frame')}
@@ -233,7 +259,7 @@ class FusionConfig:
             'odom': SourceConfig(roles.ODOMETRY),
             DEFAULT_CLOSURE_SOURCE: SourceConfig(roles.LOOP_CLOSURE),
         }
-        _set(self, sources=dict(sorted(sources.items())), **frames)
+        _set(self, sources=dict(sorted(sources.items())), fleet=self.fleet or FleetConfig(), **frames)
         for name, source in sources.items():
             _set(source, topic=source.topic or name)
         if not any(source.role.is_odometry for source in sources.values()):
@@ -245,6 +271,15 @@ class FusionConfig:
             raise InputError('landmarks: no source has the role landmark, so the robot could never see one.')
         if self.landmarks and self.awaits_datum and not self.map_file:
             raise InputError('landmarks: GNSS would start a map of its own. Set the `datum` of the surveyed one.')
+
+    def in_namespace(self, namespace: str) -> 'FusionConfig':
+        """With the name in the fleet filled in, if there is a fleet."""
+        fleet = self.fleet
+        if not fleet.topic or fleet.name:
+            return self
+        if not (name := namespace.strip('/') or _BASE_STATION_NAME * fleet.base_station):
+            raise InputError('fleet.name: each robot of a fleet needs one. Set it, or start the node in a namespace.')
+        return replace(self, fleet=replace(fleet, name=name))
 
     @property
     def all_sources(self) -> dict[str, SourceConfig]:
@@ -316,6 +351,10 @@ def check_mounts(sensors: Mapping[str, SensorConfig], base: str) -> None:
 
 def is_topic_name(name: str) -> bool:
     return bool(_TOPIC.fullmatch(name))
+
+
+def is_robot_name(name: str) -> bool:
+    return len(name) <= _LONGEST_ROBOT_NAME and bool(_ROBOT_NAME.fullmatch(name))
 
 
 def from_parameters(kind: type[C], parameters: Mapping[str, Any]) -> C:
