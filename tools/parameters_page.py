@@ -6,6 +6,7 @@ from pathlib import Path
 from se3_manifold.fusion.config import (
     BY_ROLE,
     DatumConfig,
+    FleetConfig,
     FusionConfig,
     LandmarkConfig,
     SensorConfig,
