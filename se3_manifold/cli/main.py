@@ -47,6 +47,7 @@ def _parser() -> argparse.ArgumentParser:
         sub.add_argument('--config', metavar='F', required=sub is calibrate, help='a ROS parameter file')
         sub.add_argument('--namespace', metavar='NS', default='', help="the node's namespace in the bag")
     replay.add_argument('--out', metavar='DIR', required=True, help='the folder for the results')
+    replay.add_argument('--robots', metavar='A,B,C', help='run a fleet: an engine for each of these namespaces')
     replay.add_argument('--truth', metavar='FILE_OR_TOPIC', help='a TUM, KITTI or EuRoC file, or a pose topic')
     replay.add_argument(
         '--max-ate', metavar='METRES', type=_positive, help='exit with 1 if the live or smoothed ATE is larger'

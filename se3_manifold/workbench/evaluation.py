@@ -109,6 +109,11 @@ def _rms(vectors: Array) -> float:
     return float(np.sqrt(np.mean(np.sum(vectors**2, axis=-1))))
 
 
+def aligned_error(points: Array, truth: Array) -> float:
+    """The ATE: metres RMS after one rigid alignment."""
+    return _rms(alignment(points, truth) @ points - truth)
+
+
 def compare(live: Array, smoothed: Array, truth: SE3, planar: bool) -> Comparison:
     """From the first fix on: before it, the live pose is not in the map."""
     if live['localised'].sum() >= 3:
@@ -124,7 +129,7 @@ def compare(live: Array, smoothed: Array, truth: SE3, planar: bool) -> Compariso
         poses = SE3._of(rows[column])
         steps, true_steps = (each[:-1].inverse() @ each[1:] for each in (poses, truth))
         figures[name] = {
-            'ate': _rms(alignment(poses.translation, truth.translation) @ poses.translation - truth.translation),
+            'ate': aligned_error(poses.translation, truth.translation),
             'ate_unaligned': _rms(poses.translation - truth.translation),
             'rpe': _rms((true_steps.inverse() @ steps).translation),
         }

@@ -1,11 +1,12 @@
 """The report's figures, each as the text of an SVG element."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from itertools import islice
 
 import numpy as np
 
 from se3_manifold.fusion.config import AXES
+from se3_manifold.fusion.fleet_status import FleetView
 from se3_manifold.fusion.readings import PLANAR_AXES, SECOND
 from se3_manifold.fusion.status import ERROR, OK, WARNING
 from se3_manifold.geometry.arrays import Array
@@ -45,6 +46,7 @@ _OBSERVATION_PENS = {
     ('closures', False): Pen(RED, 0.8, 0.9, 'plus'),
     ('sightings', False): Pen(RED, 0.5, 0.35, 'tripod'),
 }
+_FLEET_PENS = {used: _OBSERVATION_PENS['closures', used]._replace(width=0.6, opacity=0.7) for used in (True, False)}
 
 
 def _figure_around(name: str, box: Box) -> Figure:
@@ -101,11 +103,37 @@ def map_figure(tracks: dict[str, Array], covariances: Array, drawing: Drawing) -
     for name, pen in TRACK_PENS.items():
         if name in tracks:
             plot.line(tracks[name][:, shown], pen)
-    if drawing.landmarks:
-        plot.marks(landmarks, _LANDMARK_PEN)
+    _draw_landmarks(figure, plot, drawing.landmarks, landmarks)
+    return figure.svg()
+
+
+def _draw_landmarks(figure: Figure, plot: Plot, names: Collection[str], points: Array) -> None:
+    if names:
+        plot.marks(points, _LANDMARK_PEN)
         figure.legend['landmarks'] = _LANDMARK_PEN
-    for name, point in islice(zip(drawing.landmarks, landmarks, strict=True), MOST_NAMES):
+    for name, point in islice(zip(names, points, strict=True), MOST_NAMES):
         plot.caption(point, _printable(name))
+
+
+def fleet_figure(tracks: Mapping[str, Array], colours: Mapping[str, str], view: FleetView, number: int) -> str:
+    """`tracks` holds the positions of robots that are merged. `number` tells this figure from others of its kind."""
+    shown = view_axes(np.vstack(list(tracks.values())))
+    landmarks = np.reshape(list(view.landmarks.values()), (-1, 7))[:, shown]
+    needed = np.vstack([landmarks, *(track[:, shown] for track in tracks.values())])
+    figure = _figure_around(f'fleet{number}', _MAP_BOX)
+    plot = figure.add_plot(_MAP_BOX, *_map_axes(needed, np.zeros((0, 2)), shown))
+    for name, track in tracks.items():
+        plot.line(track[:, shown], Pen(colours[name], 1.2, 0.9))
+    for used, segments in ((True, view.kept), (False, view.rejected)):
+        if len(segments):
+            pen, ends = _FLEET_PENS[used], segments[:, :, shown]
+            plot.segments(ends[:, 0], ends[:, 1], pen)
+            plot.marks(ends[:, 1], pen)
+            figure.legend[f'observations {_verdict(used)}'] = pen
+    for name, track in tracks.items():  # Each is named where it starts, since a legend has no room for a large fleet.
+        plot.marks(track[:1, shown], Pen(colours[name], marker='disc'))
+        plot.caption(track[0, shown], _printable(name))
+    _draw_landmarks(figure, plot, view.landmarks, landmarks)
     return figure.svg()
 
 

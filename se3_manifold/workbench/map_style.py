@@ -14,6 +14,8 @@ TRACK_PENS = {
     'live': Pen(BLUE, 1.0, 0.9),
     'smoothed': Pen(PURPLE, 1.0, 0.9),
 }
+# For the robots of a fleet, in turn. Green and red are left to the verdicts.
+ROBOT_COLOURS = (BLUE, ORANGE, PURPLE, '#17a2b8', '#8c564b', '#d661b4', '#b08900', '#555555')
 UNCERTAINTY_PEN = Pen(BLUE, opacity=0.2, marker='disc')
 _ELLIPSES = 40  # About so many are drawn along a path.
 _LARGEST_ELLIPSE = 10.0  # Metres by which one may be wider than the path. A larger one would cover the map.
