@@ -122,6 +122,20 @@ class Link(NamedTuple):
     is_false: bool
 
 
+def link_of(entry, factor, is_false):
+    """Of one of the factors of an entry in a fleet's file."""
+    motion = UncertainPose.from_gtsam(
+        _pose(factor['measurement']).as_matrix(), np.reshape(factor['covariance'], (6, 6))
+    )
+    return Link(*(factor[key] % (1 << INDEX_BITS) for key in ('key1', 'key2')), motion, entry['stamp'], is_false)
+
+
+def closure_event(then, now, then_T_now, arrival, peer=''):
+    (values, covariance), frame = then_T_now.as_ros(), f'base_link@{peer and f"{peer}:"}{format_stamp(then)}'
+    reading = Reading(now, frame, '', tuple(values), covariance.ravel(), NO_COVARIANCE)
+    return Event(max(arrival, now) + _LATENCY, 'loop_closure', reading)
+
+
 class Robot(NamedTuple):
     """One robot of COSMO-Bench, without its prior and without what links it to the others."""
 
@@ -141,9 +155,7 @@ class Robot(NamedTuple):
         for closure in self.closures:
             then, now = sorted([stamps[closure.first], stamps[closure.second]])
             motion = closure.motion if closure.first < closure.second else closure.motion.inverse()
-            (values, covariance), frame = motion.as_ros(), f'base_link@{format_stamp(then)}'
-            reading = Reading(now, frame, '', tuple(values), covariance.ravel(), NO_COVARIANCE)
-            events.append(Event(max(closure.arrival, now) + _LATENCY, 'loop_closure', reading))
+            events.append(closure_event(then, now, motion, closure.arrival))
         return sorted(events, key=lambda one: one.arrival)
 
     def best(self):
@@ -187,12 +199,7 @@ def read_robot(data, name, letter):
     for row, entry in enumerate(entries):
         for place, one in enumerate(entry['measurements']):
             if one['type'] == 'BetweenFactorPose3' and one['key1'] in own and one['key2'] in own:
-                motion = UncertainPose.from_gtsam(
-                    _pose(one['measurement']).as_matrix(), np.reshape(one['covariance'], (6, 6))
-                )
-                link = Link(
-                    one['key1'] - first_key, one['key2'] - first_key, motion, entry['stamp'], (row, place) in false
-                )
+                link = link_of(entry, one, (row, place) in false)
                 is_step = link.second == link.first + 1 and (row, place) not in doubtful
                 (steps if is_step else closures).append(link)
     stamps = np.array([entries[0]['stamp'], *(step.arrival for step in steps)])

@@ -125,8 +125,9 @@ def _sources(outcome: Outcome) -> str:
     rows = []
     for name, source in outcome.summary['sources'].items():
         configured = outcome.config.sources.get(name)
+        topic = page.unbroken([configured.topic if configured else name])
         rows.append([
-            f'{page.unbroken([name])}<br><span class="note">{page.unbroken([configured.topic if configured else name])}</span>',
+            f'{page.unbroken([name])}<br><span class="note">{topic}</span>',
             page.unbroken([f'{source["used"]:,} of {source["received"]:,}']),
             page.unbroken(f'{reason}: {count:,}' for reason, count in source['dropped'].items()) or 'none',
             escape(source['covariance']),
