@@ -383,6 +383,25 @@ class Saved(NamedTuple):
     bias_spans: dict[str, list[BiasSpan]]  # By source, oldest first.
 
 
+class StoredLog(NamedTuple):
+    """What is saved of one of the fleet's logs beside its pages."""
+
+    header: bytes
+    first: int  # Its pages from this number up to `end` have all been held.
+    end: int
+    pages: int  # How many are stored.
+    serial: int  # The logs that were opened with this archive are counted from 1. A peer's has 0.
+    steps_end: int  # The time at which the steps of such a log end, or NO_STAMP.
+
+
+class StoredPage(NamedTuple):
+    """A page of one of the fleet's logs."""
+
+    number: int
+    written: int  # By this node's clock.
+    data: bytes  # Empty if it is damaged.
+
+
 class Archive(Protocol):
     """Holds what memory does not. A durable one also holds all that a restart needs.
 
@@ -414,6 +433,13 @@ class Archive(Protocol):
 
     def alias_near(self, stamp: int, later: bool) -> Alias | None:
         """The nearest at or before the stamp, or with `later`, at or after it."""
+
+    def put_log(self, log: int, record: StoredLog | None) -> None: ...
+    def put_page(self, log: int, page: StoredPage) -> None: ...
+    def forget_pages(self, log: int, before: int) -> None: ...
+    def logs(self) -> Iterator[StoredLog]: ...
+    def page_from(self, log: int, number: int) -> StoredPage | None:
+        """The log's first page that has this number or a higher one."""
 
     def commit(self) -> None: ...
     def start_over(self) -> str:

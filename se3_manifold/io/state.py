@@ -13,12 +13,24 @@ from se3_manifold.errors import InputError
 from se3_manifold.fusion.exchange import Fingerprint
 from se3_manifold.fusion.keys import Key, Knot
 from se3_manifold.fusion.readings import NEVER, NO_STAMP, SECOND
-from se3_manifold.fusion.records import Alias, BiasSpan, Factor, MapState, Progress, References, Saved, TrackState
+from se3_manifold.fusion.records import (
+    Alias,
+    BiasSpan,
+    Factor,
+    MapState,
+    Progress,
+    References,
+    Saved,
+    StoredLog,
+    StoredPage,
+    TrackState,
+)
 from se3_manifold.fusion.status import ERROR, INFO, WARNING, Notices
 from se3_manifold.geometry.arrays import Array
 from se3_manifold.io import state_progress, state_tracks
 from se3_manifold.io import state_records as stored
 from se3_manifold.io.state_file import FAILURES, StateFile
+from se3_manifold.io.state_pages import PageTables
 from se3_manifold.io.state_reader import DAMAGE, is_state_file, read_state
 from se3_manifold.io.state_schema import FORMAT_VERSION, scratch_database
 
@@ -43,7 +55,7 @@ _FORGET_ALIASES = (
 class Store:
     """An Archive. Writes gather in memory, and `commit` makes them one transaction.
 
-    Without a path it is a temporary file, which takes only odometry and aliases.
+    Without a path it is a temporary file, which takes only odometry, aliases and the fleet's pages.
     """
 
     def __init__(self, two_d_mode: bool, path: str | Path = '') -> None:
@@ -53,7 +65,7 @@ class Store:
         self._two_d_mode, self._seconds_given_up = two_d_mode, 0.0
         self._file: StateFile | None = None
         self._open()
-        if self._file and not self._file.saved:
+        if self._file and not self._file.saved and not self._file.had_pages:
             level, cause = (WARNING, 'holds no map') if self._file.existed else (INFO, 'did not exist')
             self.notices.note('state_file', 'new', level, f'{self.path} {cause}, so a new map is started.')
 
@@ -65,6 +77,7 @@ class Store:
         self._pending: dict[str, dict[Any, Any]] = {table: {} for table in (*_TABLES, 'aliases', 'chunks')}
         self._deletions: dict[str | None, tuple[str, tuple[Any, ...]]] = {}  # Statements by source, and for aliases.
         self._notes: dict[str, bytes] = {}  # As last put.
+        self._pages = PageTables(self.notices)
         # The file holds no knot, factor or fingerprint with a higher key.
         self._highest_keys = dict.fromkeys(('vertices', 'factors', 'fingerprints'), NO_STAMP)
         self._file = StateFile(self.path, self._two_d_mode, self.notices) if self.path else None
@@ -161,6 +174,15 @@ class Store:
     def forget_aliases(self, before: int) -> None:
         self._deletions[None] = _FORGET_ALIASES, (before, before, _MOST_FORGOTTEN)
 
+    def put_log(self, log: int, record: StoredLog | None) -> None:
+        self._pages.put_log(log, record)
+
+    def put_page(self, log: int, page: StoredPage) -> None:
+        self._pages.put_page(log, page)
+
+    def forget_pages(self, log: int, before: int) -> None:
+        self._pages.forget_pages(log, before)
+
     def _put_note(self, name: str, header: Any) -> None:
         """Unless it is unchanged, so that an idle node writes nothing."""
         if self.durable and (data := stored.pack(header)) != self._notes.get(name):
@@ -180,7 +202,7 @@ class Store:
         """If the disk refuses it, `error` says why, and the next one tries everything again."""
         try:
             db = self._file.writable() if self._file else self._scratch
-            if any(self._pending.values()):
+            if any(self._pending.values()) or self._pages.has_pending:
                 with db:
                     db.execute('BEGIN')
                     self._write_pending(db)
@@ -208,12 +230,14 @@ class Store:
         db.executemany('INSERT OR REPLACE INTO chunks VALUES (?, ?, ?, ?)', chunks)
         for statement, values in self._deletions.values():
             db.execute(statement, values)
+        self._pages.write_pending(db)
 
     def _note_committed(self) -> None:
         for table, highest in self._highest_keys.items():
             self._highest_keys[table] = max([highest, *(key for key in self._pending[table] if isinstance(key, int))])
         for pending in (*self._pending.values(), self._deletions):
             pending.clear()
+        self._pages.note_committed()
 
     def _give_up_oldest(self) -> None:
         chunks, aliases = self._pending['chunks'], self._pending['aliases']
@@ -223,8 +247,15 @@ class Store:
             self._seconds_given_up += (last - chunks.pop((source, last))[0]) / SECOND
             text = f'{self._seconds_given_up:.0f} s of odometry could not be saved, so no closure can name that time.'
             self.notices.note('state_file', 'given_up', ERROR, text)
+        self._pages.give_up_oldest()
 
     # Reading.
+
+    def logs(self) -> Iterator[StoredLog]:
+        return self._pages.logs(self._db)
+
+    def page_from(self, log: int, number: int) -> StoredPage | None:
+        return self._pages.page_from(self._db, log, number)
 
     def chunks(self, source: str, start: int, end: int) -> Iterator[bytes]:
         query = 'SELECT last, first, data FROM chunks WHERE source = ? AND last >= ? ORDER BY last'

@@ -14,7 +14,7 @@ from se3_manifold.fusion.status import WARNING, Notices
 from se3_manifold.io import state_records as stored
 from se3_manifold.io.sqlite_log import unreadable_commits
 from se3_manifold.io.state_reader import connect_to_read, log_of, read_state
-from se3_manifold.io.state_schema import scratch_database, upgrade
+from se3_manifold.io.state_schema import holds_pages, scratch_database, upgrade
 from se3_manifold.io.text import partial_of
 
 FAILURES = (OSError, sqlite3.Error, InputError)
@@ -35,6 +35,7 @@ class StateFile:
         self.db = scratch_database(two_d_mode)
         self.existed = self._path.exists()
         self.saved: Saved | None = None
+        self.had_pages = False  # A base station's file has those, and no map.
         try:
             self._claim()
             self._read()
@@ -74,7 +75,7 @@ class StateFile:
         is_ours = self._is_in_place() if self._owner >= 0 else not self._path.exists()
         if not is_ours:
             raise OSError('it is no longer at its path')
-        if self.db.execute('SELECT 1 FROM factors').fetchone():
+        if self.db.execute('SELECT 1 FROM factors').fetchone() or holds_pages(self.db):
             backup = next(name for n in itertools.count(1) if not os.path.exists(name := f'{self._path}.backup-{n}'))
             self._move_to(Path(backup))
         self._path.unlink(missing_ok=True)
@@ -110,8 +111,10 @@ class StateFile:
         self.saved = read_state(self._name, self._two_d_mode, is_owner=True)
         if lost:
             self._warn('log', f'{self._log} is damaged, so the last {lost} of its commits are lost.')
-        if self.saved:
-            self._horizon = self.saved.state.lead.stamp
+        with closing(connect_to_read(self._path, is_owner=True)) as db:
+            self.had_pages = holds_pages(db)
+        if self.saved or self.had_pages:
+            self._horizon = self.saved.state.lead.stamp if self.saved else 0
             self.db.close()
             self.db = connect_to_read(self._path, is_owner=True)
             if not self._log.exists() and self._is_marked_in_use():
@@ -121,7 +124,7 @@ class StateFile:
 
     def _open_to_write(self) -> None:
         # Closing any connection drops this process's locks on the file, so the reading one goes first.
-        had_map = bool(self.db.execute('SELECT 1 FROM vertices').fetchone())
+        had_map = bool(self.db.execute('SELECT 1 FROM vertices').fetchone()) or holds_pages(self.db)
         self.db.close()
         try:
             self.db = sqlite3.connect(self._path, _BUSY_TIMEOUT, isolation_level=None, check_same_thread=False)

@@ -5,7 +5,7 @@ from contextlib import closing
 
 from se3_manifold.io import state_records as stored
 
-FORMAT_VERSION = 5
+FORMAT_VERSION = 6
 APPLICATION_ID = 0x5345334D  # 'SE3M'
 # What each version adds to the one before.
 _STATEMENTS = {
@@ -26,11 +26,23 @@ _STATEMENTS = {
     3: (),  # Only the records have more fields.
     4: (),  # Likewise, and there are notes on biases.
     5: (),  # Likewise, and there are anchors and places.
+    6: (
+        'CREATE TABLE logs (id INTEGER PRIMARY KEY, data BLOB NOT NULL)',
+        'CREATE TABLE pages (log INTEGER, number INTEGER, data BLOB NOT NULL, PRIMARY KEY (log, number))',
+    ),
 }
 
 
 def version_of(db: sqlite3.Connection) -> int:
     return db.execute('PRAGMA user_version').fetchone()[0]
+
+
+def has_pages_table(db: sqlite3.Connection) -> bool:
+    return bool(db.execute("SELECT 1 FROM sqlite_master WHERE name = 'pages'").fetchone())
+
+
+def holds_pages(db: sqlite3.Connection) -> bool:
+    return has_pages_table(db) and bool(db.execute('SELECT 1 FROM logs').fetchone())
 
 
 def upgrade(db: sqlite3.Connection, two_d_mode: bool, horizon: int = 0, to: int = FORMAT_VERSION) -> None:
