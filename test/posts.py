@@ -16,8 +16,8 @@ from se3_manifold.fusion.pages import (
     End,
     EndKind,
     Log,
+    NamedMount,
     Settings,
-    SharedMount,
     SharedNoise,
     SharedObservation,
     Slack,
@@ -76,8 +76,8 @@ def observations_of(rng, planar):
 
 def settings_of(rng, planar):
     mounts = {
-        'lidar': SharedMount(pose_of(rng, False)[3:], mount_of(rng, planar)),
-        'base_link': SharedMount(IDENTITY[3:], None),
+        'lidar': NamedMount(pose_of(rng, False)[3:], mount_of(rng, planar)),
+        'base_link': NamedMount(IDENTITY[3:], None),
     }
     noise = SharedNoise(rng.uniform(0.1, 9, 3 if planar else 6), 20.0, 0.9, 1.5, True, False)
     return Settings(pose_of(rng, False)[3:], DATUM, mounts, {'': noise, 'loops': noise._replace(may_shrink=True)})

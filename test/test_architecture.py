@@ -48,9 +48,13 @@ def test_each_role_is_odometry_or_has_a_function_that_reads_its_messages(role):
     assert role.is_motion != (role in CLAIM_OF)
 
 
-def test_in_the_engine_only_the_factor_graph_and_its_linear_states_call_the_solver():
+def test_in_the_engine_only_the_factor_graph_and_the_search_of_a_fleet_call_the_solver():
     callers = {path for path, name in imports() if path.startswith('fusion/') and name.startswith('se3_manifold.graph')}
-    assert callers == {'fusion/back/factor_graph.py', 'fusion/back/linear_states.py'}
+    assert callers == {
+        'fusion/back/factor_graph.py',
+        'fusion/back/linear_states.py',
+        'fusion/back/fleet/union/search.py',
+    }
 
 
 def test_nothing_private_is_imported_from_another_package():

@@ -1,12 +1,18 @@
 """Both halves in one thread, for `replay` and the tests. The same input then always gives the same output."""
 
+import random
 from collections.abc import Callable
+from concurrent.futures import Future
+from dataclasses import replace
 
 from se3_manifold.fusion.back.backend import Backend
-from se3_manifold.fusion.back.queries import KnownMap, Queries
+from se3_manifold.fusion.back.fleet.member import FleetSetup
+from se3_manifold.fusion.back.fleet.rounds import Solution
+from se3_manifold.fusion.back.queries import FleetQueries, KnownMap, Queries
 from se3_manifold.fusion.back.tallies import VerdictListener
-from se3_manifold.fusion.config import FusionConfig
+from se3_manifold.fusion.config import FleetConfig, FusionConfig
 from se3_manifold.fusion.exchange import Batch, Snapshot
+from se3_manifold.fusion.fleet_status import FleetNews
 from se3_manifold.fusion.front.frontend import Frontend
 from se3_manifold.fusion.front.journal import Journal
 from se3_manifold.fusion.readings import Estimate, Reading
@@ -24,17 +30,25 @@ class Engine:
         journal: Journal | None = None,
         on_verdict: VerdictListener | None = None,
         known_map: KnownMap | None = None,
+        scratch: Archive | None = None,
     ) -> None:
-        """`Backend` and `Frontend` describe the options."""
-        self.config = config
-        self._back = Backend(config, archive, learn_all, on_verdict, known_map)
+        """`Backend` and `Frontend` describe the options. A fleet needs `scratch`, which is a temporary archive."""
+        fleet = (
+            FleetSetup(scratch, random.Random(config.fleet.name), _run_now) if scratch and config.fleet.topic else None
+        )
+        self.config = config = config if fleet else replace(config, fleet=FleetConfig())
+        self._back = Backend(config, archive, learn_all, on_verdict, known_map, fleet)
         self.front = Frontend(config, self._back.resume(), journal=journal)
         # If set, each map that ends is finished, and this is called while `queries` is still about that map.
         self.on_map_end: Callable[[], object] | None = None
 
     @property
     def queries(self) -> Queries:
-        return self._back.queries
+        return self._back.queries_with_peers
+
+    @property
+    def fleet_queries(self) -> FleetQueries:
+        return self._back.fleet_queries
 
     def add(self, source: str, reading: Reading, now: int) -> list[Estimate]:
         """As `Frontend.add`."""
@@ -51,13 +65,19 @@ class Engine:
     def catch_up(self) -> None:
         """Steps the back end until it has nothing to do."""
         while batch := self.front.take_batch():
-            self._exchange(batch)
+            self._step_with(batch)
 
     def step(self, finish: bool = False) -> None:
         """Steps the back end once, with all that is new. With `finish`, it holds nothing back for later."""
         if finish:
             self.front.stop_waiting()
-        self._exchange(self.front.flush(), finish)
+        self._step_with(self.front.flush(), finish)
+
+    def exchange(self, heard: list[bytes], now: int, finish: bool = False) -> FleetNews:
+        """As `Backend.exchange`. The union is solved before it returns."""
+        news = self._back.exchange(heard, now, now, finish)
+        self.front.apply(self._back.take_correction())
+        return news
 
     def snapshot(self) -> Snapshot:
         """The back end's state. The sources' statuses are brought up to date with it."""
@@ -80,10 +100,16 @@ class Engine:
         self.front.apply(self._back.take_correction())
         self.catch_up()
 
-    def _exchange(self, batch: Batch, finish: bool = False) -> None:
+    def _step_with(self, batch: Batch, finish: bool = False) -> None:
         self.front.apply(self._back.step(batch, finish=finish))
 
     def _close_ended_maps(self) -> None:
         while self.on_map_end and (last := self.front.take_ended_map()):
-            self._exchange(last, finish=True)
+            self._step_with(last, finish=True)
             self.on_map_end()
+
+
+def _run_now(work: Callable[[], Solution]) -> 'Future[Solution]':
+    done: Future[Solution] = Future()
+    done.set_result(work())
+    return done

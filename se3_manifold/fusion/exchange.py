@@ -60,6 +60,14 @@ class Fingerprint(NamedTuple):
         return cls(time, None, landmark, b'')
 
 
+class PeerFrame(NamedTuple):
+    """A frame on another robot, at a stamp of that robot's clock."""
+
+    robot: str
+    frame: str
+    stamp: int
+
+
 class Measurement(NamedTuple):
     """A fix, closure or sighting that has been checked: the pose of a second frame as seen from a first.
 
@@ -78,6 +86,16 @@ class Measurement(NamedTuple):
     first_placement: Placement | None
     second_placement: Placement | None
     fingerprint: Fingerprint
+    # The first frame of a closure to a peer. Only that robot knows its mount, so `pose` is from the frame itself, and
+    # is in three dimensions even in `two_d_mode`.
+    peer: PeerFrame | None = None
+
+
+class NamedMount(NamedTuple):
+    """A frame on the robot, which a peer's closure may name."""
+
+    rotation: Array  # The quaternion of base_T_frame.
+    placement: Placement | None
 
 
 class Tilt(NamedTuple):
@@ -207,6 +225,7 @@ class Batch(NamedTuple):
     was_switched_off: bool  # The map is a restored one, and the odometry has not carried on without a break.
     survey: Survey
     disabled: tuple[str, ...] = ()  # The sources that the user has switched off.
+    mounts: Mapping[str, NamedMount] | None = None  # In a fleet, whenever they have changed.
 
 
 # From the back end to the front end.
@@ -253,6 +272,8 @@ class Correction(NamedTuple):
     tallies: Mapping[str, Tally]
     notices: tuple[Notice, ...]  # Those since the previous correction.
     crowded_sources: tuple[str, ...] = ()  # Their measurements can wait for the next batch that is due.
+    in_fleet: KnotEstimate | None = None  # The same knot as `estimate`, in the fleet's frame.
+    datum: DatumConfig | None = None  # The fleet's, for a robot that its peers have localised.
 
 
 class NoiseEstimate(NamedTuple):

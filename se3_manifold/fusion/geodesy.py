@@ -6,7 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from se3_manifold.fusion.config import DatumConfig
+from se3_manifold.fusion.readings import IDENTITY
+from se3_manifold.geometry import pose_ops
 from se3_manifold.geometry.arrays import Array
+from se3_manifold.geometry.poses import SE3
+from se3_manifold.geometry.rotations import SO3
 
 _RADIUS, _FLATTENING = 6378137.0, 1 / 298.257223563  # Of the WGS 84 ellipsoid. The radius is in metres.
 _ECCENTRICITY2 = _FLATTENING * (2 - _FLATTENING)
@@ -73,6 +77,16 @@ def level_place_of(datum: DatumConfig, x: float, y: float) -> GeoPoint:
         place = place_of(datum, np.array([x, y, z]))
         z -= place.altitude - datum.altitude
     return place._replace(altitude=datum.altitude)
+
+
+def map_T_other(datum: DatumConfig | None, other: DatumConfig | None, planar: bool) -> Array:
+    """The pose of the map at another datum. A map without one is taken to be the same map."""
+    if datum is None or other is None or datum == other:
+        return IDENTITY
+    place = GeoPoint(other.latitude, other.longitude, other.altitude)
+    rotation = (_map_axes(other) @ map_to_local_axes(datum, place)).T
+    pose = SE3.from_parts(SO3.from_matrix(rotation), point_of(datum, place))._values
+    return pose_ops.flatten(pose) if planar else pose
 
 
 def map_to_local_axes(datum: DatumConfig, place: GeoPoint) -> Array:

@@ -9,7 +9,7 @@ from enum import Enum, auto
 from typing import NamedTuple
 
 from se3_manifold.fusion.config import DatumConfig
-from se3_manifold.fusion.exchange import Placement
+from se3_manifold.fusion.exchange import NamedMount, Placement
 from se3_manifold.geometry.arrays import Array
 
 NO_LOG = 0
@@ -86,13 +86,6 @@ class Slack(NamedTuple):
     turn: float
 
 
-class SharedMount(NamedTuple):
-    """A frame on the robot, which a peer's closure may name."""
-
-    rotation: Array  # The quaternion of base_T_frame.
-    placement: Placement | None
-
-
 class SharedNoise(NamedTuple):
     """What the writer has learnt of a source. `records.Noise` describes the fields."""
 
@@ -109,7 +102,7 @@ class Settings(NamedTuple):
 
     attitude: Array  # The quaternion of the robot's first pose on its map. Only its tilt is used.
     datum: DatumConfig | None
-    mounts: Mapping[str, SharedMount]  # By frame.
+    mounts: Mapping[str, NamedMount]  # By frame.
     noise: Mapping[str, SharedNoise]  # By source.
 
 

@@ -151,7 +151,8 @@ class Store:
         self._put('notes', f'{stored.BIASES_NOTE}{start}:{source}', span)
 
     def put_vertex(self, key: Key, pose: Array | None) -> None:
-        self._put('vertices', stored.encode_key(key), pose)
+        if self.durable:  # A temporary one also serves the union, whose keys the file does not know.
+            self._put('vertices', stored.encode_key(key), pose)
 
     def put_knot_poses(self, stamps: list[int], poses: Array) -> None:
         self._put('estimates', 0, (stamps, poses))

@@ -1,6 +1,6 @@
 """Decides on each new observation, and has the verdicts and the noise reviewed from time to time."""
 
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 
 import numpy as np
 
@@ -44,6 +44,8 @@ class Admission:
         # The robot has been switched off on this map. People may rely on it now, so `initialpose` no longer moves it.
         self.map_is_settled = False
         self._large_moves = 0
+        # Hears of each closure to the robot's own past, as it was claimed.
+        self.on_closure: Callable[[Observation], object] | None = None
 
     @property
     def large_moves(self) -> int:
@@ -84,6 +86,8 @@ class Admission:
             if observation.role.ties_to_map and not self._gauge.is_free:
                 self._attacher.carry_to_start(observation)
             self._anchoring.prepare(observation)
+            if self.on_closure and observation.is_closure:
+                self.on_closure(observation)
             self._attacher.attach(observation)
         except Dropped as why:
             self._tallies.drop(observation, why)

@@ -7,6 +7,7 @@ import numpy as np
 
 from se3_manifold.fusion.back.aliases import neighbours
 from se3_manifold.fusion.back.factor_graph import FactorGraph
+from se3_manifold.fusion.back.history import TrackHistory
 from se3_manifold.fusion.back.relations import between_bases, blur_observation
 from se3_manifold.fusion.back.standing import squared_separation
 from se3_manifold.fusion.back.trajectory import SAME_TIME, Trajectory
@@ -61,6 +62,23 @@ def _hops(graph: FactorGraph, trajectory: Trajectory, alias: Alias, stamp: int) 
             # Observations that share an alias share its error, so each later one counts for less.
             of_alias = sandwich(pose_ops.adjoint(pose_ops.inverse(motion), graph.dof), alias.covariance)
             yield motion, noise + (1 + alias.uses) * of_alias
+
+
+def allow_for_bow(
+    graph: FactorGraph, observation: Observation, history: TrackHistory, stamp: int, long_step: int
+) -> None:
+    """Inside a long step of a track the path is a guess. It is the worse, the more the velocity changed."""
+    start, end, bridged = history.track_over(stamp, stamp).step_at(stamp)
+    earlier = max(start - (end - start), history.first, start - _LOOK_BACK)
+    if bridged or end - start < long_step or min(stamp - start, end - stamp) <= SAME_TIME or earlier == start:
+        return
+    before = pose_ops.log(history.parts(earlier, start)[0], graph.dof)
+    during = pose_ops.log(history.parts(start, end)[0], graph.dof)
+    # Under steady acceleration, this is how far the path bows away from the interpolated one.
+    share = (stamp - start) / (end - start)
+    bow = (during - before * (end - start) / (start - earlier)) * share * (1 - share) / 2
+    shift, turn = bow[: graph.space], bow[graph.space :]
+    blur_observation(observation, graph.by_axis(float(shift @ shift), float(turn @ turn)))
 
 
 class Attacher:
@@ -160,21 +178,9 @@ class Attacher:
         observation.via_alias = True
 
     def _allow_for_interpolation(self, observation: Observation) -> None:
-        """Inside a long step of odometry the path is a guess. It is the worse, the more the velocity changed."""
         graph, leader = self._graph, self._trajectory.leader
         if leader.is_fast and self._trajectory.has_several_odometries:
             return
         for stamp in observation.stamps:
-            if not leader.covers(stamp, stamp):
-                continue
-            start, end, bridged = leader.track_over(stamp, stamp).step_at(stamp)
-            earlier = max(start - (end - start), leader.first, start - _LOOK_BACK)
-            if bridged or end - start < _LONG_STEP or min(stamp - start, end - stamp) <= SAME_TIME or earlier == start:
-                continue
-            before = pose_ops.log(leader.parts(earlier, start)[0], graph.dof)
-            during = pose_ops.log(leader.parts(start, end)[0], graph.dof)
-            # Under steady acceleration, this is how far the path bows away from the interpolated one.
-            share = (stamp - start) / (end - start)
-            bow = (during - before * (end - start) / (start - earlier)) * share * (1 - share) / 2
-            shift, turn = bow[: graph.space], bow[graph.space :]
-            blur_observation(observation, graph.by_axis(float(shift @ shift), float(turn @ turn)))
+            if leader.covers(stamp, stamp):
+                allow_for_bow(graph, observation, leader, stamp, _LONG_STEP)

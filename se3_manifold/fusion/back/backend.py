@@ -1,16 +1,19 @@
 """The back end's one entrance: batches go in, and corrections come out."""
 
+from collections import Counter
 from collections.abc import Callable
 
 from se3_manifold.fusion.back.anchors.known_map import KnownMap
 from se3_manifold.fusion.back.factor_graph import FactorGraph
+from se3_manifold.fusion.back.fleet.member import FleetSetup
 from se3_manifold.fusion.back.learning import noise_estimates
 from se3_manifold.fusion.back.noise import NoiseModels
 from se3_manifold.fusion.back.pipeline import Pipeline
-from se3_manifold.fusion.back.queries import Queries
+from se3_manifold.fusion.back.queries import FleetQueries, Queries
 from se3_manifold.fusion.back.tallies import Tallies, VerdictListener
 from se3_manifold.fusion.config import FusionConfig
 from se3_manifold.fusion.exchange import Batch, Correction, Resume, Snapshot
+from se3_manifold.fusion.fleet_status import FleetNews
 from se3_manifold.fusion.records import Archive
 from se3_manifold.fusion.status import ERROR
 
@@ -25,12 +28,13 @@ class Backend:
         learn_all: bool = False,
         on_verdict: VerdictListener | None = None,
         known_map: KnownMap | None = None,
+        fleet: FleetSetup | None = None,
     ) -> None:
         """With `learn_all`, noise is learnt even for sources that are otherwise taken at their word.
 
-        `known_map` is that of `map_file`.
+        `known_map` is that of `map_file`. `fleet` is needed if `fleet.topic` is set.
         """
-        self._known_map = known_map
+        self._known_map, self._fleet = known_map, fleet
         self._config, self._archive, self._learn_all = config, archive, learn_all
         self._tallies = Tallies(config.all_sources, on_verdict)
         self._epoch, self._map = 0, self._new_map()
@@ -41,14 +45,34 @@ class Backend:
         return self._map.has_backlog
 
     @property
+    def has_notices(self) -> bool:
+        return bool(self._tallies.notices.by_key or self._archive.notices.by_key)
+
+    @property
     def queries(self) -> Queries:
         """About the present map."""
         return Queries(self._map.graph, self._map.trajectory, self._map.gauge, self._map.atlas)
 
+    @property
+    def queries_with_peers(self) -> Queries:
+        """The same, with what the union adds to smoothed poses. Only a thread that also runs the union may ask."""
+        pipeline = self._map
+        refine = pipeline.fleet.refine if pipeline.fleet else None
+        return Queries(pipeline.graph, pipeline.trajectory, pipeline.gauge, pipeline.atlas, refine)
+
+    @property
+    def fleet_queries(self) -> FleetQueries:
+        """Only the union's thread may ask them."""
+        assert self._map.fleet
+        return self._map.fleet.union.queries
+
     def resume(self) -> Resume | None:
         """Restores the archive's map, if it holds one. Call it once, before the first step."""
         saved = self._archive.load()
-        return self._map.restore(saved) if saved else None
+        resume = self._map.restore(saved) if saved else None
+        if self._fleet:
+            self._map.join_fleet(self._fleet)
+        return resume
 
     def step(
         self, *batches: Batch, finish: bool = False, before_review: Callable[[Correction], object] | None = None
@@ -67,9 +91,16 @@ class Backend:
         self._map.step(finish, answer_early)
         return self.take_correction()
 
+    def exchange(self, heard: list[bytes], now: int, date: int, finish: bool = False) -> FleetNews:
+        """Takes the messages that have come on `fleet.topic`. Call it about five times a second.
+
+        `now` is steady time, and `date` is the node's clock, by which pages age. With `finish`, no more will come.
+        """
+        return self._map.exchange(heard, now, date, finish)
+
     def take_correction(self) -> Correction:
         """With the estimate and the notices that are new since the previous one."""
-        pipeline = self._map
+        pipeline, fleet = self._map, self._map.fleet
         return Correction(
             self._epoch,
             pipeline.take_estimate(),
@@ -78,9 +109,11 @@ class Backend:
             pipeline.next_batch_at,
             pipeline.pending.backlog(pipeline.trajectory.horizon),
             pipeline.doubts,
-            self._tallies.report(pipeline.pending.counts()),
+            self._tallies.report(pipeline.pending.counts() + (fleet.waiting() if fleet else Counter())),
             self._tallies.notices.take_all() + self._archive.notices.take_all(),
             pipeline.pending.crowded_sources,
+            fleet.adviser.in_fleet if fleet else None,
+            fleet.adviser.datum if fleet else None,
         )
 
     def correction_after(self, error: Exception) -> Correction:
@@ -91,7 +124,8 @@ class Backend:
     def snapshot(self) -> Snapshot:
         graph, gauge = self._map.graph, self._map.gauge
         sizes = len(graph.knots), len(graph.edges), len(graph.observations)
-        return Snapshot(*sizes, gauge.localised, gauge.unobserved(), noise_estimates(graph), self._archive.error)
+        localised, unobserved = (True, ()) if gauge.follows_peers else (gauge.localised, gauge.unobserved())
+        return Snapshot(*sizes, localised, unobserved, noise_estimates(graph), self._archive.error)
 
     def save(self, with_poses: bool = False) -> str:
         """Commits the map to a durable archive. Returns why that failed, or ''.
@@ -133,9 +167,11 @@ class Backend:
         return backup and f'The old one is {backup}.'
 
     def _start_epoch(self, epoch: int) -> None:
-        for observation in self._map.pending.held():
+        for observation in self._map.pending.held() + (self._map.fleet.held() if self._map.fleet else []):
             self._tallies.count(observation, 'reset')
         self._epoch, self._map = epoch, self._new_map()
+        if self._fleet:
+            self._map.join_fleet(self._fleet)
 
     def _new_map(self) -> Pipeline:
         noise = NoiseModels(self._config, self._learn_all)

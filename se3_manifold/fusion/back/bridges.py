@@ -1,5 +1,7 @@
 """The Gaussian bridge: the pose at a time between two knots follows from both, and from the odometry between them."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -47,8 +49,16 @@ class _Span(NamedTuple):
 class Bridges:
     """Those to increasing map times that one odometry covers. It raises IndexError if the archive has lost them."""
 
-    def __init__(self, graph: FactorGraph, history: TrackHistory, times: Array) -> None:
+    def __init__(
+        self,
+        graph: FactorGraph,
+        history: TrackHistory,
+        times: Array,
+        knots_around: Callable[[int], list[Alias]] | None = None,
+    ) -> None:
+        """`knots_around` stands for `aliases.neighbours` in a graph of several robots."""
         self._graph, source = graph, history.source
+        self._knots_around = knots_around or partial(neighbours, graph)
 
         # For each span: its two knots, and the odometry between them.
         self._spans = spans = self._find_spans(times)
@@ -123,7 +133,7 @@ class Bridges:
     def _find_spans(self, times: Array) -> list[_Span]:
         spans, done = [], 0
         while done < len(times):
-            first, *later = neighbours(self._graph, int(times[done]))
+            first, *later = self._knots_around(int(times[done]))
             end = int(np.searchsorted(times, later[0].knot.stamp)) if later else len(times)
             spans.append(_Span(first, later[0] if later else first, end - done))
             done = end

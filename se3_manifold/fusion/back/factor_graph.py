@@ -4,7 +4,7 @@ import bisect
 import itertools
 import math
 from collections import defaultdict
-from collections.abc import Collection, Iterable, Iterator, Sequence, ValuesView
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence, ValuesView
 from dataclasses import dataclass
 from itertools import count, islice, takewhile
 from operator import attrgetter
@@ -103,6 +103,7 @@ class FactorGraph:
         self.calibrations: dict[str, BiasChain] = {}  # By source, once it has edges and biases that are estimated.
         self.persistent_errors = PersistentErrors(self.states, noise, self.dof)
         self.last_serial = 0
+        self.on_change: Callable[[Factor], object] | None = None  # Hears of each factor that is added or refreshed.
         self._mounts: dict[tuple[Mount, tuple[float, ...]], Mount] = {}  # The vertex for each configured pose.
 
     # Structure.
@@ -188,11 +189,11 @@ class FactorGraph:
 
     def remove_knot(self, knot: Knot) -> None:
         self._solver.remove_variable(self._vertices.pop(knot).variable)
-        at = bisect.bisect_left(self.stamps, knot.stamp)
+        at = self.knots.index(knot, bisect.bisect_left(self.stamps, knot.stamp))  # Robots may share a stamp.
         del self.knots[at], self.stamps[at]
         self.archive.put_vertex(knot, None)
 
-    def remove_place(self, place: Place) -> None:
+    def remove_place(self, place: Place | Landmark) -> None:
         self._solver.remove_variable(self._vertices.pop(place).variable)
         del self._others[place]
         self.archive.put_vertex(place, None)
@@ -216,7 +217,7 @@ class FactorGraph:
             self._chain_of(factor.source).attach([factor])
         elif isinstance(factor, Observation):
             self.persistent_errors.update(factor)
-        self.archive.put_factor(factor.serial, factor)
+        self._note_change(factor)
 
     def remove(self, factor: Factor) -> None:
         self._solver.remove_factor(factor.handle)
@@ -238,7 +239,7 @@ class FactorGraph:
         """Call it after changing a factor's fields."""
         noise = self.noise
         self._solver.set_factors(factor.handle, factor.measured, noise.information(factor), noise.weight(factor))
-        self.archive.put_factor(factor.serial, factor)
+        self._note_change(factor)
 
     def set_used(self, observation: Observation, used: bool) -> None:
         if observation.used != used:
@@ -449,6 +450,11 @@ class FactorGraph:
                     self.archive.put_bias_span(source, span.start, None)
         self.attach_to_biases(self.edges.values(), denoised=False)
         self.persistent_errors.renew(self.observations.values())
+
+    def _note_change(self, factor: Factor) -> None:
+        self.archive.put_factor(factor.serial, factor)
+        if self.on_change:
+            self.on_change(factor)
 
     def _chain_of(self, source: str) -> BiasChain:
         if source not in self.calibrations:

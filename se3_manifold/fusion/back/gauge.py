@@ -50,6 +50,7 @@ class Gauge:
         self.awaits_anchors = graph.config.has_known_places
         self.is_anchored = False
         self.survey_variance = np.zeros(graph.space)  # What the position has of an error that the survey may share.
+        self.follows_peers = False  # It is not localised by itself, and lies where the fleet has it.
         # What IMUs have told it.
         self.faces_east = False  # No fix is expected, and a compass alone gives the map's heading.
         self.compass_offsets: list[Mount] = []  # They turn with the map.
@@ -185,6 +186,12 @@ class Gauge:
         if angle is not None:
             self._carry(_turn_about(self._graph.pose(self._graph.knots[0])[:3], angle))
         self._hold_first_knot()
+
+    def follow(self, motion: Array) -> None:
+        """Moves a map that is not localised to where peers have it. The graph learns nothing from that."""
+        self._carry(motion)
+        if self._prior:
+            self._hold_first_knot()
 
     def steer(self, angle: float) -> None:
         """Turns the heading that is held, to where a compass has it."""

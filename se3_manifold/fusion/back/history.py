@@ -110,11 +110,12 @@ class TrackHistory:
     def save(self, needed_from: int, whole_chunks_only: bool) -> None:
         """Archives what is new, and forgets what is archived and long before `needed_from`."""
         start, end = max(self._saved_until, self.first), self.last
-        if self.state is None or self.is_empty or end == self._saved_until:
+        if self.is_empty or end == self._saved_until:
             return
         if not whole_chunks_only or end - start > _CHUNK:
             self._put_chunks(start, end, needed_from)
-            self._archive.put_track_state(self.source, TrackState(self.state, self.first, self.joined_until))
+            if self.state:
+                self._archive.put_track_state(self.source, TrackState(self.state, self.first, self.joined_until))
             self._saved_until = end
             self.recent.forget_before(min(needed_from, end) - _IN_MEMORY)
 

@@ -19,7 +19,7 @@ from se3_manifold.fusion.back.self_calibration import review_biases
 from se3_manifold.fusion.back.turns import EDGES_PER_TURN, Work, at_once
 from se3_manifold.fusion.exchange import NoiseEstimate
 from se3_manifold.fusion.readings import PLANAR_AXES
-from se3_manifold.fusion.records import COVARIANCE_PARTS, Edge, Noise
+from se3_manifold.fusion.records import COVARIANCE_PARTS, Edge, Noise, Observation
 from se3_manifold.geometry.arrays import Array, apply, transpose
 
 # Variance factors. A claim that is further off is a mistake of units or frames, which learning must not hide.
@@ -101,7 +101,7 @@ class Learner:
         consistency = {}
         for name in self._graph.config.odometries:
             if edges := [edge for edge in latest if edge.source == name]:
-                squares, redundancy = at_once(self._edge_sums(edges))
+                squares, redundancy = at_once(edge_sums(self._graph, edges))
                 if redundancy.sum() > _LEAST_REDUNDANCY:
                     consistency[name] = float(squares.sum() / redundancy.sum())
         return consistency
@@ -141,26 +141,12 @@ class Learner:
         are_such = (name in graph.config.fix_sources and self._noise[name].persistent_share for name in heard)
         return len(graph.config.motion_sources) == 1 and bool(heard) and all(are_such)
 
-    def _edge_sums(self, edges: list[Edge]) -> Work[tuple[Array, Array]]:
-        """The squares and the redundancy of one odometry's edges, by the sensor's axes."""
-        squares, redundancy = np.zeros(COVARIANCE_PARTS), np.zeros(COVARIANCE_PARTS)
-        scales = self._noise.of(edges[0]).scales
-        for piece in self._graph.residuals(edges, EDGES_PER_TURN):
-            count, information = len(piece.factors), piece.information
-            parts = np.array([edge.covariance_parts for edge in piece.factors]).reshape(count, COVARIANCE_PARTS, -1)
-            pull = apply(information, piece.errors)
-            left = information - information @ piece.covariances @ information
-            squares += apply(parts, (pull[:, :, None] * pull[:, None, :]).reshape(count, -1)).sum(0)
-            redundancy += apply(parts, left.reshape(count, -1)).sum(0)
-            yield
-        return (scales * squares)[:6].clip(0), (scales * redundancy)[:6].clip(0)
-
     def _learn_odometry(self, name: str, remembered: Array | None) -> Work[float]:
         """Returns the largest change in log variance."""
         noise, edges = self._noise[name], list(self._graph.edges_of[name].values())
         if not edges:
             return 0.0
-        squares, redundancy = yield from self._edge_sums(edges)
+        squares, redundancy = yield from edge_sums(self._graph, edges)
         measured = np.array([edge.covariance_parts[:6] for edge in edges[-_EDGES_FOR_AXES:]]).any(axis=(0, 2, 3))
         evidence = float(np.median(redundancy[measured])) if measured.any() else 0.0
         if remembered is not None:
@@ -199,12 +185,8 @@ class Learner:
         used = sorted(islice(in_use, _MOST_OBSERVATIONS), key=lambda one: one.stamp)
         if len(used) < _FEWEST_OBSERVATIONS or noise.persistent_share:
             return 0.0
-        whiteners = self._noise.whiteners(used)
-        weights, measured = np.array([self._noise.weight_if_used(one) for one in used])[:, None], whiteners.any(axis=2)
-        residuals = apply(whiteners, graph.errors(used))
-        variances = np.diagonal(whiteners @ graph.error_covariances(used) @ transpose(whiteners), axis1=1, axis2=2)
+        residuals, weights, measured, redundancy = observation_residuals(graph, used)
         squares = np.sum(weights * residuals**2, 0)
-        redundancy = np.sum(weights * measured * (1 - weights * variances).clip(0), 0)
         # A fix is blamed only for its scatter. A smooth misfit is the odometry's, or an error that persists.
         if source.role.ties_to_map:
             squares = np.minimum(squares, np.sum(weights[1:] * np.diff(residuals, axis=0) ** 2, 0) / 2)
@@ -215,6 +197,31 @@ class Learner:
         elif noise.correlation_time:
             scales = np.maximum(scales, noise.scales)
         return _set_scales(noise, scales.clip(_LOWEST_OBSERVATION_SCALE, _HIGHEST_SCALE))
+
+
+def edge_sums(graph: FactorGraph, edges: list[Edge]) -> Work[tuple[Array, Array]]:
+    """The squares and the redundancy of one odometry's edges, by the sensor's axes."""
+    squares, redundancy = np.zeros(COVARIANCE_PARTS), np.zeros(COVARIANCE_PARTS)
+    scales = graph.noise.of(edges[0]).scales
+    for piece in graph.residuals(edges, EDGES_PER_TURN):
+        count, information = len(piece.factors), piece.information
+        parts = np.array([edge.covariance_parts for edge in piece.factors]).reshape(count, COVARIANCE_PARTS, -1)
+        pull = apply(information, piece.errors)
+        left = information - information @ piece.covariances @ information
+        squares += apply(parts, (pull[:, :, None] * pull[:, None, :]).reshape(count, -1)).sum(0)
+        redundancy += apply(parts, left.reshape(count, -1)).sum(0)
+        yield
+    return (scales * squares)[:6].clip(0), (scales * redundancy)[:6].clip(0)
+
+
+def observation_residuals(graph: FactorGraph, used: list[Observation]) -> tuple[Array, Array, Array, Array]:
+    """With a row for each: the whitened residuals, the weights and the axes that it measures. Then their redundancy."""
+    whiteners = graph.noise.whiteners(used)
+    weights = np.array([graph.noise.weight_if_used(one) for one in used])[:, None]
+    measured = np.asarray(whiteners.any(axis=2))
+    variances = np.diagonal(whiteners @ graph.error_covariances(used) @ transpose(whiteners), axis1=1, axis2=2)
+    redundancy = np.sum(weights * measured * (1 - weights * variances).clip(0), 0)
+    return apply(whiteners, graph.errors(used)), weights, measured, redundancy
 
 
 def noise_estimates(graph: FactorGraph) -> dict[str, NoiseEstimate]:

@@ -15,6 +15,7 @@ from se3_manifold.fusion.back.attitudes import Attitudes
 from se3_manifold.fusion.back.checkpoint import Checkpoint
 from se3_manifold.fusion.back.crowding import WINDOW
 from se3_manifold.fusion.back.factor_graph import FactorGraph
+from se3_manifold.fusion.back.fleet.member import FleetSetup, Member
 from se3_manifold.fusion.back.garbage import Freezer
 from se3_manifold.fusion.back.gauge import Gauge
 from se3_manifold.fusion.back.merging import Merger
@@ -26,6 +27,7 @@ from se3_manifold.fusion.back.thinning import Thinner
 from se3_manifold.fusion.back.trajectory import Trajectory
 from se3_manifold.fusion.back.turns import at_once
 from se3_manifold.fusion.exchange import Batch, Doubt, KnotEstimate, Lead, Origin, Resume
+from se3_manifold.fusion.fleet_status import FleetNews
 from se3_manifold.fusion.keys import own_knot
 from se3_manifold.fusion.readings import NEVER
 from se3_manifold.fusion.records import Progress, Saved
@@ -54,6 +56,7 @@ class Pipeline:
         self._thinner = Thinner(graph, self.trajectory)
         self._freezer = Freezer()
         self._checkpoint = Checkpoint(graph, self.trajectory, self.gauge)
+        self.fleet: Member | None = None
 
         # From the latest batches.
         self._origin: Origin | None = None
@@ -75,7 +78,21 @@ class Pipeline:
 
     @property
     def doubts(self) -> tuple[Doubt, ...]:
-        return self._admission.doubts.present + self._anchoring.objections.doubts
+        of_fleet = self.fleet.adviser.doubts if self.fleet else ()
+        return self._admission.doubts.present + self._anchoring.objections.doubts + of_fleet
+
+    def join_fleet(self, setup: FleetSetup) -> None:
+        """Call it before the first batch, and after `restore`."""
+        self.fleet = Member(self.graph, self.trajectory, self.gauge, self._tallies, setup)
+        self._admission.on_closure = self.fleet.writer.sharing.add_closure
+
+    def exchange(self, heard: list[bytes], now: int, date: int, finish: bool) -> FleetNews:
+        """As `Member.exchange`."""
+        assert self.fleet
+        news = self.fleet.exchange(heard, now, date, finish, commit=lambda: self.save(with_poses=False))
+        if news.map and self._lead:
+            self._estimate_newest_knot()
+        return news
 
     def receive(self, batch: Batch) -> None:
         """Only takes note. `step` does the work."""
@@ -84,9 +101,14 @@ class Pipeline:
             self.graph.noise.take_mode(update.source, update.state.mode)
         for measurement in batch.measurements:
             observation = self._tallies.take(measurement)
+            if measurement.peer and self.fleet:
+                self.fleet.add_closure_to_peer(observation, measurement.peer)
+                continue
             if self.atlas.known_map:
                 release_if_to_map(observation, self.atlas.known_map)
             self.pending.add(observation)
+        if self.fleet and batch.mounts is not None:
+            self.fleet.writer.mounts = batch.mounts
         self._checkpoint.receive(batch)
         self._anchoring.take_survey(batch.survey)
         self._admission.map_is_settled |= batch.was_switched_off and not self.atlas.known_map
@@ -201,7 +223,8 @@ class Pipeline:
         gauge.check_heading()
         scales = {name: graph.noise[name].scales for name in self.trajectory.histories}
         self._admission.doubts.update()
-        extra_variance = gauge.extra_variance() + self._admission.doubts.extra_variance()
+        of_gauge = gauge.extra_variance()
+        extra_variance = of_gauge + self._admission.doubts.extra_variance()
         extra_variance += self._anchoring.objections.extra_variance()
         extra_variance += suspected_variance(graph, self.trajectory.leader.source, gauge.is_anchored)
         if len(graph.config.fix_sources) == len(graph.config.odometries) == 1:  # A third source would tell.
@@ -209,6 +232,8 @@ class Pipeline:
         self._estimate = KnotEstimate(
             knot.stamp, pose, covariance, scales, extra_variance, gauge.localised, calibrations
         )
+        if self.fleet:
+            self._estimate = self.fleet.adviser.advise(self._estimate, of_gauge, self._admission.large_moves)
 
     def _next_work_at(self) -> int:
         """The leader's stamp at which a knot, an edge, a waiting observation, a window or a review is next due."""

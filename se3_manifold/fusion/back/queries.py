@@ -15,11 +15,12 @@ from se3_manifold.fusion.back.anchors.known_map import KnownMap
 from se3_manifold.fusion.back.clock_offsets import OFFSET_STDDEV, ClockOffsets, MountEstimate, estimate_offsets
 from se3_manifold.fusion.back.export import PlainGraph, plain_graph
 from se3_manifold.fusion.back.factor_graph import FactorGraph
+from se3_manifold.fusion.back.fleet.union.queries import FleetQueries
 from se3_manifold.fusion.back.gauge import Gauge
 from se3_manifold.fusion.back.landmarks import in_space, mapped_landmarks
 from se3_manifold.fusion.back.noise import NoiseModels
 from se3_manifold.fusion.back.pipeline import Pipeline
-from se3_manifold.fusion.back.smoothing import Smoother
+from se3_manifold.fusion.back.smoothing import Refine, Smoother
 from se3_manifold.fusion.back.tallies import Tallies
 from se3_manifold.fusion.back.trajectory import Trajectory
 from se3_manifold.fusion.biases import Bias
@@ -32,6 +33,7 @@ from se3_manifold.geometry.arrays import Array
 __all__ = [
     'OFFSET_STDDEV',
     'ClockOffsets',
+    'FleetQueries',
     'KnownMap',
     'LandmarkMap',
     'MountEstimate',
@@ -68,8 +70,11 @@ class LandmarkMap(NamedTuple):
 class Queries:
     """Questions about one map. Ask them on the thread that steps the back end."""
 
-    def __init__(self, graph: FactorGraph, trajectory: Trajectory, gauge: Gauge, atlas: Atlas) -> None:
+    def __init__(
+        self, graph: FactorGraph, trajectory: Trajectory, gauge: Gauge, atlas: Atlas, refine: Refine | None = None
+    ) -> None:
         self._graph, self._trajectory, self._gauge, self._atlas = graph, trajectory, gauge, atlas
+        self._refine = refine
 
     def knot_count(self) -> int:
         return len(self._graph.knots)
@@ -98,7 +103,7 @@ class Queries:
 
     def smoother(self) -> Smoother:
         """It gives the pose at past map times with hindsight, until the next step."""
-        return Smoother(self._graph, self._trajectory, self._gauge)
+        return Smoother(self._graph, self._trajectory, self._gauge, self._refine)
 
     def view(self) -> View:
         graph = self._graph

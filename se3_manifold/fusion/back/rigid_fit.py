@@ -1,12 +1,12 @@
 """The rigid motion of a part of the map that best satisfies some factors, in closed form (Wahba's problem)."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from enum import Enum, auto
 
 import numpy as np
 
 from se3_manifold.fusion.back.factor_graph import FactorGraph
-from se3_manifold.fusion.keys import Knot
+from se3_manifold.fusion.keys import Key, Knot
 from se3_manifold.fusion.readings import IDENTITY
 from se3_manifold.fusion.records import Factor, Observation
 from se3_manifold.geometry import pose_ops
@@ -30,10 +30,15 @@ class Turn(Enum):
 
 def rigid_fit(graph: FactorGraph, factors: Sequence[Factor], since: int, freedom: Turn) -> Array:
     """The motion of the knots from the stamp `since` on. Only factors with one end among those knots count."""
+    return fit_part(graph, factors, lambda key: isinstance(key, Knot) and key.stamp >= since, freedom)
+
+
+def fit_part(graph: FactorGraph, factors: Sequence[Factor], moves: Callable[[Key], bool], freedom: Turn) -> Array:
+    """The same for any set of vertices."""
     space, starts, targets, weights = graph.space, [], [], []
     pull = np.zeros((3, 3))
     for factor in factors:
-        first_moves, second_moves = (isinstance(key, Knot) and key.stamp >= since for key in factor.keys[:2])
+        first_moves, second_moves = moves(factor.first), moves(factor.second)
         if first_moves == second_moves:
             continue
         claimed, estimated = graph.ends(factor)

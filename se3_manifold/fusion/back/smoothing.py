@@ -1,6 +1,6 @@
 """The pose at any past time, with hindsight: of the base or of a frame on it, once or as the graph goes on."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -17,20 +17,23 @@ from se3_manifold.fusion.readings import NO_STAMP, Dropped
 from se3_manifold.geometry.arrays import Array, sandwich
 from se3_manifold.geometry.poses import SE3
 
+# Takes increasing map times, and improves the base's poses and ROS covariances (n, 6, 6) at them in place.
+Refine = Callable[[Array, Array, Array], None]
+
 
 class Smoother:
     """Holds the marginals of the whole graph once it has needed them, so it is valid only until the next step."""
 
-    def __init__(self, graph: FactorGraph, trajectory: Trajectory, gauge: Gauge) -> None:
-        self._graph, self._trajectory, self._gauge = graph, trajectory, gauge
+    def __init__(self, graph: FactorGraph, trajectory: Trajectory, gauge: Gauge, refine: Refine | None = None) -> None:
+        self._graph, self._trajectory, self._gauge, self._refine = graph, trajectory, gauge, refine
 
     @property
     def is_localised(self) -> bool:
-        return bool(self._graph.knots) and self._gauge.localised
+        return bool(self._graph.knots) and (self._gauge.localised or self._gauge.follows_peers)
 
     def at(self, source: str, times: Array) -> tuple[Array, Array]:
         """The base's poses (n, 7) and ROS covariances (n, 36) at increasing map times that this odometry covers."""
-        poses, covariances = self._of_base(Bridges(self._graph, self._trajectory.histories[source], times))
+        poses, covariances = self._of_base(Bridges(self._graph, self._trajectory.histories[source], times), times)
         return poses._values, covariances.reshape(-1, 36)
 
     def of_frame(self, stamps: Array, mountings: Sequence[Mounting]) -> Iterator[tuple[Array, Array, Array]]:
@@ -43,7 +46,8 @@ class Smoother:
         order = order[times[order] != NO_STAMP]
         for indices, bridges in bridges_to(self._graph, self._trajectory, times[order]):
             mounts = Mounts(self._graph, [mountings[index] for index in order[indices].tolist()])
-            base, of_base = self._of_base(bridges)
+            # The union does not know how its poses go with this graph's mounts.
+            base, of_base = self._of_base(bridges, None if mounts.vertices else times[order[indices]])
             with_vertices = {key: bridges.covariances_with(key) for key in mounts.vertices}
             covariances = mounts.covariances(base, of_base, with_vertices)
             yield order[indices], (base @ mounts.base_T_frame)._values, covariances.reshape(-1, 36)
@@ -60,11 +64,14 @@ class Smoother:
     def _marginals(self) -> Marginals:
         return self._graph.marginals()
 
-    def _of_base(self, bridges: Bridges) -> tuple[SE3, Array]:
+    def _of_base(self, bridges: Bridges, times: Array | None) -> tuple[SE3, Array]:
         local = bridges.covariances(self._marginals)
         poses, _ = tied_poses(self._graph, bridges.ties)
         to_ros = fixed_axes(poses)[:, :, self._graph.ros_axes]
-        return poses, sandwich(to_ros, local) + np.diag(self._gauge.extra_variance())
+        rows, covariances = poses._values.copy(), sandwich(to_ros, local) + np.diag(self._gauge.extra_variance())
+        if self._refine and times is not None:
+            self._refine(times, rows, covariances)
+        return SE3._of(rows), covariances
 
     def _time_of(self, stamp: int) -> int:
         """NO_STAMP for one that the clock never showed, because it jumped first."""

@@ -14,7 +14,7 @@ _MOST_CREEP = 0.5  # Radians. A gyro's offset turns its track by less within the
 _UNCHANGED = 1e-10  # Metres, or parts of a quaternion: what rounding leaves of no motion at all.
 _STILL_HEADING_NOISE = 1e-6  # rad² in a second, or 3 degrees in an hour.
 # As in native/track.hpp.
-_SAMPLE = np.dtype([('stamp', 'i8'), ('pose', 'f8', 7), ('root', 'f4', (6, 6)), ('unscaled', 'u4'), ('bridged', 'u4')])
+SAMPLE = np.dtype([('stamp', 'i8'), ('pose', 'f8', 7), ('root', 'f4', (6, 6)), ('unscaled', 'u4'), ('bridged', 'u4')])
 _SHORTEST, _LONGEST = SECOND // 2, 5 * SECOND  # Of a step that replaces others. The longest costs 2 MB a day.
 # The samples that go must lie this close to the step that replaces them: so many of its standard
 # deviations, plus so many metres or radians.
@@ -51,7 +51,7 @@ def shortened(dumped: bytes, exact_at: int, may_creep: bool = False) -> bytes:
 
     With `may_creep`, a slow and steady turn is standing too, as that of a gyro's offset is.
     """
-    samples = np.frombuffer(dumped, _SAMPLE)
+    samples = np.frombuffer(dumped, SAMPLE)
     stamps = samples['stamp']
     if stamps[-1] - stamps[0] < _SHORTEST:
         return dumped

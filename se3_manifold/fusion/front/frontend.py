@@ -5,6 +5,7 @@ from dataclasses import replace
 
 from se3_manifold.fusion.config import DatumConfig, FusionConfig
 from se3_manifold.fusion.exchange import Batch, Correction, Measurement, Resume, Snapshot
+from se3_manifold.fusion.fleet_status import RobotPose
 from se3_manifold.fusion.frames import Frames
 from se3_manifold.fusion.front.clock import ClockWatch, Held
 from se3_manifold.fusion.front.health import Health
@@ -236,6 +237,10 @@ class Frontend:
         """The odometry that leads when none is silent."""
         rank = self._map.leader_choice.rank
         return min(self._map.odometries.values(), key=lambda one: (not one.accepted, rank(one))).name
+
+    def fleet_pose(self, estimate: Estimate) -> RobotPose | None:
+        """The robot in the fleet's frame, at the estimate that `add` has just returned."""
+        return self._map.in_fleet.at(self._map.odometries[estimate.source], estimate)
 
     def is_enabled(self, source: str) -> bool:
         return source not in self._disabled

@@ -6,7 +6,7 @@ from typing import NamedTuple, Protocol
 from se3_manifold.fusion import roles
 from se3_manifold.fusion.config import SourceConfig
 from se3_manifold.fusion.exchange import Measurement
-from se3_manifold.fusion.front.observations import _split_frame_id
+from se3_manifold.fusion.front.observations import split_frame_id
 from se3_manifold.fusion.readings import Dropped, Reading
 
 
@@ -17,6 +17,7 @@ class Subject(NamedTuple):
     stamp: int
     since: int | None = None
     landmark: str = ''
+    peer: str = ''  # The robot that a closure names. `since` is on its clock.
 
     @classmethod
     def of(cls, name: str, source: SourceConfig, reading: Reading) -> 'Subject':
@@ -24,7 +25,8 @@ class Subject(NamedTuple):
             return cls(name, reading.stamp, landmark=reading.named_frame or name)
         if source.role is roles.LOOP_CLOSURE:
             with suppress(Dropped):
-                return cls(name, reading.stamp, since=_split_frame_id(reading.frame_id, source.time_offset)[1])
+                named = split_frame_id(reading.frame_id, source.time_offset)
+                return cls(name, reading.stamp, named.stamp, peer=named.robot)
         return cls(name, reading.stamp)
 
 

@@ -4,14 +4,15 @@ from collections.abc import Mapping
 from dataclasses import replace
 
 from se3_manifold.fusion.config import DatumConfig, FusionConfig
-from se3_manifold.fusion.exchange import Batch, Correction, Lead, Measurement, Origin, Resume, Survey
+from se3_manifold.fusion.exchange import Batch, Correction, Lead, Measurement, NamedMount, Origin, Resume, Survey
 from se3_manifold.fusion.frames import Frames
 from se3_manifold.fusion.front.imu.source import ImuSource
 from se3_manifold.fusion.front.leader import LeaderChoice
 from se3_manifold.fusion.front.measurements import MeasurementSource
 from se3_manifold.fusion.front.observations import Context
 from se3_manifold.fusion.front.odometry import OdometrySource
-from se3_manifold.fusion.front.prediction import Prediction, first_estimate
+from se3_manifold.fusion.front.placements import named_mounts
+from se3_manifold.fusion.front.prediction import FleetPrediction, Prediction, first_estimate
 from se3_manifold.fusion.front.references import MapReferences
 from se3_manifold.fusion.front.survey import survey_of
 from se3_manifold.fusion.readings import NEVER, NO_STAMP, SECOND, Estimate, Reading
@@ -45,6 +46,7 @@ class MapInputs:
         }
         self.leader_choice = LeaderChoice(list(self.odometries.values()), config.odom_frame)
         self._prediction: Prediction | None = None
+        self.in_fleet = FleetPrediction()
         self.leader: OdometrySource | None = None
         self.horizon = NO_STAMP  # The map time of the latest fused pose.
         self.timeline = Timeline()
@@ -56,6 +58,7 @@ class MapInputs:
         self._handovers: list[Lead] = []
         self._measurements: list[Measurement] = []
         self._has_urgent_measurement = False
+        self._mounts_sent: int | None = None  # `Frames.revision` when they last were.
 
         # From the latest correction.
         self.knots, self.solved_until, self.backlog = 0, NO_STAMP, 0
@@ -139,6 +142,7 @@ class MapInputs:
             self.timeline,
             self._was_switched_off,
             self.survey,
+            mounts=self._take_mounts(),
         )
         self._handovers, self._measurements, self._has_urgent_measurement = [], [], False
         self._next_batch_at = NEVER  # Until the back end answers, mere progress is not worth another batch.
@@ -150,6 +154,8 @@ class MapInputs:
         self._has_urgent_measurement |= any(one.source not in self._crowded_sources for one in self._measurements)
         if correction.estimate and self._prediction:
             self._prediction.offer(correction.estimate)
+            self.in_fleet.start_from(correction.in_fleet)
+            self._references.datum = self._references.datum or correction.datum
             needed_from = min(
                 [correction.estimate.stamp, *(imu.needs_from(self.horizon) for imu in self.imus.values())]
             )
@@ -169,6 +175,12 @@ class MapInputs:
         self._prediction = Prediction(resume.estimate, self._restored_odom_pose(self.leader))
         self._prediction.catch_up(self.leader, self.horizon)
         self.knots, self.solved_until = resume.knots, self.horizon
+
+    def _take_mounts(self) -> dict[str, NamedMount] | None:
+        if not self._config.fleet.topic or self._mounts_sent == self._frames.revision:
+            return None
+        self._mounts_sent = self._frames.revision
+        return named_mounts(self._frames, self._config)
 
     def _start(self, odometry: OdometrySource) -> Prediction:
         """The map starts where its first leader is."""

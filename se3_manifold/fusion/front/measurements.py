@@ -62,18 +62,23 @@ class MeasurementSource:
         parent_stamp = reading.stamp if claim.since is None else claim.since
         parent = self._seat_of(claim.parent_frame, parent_stamp) if claim.parent_frame else None
         child = self._seat_of(claim.child_frame, reading.stamp) if claim.child_frame else None
-        used = self._used_axes & claim.axes
+        used, peer = self._used_axes & claim.axes, claim.peer
         orientation = Orientation.MEASURED
         if any(used.tolist()[3:]):
-            orientation = self._orientations.judge(reading, is_closure=claim.since is not None)
+            orientation = self._orientations.judge(reading, is_closure=bool(peer) or claim.since is not None)
         if orientation is not Orientation.MEASURED:
             used[3:] &= (False, False, orientation is Orientation.GUESS)
-        whitener, is_own = self._noise(reading.covariance, used, orientation, claim.parent_pose)
         pose = self._with_base_axes(claim, child)
+        # How a peer's frame is turned is not known here, so the error is taken along this robot's own axes.
+        axes = pose_ops.inverse(rotation_of(pose)) if peer else claim.parent_pose
+        whitener, is_own = self._noise(reading.covariance, used, orientation, axes)
         if not np.count_nonzero(whitener):
             raise Dropped('no_axes', 'Its covariance, `use` and `two_d_mode` leave no axis to believe.')
         since = None if claim.since is None else references.time_of_past(claim.since, timeline, max(present, time))
-        fingerprint = Fingerprint.of(source.role, time, reading.stamp, claim.since, claim.landmark, pose)
+        named = (peer.stamp, peer.robot) if peer else (claim.since, claim.landmark)
+        fingerprint = Fingerprint.of(source.role, time, reading.stamp, *named, pose)
+        if peer:
+            pose = pose_ops.compose(axes, pose)  # It is turned back below.
         self._refuse_repeat(fingerprint)
         if parent and parent.reach:
             seen = pose_ops.compose(rotation_of(claim.parent_pose), claim.pose)[:3]
@@ -81,13 +86,15 @@ class MeasurementSource:
             self._tell_of_unestimated(parent.reach.uncertain_frame)
         if child and child.reach:
             is_turned = orientation is Orientation.MEASURED and used[5 if config.two_d_mode else 3 :].all()
-            heading = None if is_turned else heading_at(time, frames) if since is None else NO_HEADING
+            heading = None if is_turned else heading_at(time, frames) if since is None and not peer else NO_HEADING
             pose, whitener = of_vertex(child.reach, heading, pose, whitener)
             self._tell_of_unestimated(child.reach.uncertain_frame)
         whitener = whitener @ pose_ops.to_fixed_axes(pose, len(whitener))
+        if peer:
+            pose = pose_ops.compose(pose_ops.inverse(axes), pose)
         first, second = parent.placement if parent else None, child.placement if child else None
         return Measurement(
-            name, source.role, time, since, claim.landmark, pose, whitener, is_own, first, second, fingerprint
+            name, source.role, time, since, claim.landmark, pose, whitener, is_own, first, second, fingerprint, peer
         )
 
     def remember(self, fingerprint: Fingerprint) -> None:
@@ -140,7 +147,7 @@ class MeasurementSource:
             pose = pose_ops.compose(pose, pose_ops.inverse(rotation_of(child.pose)))
         else:
             pose = context.references.levelled(claim.landmark, pose, sensor_height=claim.parent_pose[2])
-        if not config.two_d_mode:
+        if claim.peer or not config.two_d_mode:
             return pose
         # Half the turn about the vertical, which unlike an Euler angle is well behaved at any tilt.
         half = math.atan2(pose[5], pose[6])

@@ -8,7 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from se3_manifold.fusion import roles
-from se3_manifold.fusion.config import FusionConfig, SourceConfig
+from se3_manifold.fusion.config import FusionConfig, SourceConfig, is_robot_name
+from se3_manifold.fusion.exchange import PeerFrame
 from se3_manifold.fusion.frames import Frames
 from se3_manifold.fusion.front.references import MapReferences
 from se3_manifold.fusion.geodesy import east_north_up
@@ -16,7 +17,7 @@ from se3_manifold.fusion.readings import IDENTITY, MAX_STAMP, SECOND, UNUSED_VAR
 from se3_manifold.geometry import pose_ops
 from se3_manifold.geometry.arrays import Array
 
-_CLOSURE_FRAME = re.compile(r'(.*)@(\d{1,12})(?:\.(\d{0,9}))?', re.ASCII)
+_CLOSURE_FRAME = re.compile(r'(.*)@(?:([^@:]+):)?(\d{1,12})(?:\.(\d{0,9}))?', re.ASCII)
 _NO_FIX = -1  # NavSatStatus. A driver that never sets the status sends -2, "unknown", and is believed.
 _MAX_ALTITUDE = 1e6  # Metres. Anything beyond it, like NaN, means that the receiver gives no altitude.
 
@@ -41,6 +42,7 @@ class Claim(NamedTuple):
     since: int | None = None  # The parent's stamp, if that is not the message's.
     landmark: str = ''  # The child, if it is a landmark.
     axes: tuple[bool, ...] = (True,) * 6  # Which of x, y, z, roll, pitch and yaw the message can measure.
+    peer: PeerFrame | None = None  # The parent, if it is a frame on another robot.
 
 
 def _pose_or_position(reading: Reading, role: roles.Role) -> Array:
@@ -82,7 +84,13 @@ def _gnss_fix(reading: Reading, context: Context) -> Claim:
 
 def _loop_closure(reading: Reading, context: Context) -> Claim:
     pose, source = reading.pose(), context.source
-    parent, since = _split_frame_id(reading.frame_id, source.time_offset)
+    named, fleet = split_frame_id(reading.frame_id, source.time_offset), context.config.fleet
+    robot, parent, since = named
+    if robot and not fleet.topic:
+        raise Dropped('malformed_frame_id', f'It is a closure to the robot {robot}, which needs `fleet.topic`.')
+    if robot and robot != fleet.name:
+        own_twin = parent.replace(f'{robot}/', f'{fleet.name}/', 1) if parent.startswith(f'{robot}/') else parent
+        return Claim(pose, IDENTITY, source.frame or reading.named_frame or own_twin, peer=named)
     base_T_parent = context.frames.find_at(context.config.base_frame, parent, since).pose
     return Claim(pose, base_T_parent, source.frame or reading.named_frame or parent, parent, since)
 
@@ -94,13 +102,14 @@ def _sighting(reading: Reading, context: Context) -> Claim:
     return Claim(pose, base_T_parent, parent_frame=parent, landmark=reading.named_frame or context.name)
 
 
-def _split_frame_id(frame_id: str, time_offset: float) -> tuple[str, int]:
-    """A closure's `frame@seconds`, as the frame and the stamp."""
+def split_frame_id(frame_id: str, time_offset: float) -> PeerFrame:
+    """A closure's `frame@robot:seconds`. In `frame@seconds`, the robot is ''."""
     match = _CLOSURE_FRAME.fullmatch(frame_id.strip())
     if match and match[1]:
-        stamp = int(match[2]) * SECOND + int((match[3] or '').ljust(9, '0')) + round(time_offset * SECOND)
-        if 0 <= stamp < MAX_STAMP:
-            return match[1], stamp
+        robot = (match[2] or '').strip('/')
+        stamp = int(match[3]) * SECOND + int((match[4] or '').ljust(9, '0')) + round(time_offset * SECOND)
+        if 0 <= stamp < MAX_STAMP and (match[2] is None or is_robot_name(robot)):
+            return PeerFrame(robot, match[1], stamp)
     raise Dropped(
         'malformed_frame_id',
         f'Its frame_id is {frame_id[:100]!r}. A closure names a frame and a time: base_link@1712345678.25.',

@@ -3,9 +3,10 @@
 import numpy as np
 
 from se3_manifold.fusion.config import FusionConfig
-from se3_manifold.fusion.exchange import Placement
+from se3_manifold.fusion.exchange import NamedMount, Placement
 from se3_manifold.fusion.frames import Frames
 from se3_manifold.fusion.keys import Mount, Offset
+from se3_manifold.fusion.pages import LONGEST_NAME, MOST_MOUNTS
 from se3_manifold.fusion.readings import IDENTITY, PLANAR_AXES
 from se3_manifold.geometry import pose_ops
 from se3_manifold.geometry.arrays import sandwich
@@ -27,3 +28,16 @@ def placement_of(frame: str, frames: Frames, config: FusionConfig) -> Placement 
     covariance = sandwich(pose_ops.to_fixed_axes(mount.pose, 6), mount.covariance) + _VARIANCE_FLOOR * np.eye(6)
     axes = PLANAR_AXES if planar else list(range(6))
     return Placement(Mount(name), pose, covariance[np.ix_(axes, axes)], tuple(configured.tolist()))
+
+
+def named_mounts(frames: Frames, config: FusionConfig) -> dict[str, NamedMount]:
+    """The frames that are fixed on the robot. If there are too many, those that the configuration names come first."""
+    base = config.base_frame
+    names = [base, *(source.frame for source in config.sources.values()), *config.sensors, *frames.names()]
+    fixed = [
+        name for name in dict.fromkeys(names) if frames.connected(base, name) and len(name.encode()) <= LONGEST_NAME
+    ]
+    return {
+        name: NamedMount(frames.find(base, name).pose[3:], placement_of(name, frames, config))
+        for name in fixed[:MOST_MOUNTS]
+    }

@@ -6,6 +6,7 @@ from se3_manifold.fusion.biases import Bias
 from se3_manifold.fusion.config import FusionConfig
 from se3_manifold.fusion.covariances import unlocalised_variance
 from se3_manifold.fusion.exchange import Calibration, KnotEstimate, Origin
+from se3_manifold.fusion.fleet_status import RobotPose
 from se3_manifold.fusion.front import vague_heading
 from se3_manifold.fusion.front.odometry import OdometrySource
 from se3_manifold.fusion.kernel import Predictor, Track
@@ -89,3 +90,25 @@ class Prediction:
         if self._odom_T_track is None:
             self._odom_T_track = pose_ops.compose(self._odom_pose, pose_ops.inverse(track.pose_at(horizon)))
         return pose_ops.compose(self._odom_T_track, track.pose_at(stamp))
+
+
+class FleetPrediction:
+    """The same pose in the fleet's frame. It is computed only when it is asked for."""
+
+    def __init__(self) -> None:
+        self._predictor = Predictor()
+        self._knot: KnotEstimate | None = None
+
+    def start_from(self, knot: KnotEstimate | None) -> None:
+        self._knot = knot
+        if knot:
+            self._predictor.set(knot.stamp, knot.pose, knot.covariance)
+
+    def at(self, leader: OdometrySource, estimate: Estimate) -> RobotPose | None:
+        """None until the back end has placed a knot from which the leader has measured all the way."""
+        knot, track, time = self._knot, leader.track, estimate.map_time
+        if knot is None or not max(leader.measured_since, track.first) <= self._predictor.stamp <= time <= track.last:
+            return None
+        return RobotPose(
+            estimate.stamp, *self._predictor.advance(track, time, knot.scales[leader.name], knot.extra_variance)
+        )

@@ -25,8 +25,8 @@ from se3_manifold.fusion.pages import (
     End,
     EndKind,
     Log,
+    NamedMount,
     Settings,
-    SharedMount,
     SharedNoise,
     SharedObservation,
     Slack,
@@ -223,7 +223,7 @@ class _PageReader(Reader):
     def settings(self) -> Settings:
         attitude, datum = self.quaternion(), self.datum()
         mounts = {
-            self.name(): SharedMount(self.quaternion(), self._placement())
+            self.name(): NamedMount(self.quaternion(), self._placement())
             for _ in range(self.count(pages.MOST_MOUNTS, 'mounts'))
         }
         noise = {self.name(): self._noise() for _ in range(self.count(pages.MOST_SOURCES, 'sources'))}

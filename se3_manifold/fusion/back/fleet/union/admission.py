@@ -1,0 +1,146 @@
+"""Takes observations into the union: each once, and through the gate unless it is trusted."""
+
+from itertools import islice
+
+import numpy as np
+
+from se3_manifold.fusion.back.factor_graph import FactorGraph
+from se3_manifold.fusion.back.fleet.union.groups import Groups
+from se3_manifold.fusion.back.fleet.union.merges import LEAST_SUPPORT, Merger, where_seen
+from se3_manifold.fusion.back.outliers import Judge
+from se3_manifold.fusion.back.trial import GATE
+from se3_manifold.fusion.keys import Landmark
+from se3_manifold.fusion.records import Observation
+from se3_manifold.geometry import pose_ops
+from se3_manifold.geometry.arrays import sandwich
+
+_TWIN_GATE = 10.0  # Times the gate. Two reports of one pair of scans that differ by more are rivals, and both stay.
+_RETESTED, _RECENT = 3, 50  # After a closure has passed, so many rejected ones among the latest get another test.
+
+
+class Admission:
+    """`add` and `withdraw` only take note. `decide` gives the verdicts."""
+
+    def __init__(self, graph: FactorGraph, groups: Groups, rejects_outliers: bool) -> None:
+        self._graph, self._groups, self._rejects_outliers = graph, groups, rejects_outliers
+        self._judge = Judge(graph)
+        self._merger = Merger(graph, groups, self._judge, rejects_outliers)
+        self._new: list[Observation] = []
+        self.needs_regrouping = False
+
+    def add(self, observation: Observation) -> Observation:
+        """Returns the observation that stands for it: itself, or a twin that came before."""
+        graph, groups = self._graph, self._groups
+        landmark = next((key for key in observation.keys if isinstance(key, Landmark) and key not in graph), None)
+        if landmark:
+            graph.add_vertex(landmark, where_seen(graph, observation, landmark))
+            groups.add(landmark, groups.of[groups.part_at(observation.other_end(landmark))])
+            observation.used = True  # There is nothing to test it against.
+        elif twin := self._twin_of(observation):
+            self._prefer(twin, observation)
+            return twin
+        else:
+            self._new.append(observation)
+        graph.add(observation)
+        groups.enter(observation)
+        return observation
+
+    def withdraw(self, like: Observation) -> None:
+        """Removes the observation that has this one's source and ends."""
+        for one in self._with_ends_of(like):
+            if one.source == like.source:
+                link = self._groups.link_of(one)
+                self.remove(one)
+                in_use = (other for other in self._groups.links.get(link, ()) if other.used)
+                self.needs_regrouping |= one.used and len(list(islice(in_use, LEAST_SUPPORT))) < LEAST_SUPPORT
+
+    def remove(self, observation: Observation) -> None:
+        self._groups.forget(observation)
+        self._graph.remove(observation)
+        for key in observation.keys:
+            if isinstance(key, Landmark) and not self._graph.factors_at(key):
+                self._groups.remove(key)
+                self._graph.remove_place(key)
+
+    def decide(self) -> bool:
+        """Leaves the graph solved. False if something new is not in use."""
+        graph, groups = self._graph, self._groups
+        new, self._new = [one for one in self._new if one.in_graph], []
+        if self.needs_regrouping:
+            self.needs_regrouping = False
+            self._test(self._merger.regroup())
+        self._test([one for one in new if not (one.used or groups.is_crossing(one))])
+        self._test(self._merger.merge(new))
+        graph.converge()
+        self._judge.long_closures.clear()
+        return all(one.used or not one.role.is_gated for one in new)
+
+    def _test(self, observations: list[Observation]) -> None:
+        """Sightings are many and move little, so they are tested together. Closures go most certain first."""
+        graph, judge = self._graph, self._judge
+        for one in observations:
+            if not (one.role.is_gated and self._rejects_outliers):
+                graph.set_used(one, True)
+        if not (gated := [one for one in observations if not one.used]):
+            return
+        graph.converge()
+        for sighting in [one for one in gated if not one.is_closure and judge.test(one)]:
+            graph.set_used(sighting, True)
+        closures = [one for one in gated if one.is_closure]
+        if sum(map(self._try, sorted(closures, key=self._uncertainty) if len(closures) > 1 else closures)):
+            latest = islice(reversed(graph.closures.values()), _RECENT)
+            rejected = (one for one in latest if not (one.used or one.is_set_aside or self._groups.is_crossing(one)))
+            for closure in list(islice(rejected, _RETESTED)):
+                self._try(closure)
+
+    def _try(self, closure: Observation) -> bool:
+        if passes := self._judge.test(closure):
+            self._graph.set_used(closure, True)
+            self._graph.converge()
+        return passes
+
+    def _uncertainty(self, closure: Observation) -> float:
+        """Of the graph's prediction for it, in its own variances."""
+        return float(sandwich(closure.whitener, self._graph.error_covariance([closure])).trace())
+
+    def _with_ends_of(self, like: Observation) -> list[Observation]:
+        graph, ends = self._graph, {like.first, like.second}
+        factors = (
+            graph.factors_at(like.knots[0] if like.knots else like.second) if all(map(graph.__contains__, ends)) else ()
+        )
+        return [one for one in factors if isinstance(one, Observation) and {one.first, one.second} == ends]
+
+    def _twin_of(self, new: Observation) -> Observation | None:
+        """Both robots of a pair often report one closure, and every robot that has a survey reports its anchors."""
+        graph = self._graph
+        if not new.knots:
+            return next(iter(self._with_ends_of(new)), None)
+        for old in self._with_ends_of(new) if new.is_closure else ():
+            bases = pose_ops.compose(graph.pose(old.first_mount), old.measured)
+            bases = pose_ops.compose(bases, pose_ops.inverse(graph.pose(old.second_mount)))
+            bases = bases if old.first == new.first else pose_ops.inverse(bases)
+            sensors = pose_ops.between(
+                graph.pose(new.first_mount), pose_ops.compose(bases, graph.pose(new.second_mount))
+            )
+            error = graph.noise.whitener(new) @ pose_ops.log(pose_ops.between(new.measured, sensors), graph.dof)
+            if old.is_closure and np.dot(error, error) < _TWIN_GATE * GATE[new.rank]:
+                return old
+        return None
+
+    def _prefer(self, old: Observation, new: Observation) -> None:
+        """Every node keeps the same one of two twins, whichever it heard first."""
+        if new.source < old.source and new.is_closure:
+            self._graph.remove(old)
+            for name in (
+                'source',
+                'first',
+                'second',
+                'first_mount',
+                'second_mount',
+                'measured',
+                'whitener',
+                'stamp',
+                'since',
+            ):
+                setattr(old, name, getattr(new, name))
+            self._graph.add(old)

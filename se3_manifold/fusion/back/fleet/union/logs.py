@@ -1,0 +1,57 @@
+"""The logs that have a track in the union, and which of them a time or a peer's stamp lies in."""
+
+from collections import defaultdict
+from collections.abc import Iterator, Mapping
+
+from se3_manifold.fusion.back.fleet.union.tracks import LogTrack
+from se3_manifold.fusion.pages import NO_LOG, Log
+from se3_manifold.fusion.readings import OTHER_CLOCK
+
+
+class Logs:
+    """By id, by the name of their knots, and by robot."""
+
+    def __init__(self) -> None:
+        self.by_id: dict[int, LogTrack] = {}
+        self.by_name: dict[str, LogTrack] = {}
+        self.by_robot: defaultdict[str, list[LogTrack]] = defaultdict(list)  # The latest first.
+        self.live: Mapping[str, int] = {}  # By robot: the id of the log that it is writing.
+
+    def add(self, track: LogTrack) -> None:
+        self.by_id[track.log.id] = self.by_name[track.name] = track
+        tracks = self.by_robot[track.log.robot]
+        tracks.append(track)
+        tracks.sort(key=lambda one: (one.log.start, one.name), reverse=True)
+
+    def present(self, robot: str) -> LogTrack:
+        """The one that the robot is writing, or else its latest. Its clock may have gone back since another."""
+        live = self.by_id.get(self.live.get(robot, NO_LOG))
+        return live if live and live.log.robot == robot else self.by_robot[robot][0]
+
+    def lineage(self, log: Log) -> Iterator[LogTrack]:
+        """The tracks of one map, from this log's back to the earliest that is known."""
+        seen, ids = set(), [log.id, log.continues]
+        while ids:
+            if (track := self.by_id.get(ids.pop(0))) and track not in seen and track.log.robot == log.robot:
+                seen.add(track)
+                ids.append(track.log.continues)
+                yield track
+
+    def at_time(self, log: Log, time: int) -> LogTrack | None:
+        """For a time of this log's map. None while no track covers it."""
+        track = next((one for one in self.lineage(log) if one.log.start <= time or one.covers(time)), None)
+        return track if track and track.covers(time) else None
+
+    def at_stamp(self, robot: str, stamp: int) -> LogTrack | None:
+        """For a stamp of this robot's clock. If that has shown it twice, the present log goes before the others."""
+        if robot not in self.by_robot:
+            return None
+        present = self.present(robot)
+        if (
+            present.log.start <= stamp + present.log.offset <= present.end + OTHER_CLOCK
+            and present.log.id in self.live.values()
+        ):
+            options = [present]  # It may be about to reach the stamp.
+        else:
+            options = self.by_robot[robot]
+        return next((one for one in options if one.covers(stamp + one.log.offset)), None)

@@ -1,0 +1,154 @@
+"""Writes this robot's log: decides when a page is due, and where one log ends and the next begins."""
+
+from collections.abc import Mapping
+from itertools import islice
+from typing import NamedTuple
+
+from se3_manifold.fusion.back.factor_graph import FactorGraph
+from se3_manifold.fusion.back.fleet.post import Post
+from se3_manifold.fusion.back.fleet.rounds import Ticket
+from se3_manifold.fusion.back.fleet.sharing import Outgoing, Sharing
+from se3_manifold.fusion.back.fleet.steps import Stepper
+from se3_manifold.fusion.back.fleet.wire_pages import decode_contents, encode_contents
+from se3_manifold.fusion.back.standing import is_near
+from se3_manifold.fusion.back.trajectory import Trajectory
+from se3_manifold.fusion.exchange import NamedMount
+from se3_manifold.fusion.pages import MOST_SOURCES, NO_LOG, TRACK, Contents, Log, Settings, SharedNoise, Steps
+from se3_manifold.fusion.readings import SECOND
+from se3_manifold.fusion.records import Observation
+from se3_manifold.fusion.timeline import Stretch
+
+_PAGE_EVERY = 9 * SECOND // 10  # With five looks a second, that is once a second.
+_PARKED_PAGE_EVERY = 5 * SECOND  # Each page is a commit, so a parked robot with a state file spares its disk.
+_SETTINGS_EVERY = 60  # Pages. They are repeated for a node that lacks the log's start, as after `keep_history`.
+_MOST_PAGES_AT_ONCE = 3  # It bounds the turn of a robot that has much to tell.
+_FRESH_KNOT = 7 * SECOND // 10  # A page ends at the newest knot if that is no older, where the estimate is wanted.
+_LONGEST_CATCH_UP = 3600 * SECOND  # A robot that has run without the fleet for longer starts afresh.
+
+
+class Written(NamedTuple):
+    """What one look has led to."""
+
+    pages: list[int]  # Their numbers.
+    closures: dict[Ticket, Observation]  # Those to peers.
+    refused: list[tuple[Outgoing, str]]  # Each with the cause.
+
+
+class Writer:
+    """One map's logs. Each start of the node, and each jump of its clock, opens another."""
+
+    def __init__(self, graph: FactorGraph, trajectory: Trajectory, post: Post) -> None:
+        self._graph, self._trajectory, self._post = graph, trajectory, post
+        self._stepper = Stepper(graph, trajectory)
+        self.sharing = Sharing(graph, trajectory, self._stepper)
+        self.log: Log | None = None
+        self.mounts: Mapping[str, NamedMount] = {}
+        self._is_restored = bool(graph.knots)
+        self._until = 0  # The time at which the steps that have been written end.
+        self._written_at: int | None = None
+        self._settings_sent: tuple[object, ...] = ()
+        self._pages_since_settings = 0
+
+    def write_due(self, now: int, finish: bool) -> Written:
+        """With `finish`, all that is left."""
+        written = Written([], {}, [])
+        while (finish or len(written.pages) < _MOST_PAGES_AT_ONCE) and self._is_due(now, finish):
+            self._write_page(now, finish, written)
+        return written
+
+    def _is_due(self, now: int, finish: bool) -> bool:
+        leader, horizon = self._trajectory.leader, self._trajectory.horizon
+        if not self._graph.knots or horizon <= self._graph.stamps[0] or leader.is_empty:
+            return False
+        if self.log is None or self._written_at is None:
+            return True
+        if self._until >= horizon and not self.sharing.has_news:
+            return False
+        waited = now - self._written_at
+        if finish or waited >= _PARKED_PAGE_EVERY:
+            return True
+        return waited >= _PAGE_EVERY and not (self._graph.archive.durable and self._is_parked())
+
+    def _is_parked(self) -> bool:
+        track = self._trajectory.leader.recent
+        if self.sharing.has_news or not track.first <= self._until <= track.last:
+            return False
+        return is_near(track.pose_at(self._until), track.pose_at(track.last))
+
+    def _write_page(self, now: int, finish: bool, written: Written) -> None:
+        """Observations wait until the steps have caught up, so that they are in the newest log."""
+        log, horizon, newest = self._log_to_write(), self._trajectory.horizon, self._graph.stamps[-1]
+        goal = newest if not finish and newest > max(self._until, horizon - _FRESH_KNOT) else horizon
+        steps = self._take_steps(min([goal, *(one.after for one in self._stretches_after(log.start))]))
+        is_level = self._until >= goal
+        outgoing = []
+        for one in self.sharing.take_observations() if is_level else ():
+            if fault := _fault_of(Contents(observations=(one.shared,)), log):
+                written.refused.append((one, fault))
+            else:
+                outgoing.append(one)
+        slacks = self.sharing.take_slacks() if is_level else ()
+        self._written_at = now if is_level else None
+        number = self._post.write(Contents(steps, tuple(one.shared for one in outgoing), slacks, self._take_settings()))
+        written.pages.append(number)
+        written.closures.update(
+            {Ticket(log.id, number, place): one.to_peer for place, one in enumerate(outgoing) if one.to_peer}
+        )
+
+    def _take_steps(self, end: int) -> Steps | None:
+        if end <= self._until:
+            return None
+        try:
+            steps = self._stepper.steps(self._until, end)
+        except IndexError:  # The archive has lost that odometry. Readers take the gap as unknown motion.
+            self._until = end
+            return None
+        self._until = int(steps.ends[-1])
+        return steps
+
+    def _log_to_write(self) -> Log:
+        if self.log is None:
+            self._stepper.odometry, horizon = self._trajectory.leader, self._trajectory.horizon
+            last, end = self._post.last_log() or (None, 0)
+            if last and self._is_restored and 0 <= horizon - end <= _LONGEST_CATCH_UP:
+                return self._open(end, last.id)
+            return self._open(self._graph.stamps[-1 if self._is_restored else 0], NO_LOG)
+        if any(one.after <= self._until for one in self._stretches_after(self.log.start)):
+            return self._open(self._until, self.log.id)
+        return self.log
+
+    def _stretches_after(self, time: int) -> list[Stretch]:
+        return [one for one in self._trajectory.timeline.stretches if one.after > time]
+
+    def _open(self, start: int, continues: int) -> Log:
+        offset = start + 1 - int(self._trajectory.timeline.stamps_of(start + 1))
+        self.log, self._until, self._settings_sent = self._post.open_log(start, offset, continues), start, ()
+        return self.log
+
+    def _take_settings(self) -> Settings | None:
+        """If they have changed, or are due again."""
+        graph = self._graph
+        sources = (name for name, source in graph.config.sources.items() if not source.role.is_motion)
+        noise = {name: self._noise_of(name) for name in islice(sources, MOST_SOURCES - 1)}
+        noise[TRACK] = self._noise_of(self._stepper.odometry.source)._replace(scales=self._stepper.scales)
+        summary = (graph.datum, id(self.mounts), [(one.scales.tobytes(), *one[1:]) for one in noise.values()])
+        self._pages_since_settings += 1
+        if summary == self._settings_sent and self._pages_since_settings < _SETTINGS_EVERY:
+            return None
+        self._settings_sent, self._pages_since_settings = summary, 0
+        return Settings(graph.pose(graph.knots[0])[3:], graph.datum, self.mounts, noise)
+
+    def _noise_of(self, source: str) -> SharedNoise:
+        models, noise = self._graph.noise, self._graph.noise[source]
+        is_learnt = source in models.learning
+        persistence = noise.correlation_time, noise.persistent_share, noise.correlation_distance
+        return SharedNoise(noise.scales, *persistence, is_learnt, is_learnt and models.is_modelled.get(source, False))
+
+
+def _fault_of(contents: Contents, log: Log) -> str:
+    """Why peers would refuse them, or ''."""
+    try:
+        decode_contents(encode_contents(contents, log), log)
+    except ValueError as error:
+        return str(error)
+    return ''
