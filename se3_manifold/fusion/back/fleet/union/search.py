@@ -42,7 +42,7 @@ class Searcher:
         return False
 
     def search(self) -> bool:
-        """True if verdicts have changed. The graph then has the search's poses, and its groups must be derived again."""
+        """True if verdicts have changed. The graph then has the search's poses, and needs regrouping."""
         # It brings SciPy, which a robot whose closures all agree never has to load.
         from se3_manifold.graph.robust.rejection import reject_false_closures
 
