@@ -35,3 +35,4 @@ fuzz: $(VENV)/.dev
 	$(BIN)/python -m pip install --quiet atheris
 	$(BIN)/python tools/fuzz.py -max_total_time=60
 	$(BIN)/python tools/fuzz_cdr.py -max_total_time=60
+	$(BIN)/python tools/fuzz_fleet.py -max_total_time=60

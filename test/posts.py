@@ -1,12 +1,16 @@
 """Made-up pages, and Posts on a simulated network, for the tests of the fleet's exchange and for its fuzzer."""
 
 import random
+import zlib
 from collections import defaultdict
+from contextlib import closing
 
 import numpy as np
 
 from se3_manifold.fusion.back.fleet import wire
+from se3_manifold.fusion.back.fleet.catch_up import Listing
 from se3_manifold.fusion.back.fleet.post import Post
+from se3_manifold.fusion.back.fleet.wire_pages import decode_log, encode_contents, encode_log
 from se3_manifold.fusion.config import DatumConfig, FleetConfig, FusionConfig
 from se3_manifold.fusion.exchange import Placement
 from se3_manifold.fusion.keys import Mount, Offset
@@ -23,7 +27,7 @@ from se3_manifold.fusion.pages import (
     Slack,
     Steps,
 )
-from se3_manifold.fusion.readings import IDENTITY, SECOND
+from se3_manifold.fusion.readings import IDENTITY, MAX_STAMP, SECOND
 from se3_manifold.fusion.status import Notices
 from se3_manifold.geometry import pose_ops
 from se3_manifold.io.state import Store
@@ -102,23 +106,99 @@ def message_in(data):
     return wire.decode(wire.open_envelope(data).body)
 
 
+def marked(log, number):
+    return Contents(slacks=(Slack(number, START + log.id % 10**9, 1.0, 1.0),))
+
+
+def parcel_of(log, number, contents=None, sender=None):
+    """A page's message, as its writer would send it."""
+    sheet = wire.Sheet(number, 0, encode_contents(contents or marked(log, number), log))
+    return wire.encode(sender or wire.Sender(log.robot, 1), wire.Parcel(encode_log(log), [sheet]))
+
+
+def sealed(payload):
+    """A message of any bytes, with a good checksum."""
+    return b'SE3F' + zlib.crc32(payload).to_bytes(4, 'little') + payload
+
+
+def sample_payloads(planar):
+    """A message of each kind, less its magic and checksum."""
+    rng, log, sender = np.random.default_rng(0), log_of(planar), wire.Sender('r1', 1)
+    parts = [Contents(observations=(one,)) for one in observations_of(rng, planar)]
+    parts += [Contents(steps_of(rng, planar, count=2)), Contents(settings=settings_of(rng, planar)), marked(log, 0)]
+    statement = wire.Statement(planar, DATUM, False, log.id, SECOND, 0, Listing([(log.id, 0, 3), (5, 2, 2)], True))
+    others = [wire.encode(sender, one) for one in (statement, wire.Request(1, [(log.id, 0)]))]
+    return [one[8:] for one in (*others, *(parcel_of(log, 0, part) for part in parts))]
+
+
+def hear_anything(payloads, planar):
+    """Nothing may raise, and what is let through must be sound. Returns the number of pages that are."""
+    member = Member('r0', 0, two_d_mode=planar, keep_history=1.0)
+    with closing(member.archive):
+        for turn, heard in enumerate([[sealed(one) for one in payloads], [], []]):
+            member.post.exchange(heard, 2 * turn * SECOND, START)
+            for page in member.post.read(100):
+                member.read[page.log.id].append(page)
+                assert_sound(page)
+            assert all(one.backlog >= 0 for one in member.post.traffic(2 * turn * SECOND).contacts.values())
+        assert not member.archive.error
+    return sum(map(len, member.read.values()))
+
+
+def assert_sound(page):
+    steps, observations, slacks, settings = page.contents
+    assert all(abs(leaf) < 1e31 for leaf in numbers_in(page.contents[:3]) if isinstance(leaf, float))
+    ends = [end for one in observations for end in (one.first, one.second)]
+    placements = [one.placement for one in (*ends, *(settings.mounts.values() if settings else ())) if one.placement]
+    for pose in (*(steps.motions if steps else ()), *(one.measured for one in observations)):
+        assert abs(np.linalg.norm(pose[3:]) - 1) < 1e-12
+    if steps:
+        assert (np.diff([page.log.start - 1, steps.start, *steps.ends]) > 0).all()
+        assert not np.triu(steps.roots, 1).any()
+    assert all(one.whitener.any() and one.messages > 0 for one in observations)
+    assert all(one.start <= one.end and min(one.shift, one.turn) >= 0 for one in slacks)
+    assert all(0 <= end.time <= MAX_STAMP for end in ends)
+    for placement in placements:
+        assert placement.covariance is None or np.isfinite(np.linalg.cholesky(placement.covariance)).all()
+    for noise in settings.noise.values() if settings else ():
+        assert (np.isfinite(noise.scales) & (noise.scales > 0)).all()
+        assert 0 <= noise.persistent_share < 1
+
+
 class Member:
     """A Post with its archive, and all that it has written and read."""
 
     def __init__(self, name, seed, path='', **parameters):
-        self.name, self.config = name, FusionConfig(fleet=FleetConfig('/fleet', name), **parameters)
+        self.name, self.path = name, path
+        self.config = FusionConfig(fleet=FleetConfig('/fleet', name), **parameters)
         self.archive, self.notices = Store(self.config.two_d_mode, path), Notices()
         self.post = Post(self.config, self.archive, self.notices, random.Random(seed))
-        self.log, self.inbox, self.sent, self.read = None, [], [], defaultdict(list)
+        self.log, self.written, self.sent = None, 0, []
+        self.inbox, self.read = defaultdict(list), defaultdict(list)  # By time, and by log.
+
+    def open_log(self):
+        self.log, self.written = self.post.open_log(START, 0, NO_LOG), 0
+        return self.log
 
     def write(self, count=1, contents=None):
-        """Small pages, each of which tells its number."""
-        self.log = self.log or self.post.open_log(START, 0, NO_LOG)
+        """By default small pages, each of which tells its log and number."""
+        log = self.log or self.open_log()
         for _ in range(count):
-            self.written = getattr(self, 'written', 0) + 1
-            self.post.write(contents or Contents(slacks=(Slack(self.written - 1, START, 1.0, 1.0),)))
+            self.post.write(contents or marked(log, self.written))
+            self.written += 1
         self.archive.commit()
         self.post.release()
+
+    def turn(self, now, date):
+        messages = self.post.exchange(self.inbox.pop(now, []), now, date)
+        self.sent += messages
+        for page in self.post.read(1000):
+            self.read[page.log.id].append(page)
+        return messages
+
+    def pages_sent(self):
+        parcels = [one for one in map(message_in, self.sent) if isinstance(one, wire.Parcel)]
+        return [(decode_log(one.header).id, sheet.number) for one in parcels for sheet in one.sheets]
 
     def numbers(self, log):
         return [page.number for page in self.read[log.id]]
@@ -128,40 +208,38 @@ class Member:
 
 
 class Network:
-    """Each member hears the others a turn later, unless the message is lost or `is_cut(sender, hearer)`."""
+    """Each member hears all a turn later, unless `is_cut(sender, hearer)`. Messages may be lost, repeated or late."""
 
-    def __init__(self, seed=0, loss=0.0):
-        self.rng, self.loss, self.members, self.now = random.Random(seed), loss, [], 0
+    def __init__(self, seed=0, loss=0.0, repeats=0.0, most_delay=0):
+        self.rng, self.loss, self.repeats, self.most_delay = random.Random(seed), loss, repeats, most_delay
+        self.members, self.now, self.date_at_start = [], 0, START
         self.is_cut = lambda sender, hearer: False
-        self.everyone = []
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *_):
+        for member in list(self.members):
+            self.kill(member)
 
     def join(self, name, path='', **parameters):
-        member = Member(name, self.rng.random(), path, **parameters)
-        self.members.append(member)
-        self.everyone.append(member)
-        return member
+        self.members.append(Member(name, self.rng.random(), path, **parameters))
+        return self.members[-1]
 
     def kill(self, member):
         self.members.remove(member)
         member.archive.close()
 
-    def close(self):
-        for member in list(self.members):
-            self.kill(member)
+    def cut_off(self, *members):
+        self.is_cut = lambda sender, hearer: (sender in members) != (hearer in members)
 
     def turn(self):
         self.now += TURN
-        spoken = []
-        for member in self.members:
-            heard, member.inbox = member.inbox, []
-            spoken.append((member, member.post.exchange(heard, self.now, START + self.now)))
-            for page in member.post.read(1000):
-                member.read[page.log.id].append(page)
-        for sender, messages in spoken:
-            sender.sent += messages
+        for sender, messages in [(one, one.turn(self.now, self.date_at_start + self.now)) for one in self.members]:
             for hearer in self.members:
-                if not self.is_cut(sender, hearer):
-                    hearer.inbox += [one for one in messages if self.rng.random() >= self.loss]
+                for message in () if self.is_cut(sender, hearer) else messages:
+                    for _ in range(0 if self.rng.random() < self.loss else 1 + (self.rng.random() < self.repeats)):
+                        hearer.inbox[self.now + TURN * self.rng.randint(1, 1 + self.most_delay)].append(message)
 
     def run(self, seconds, writers=(), until=lambda: False):
         """Each writer writes a page a second. Returns the seconds that passed."""

@@ -11,6 +11,7 @@ from se3_manifold.geometry.arrays import Array
 from se3_manifold.geometry.poses import SE2, SE3
 from se3_manifold.io.graph_file import GraphFile
 from se3_manifold.io.state import Store, read_state
+from se3_manifold.io.state_reader import refuse_if_only_pages
 
 
 def graph_file_of(graph: PlainGraph) -> GraphFile:
@@ -24,6 +25,7 @@ def graph_file_of(graph: PlainGraph) -> GraphFile:
 def read_state_graph(path: str | Path) -> GraphFile:
     saved = read_state(path)
     if saved is None:
+        refuse_if_only_pages(Path(path))
         raise InputError(f'{path}: the state file holds no map yet.')
     with closing(Store(saved.two_d_mode)) as scratch:
         return graph_file_of(saved_plain_graph(saved, scratch))

@@ -18,7 +18,14 @@ from se3_manifold.fusion.readings import NO_STAMP, SECOND
 from se3_manifold.fusion.records import Saved
 from se3_manifold.fusion.roles import LOOP_CLOSURE
 from se3_manifold.io.state import Store
-from se3_manifold.io.state_reader import DAMAGE, DAMAGE_CURE, is_marked_as_state_file, log_of, read_state
+from se3_manifold.io.state_reader import (
+    DAMAGE,
+    DAMAGE_CURE,
+    is_marked_as_state_file,
+    log_of,
+    read_state,
+    refuse_if_only_pages,
+)
 from se3_manifold.io.text import same_file
 
 _COMMIT_EVERY = 60 * SECOND  # Of the bag. What is not committed waits in memory.
@@ -52,6 +59,7 @@ def _read(config: FusionConfig, path: Path, history: Store) -> tuple[FusionConfi
         )
 
     if (saved := read_state(path, config.two_d_mode, read_more=copy_history)) is None:
+        refuse_if_only_pages(path)
         raise InputError(f'{path} holds no map. `replay --save-map` makes one.')
     if saved.state.uses_map_file:
         raise InputError(f'{path} is the state_file of a robot that localised in another map, and is no map itself.')

@@ -13,7 +13,7 @@ from se3_manifold.fusion.records import Saved
 from se3_manifold.fusion.status import WARNING, Notices
 from se3_manifold.io import state_records as stored
 from se3_manifold.io.sqlite_log import unreadable_commits
-from se3_manifold.io.state_reader import connect_to_read, log_of, read_state
+from se3_manifold.io.state_reader import connect_to_read, file_holds_pages, log_of, read_state
 from se3_manifold.io.state_schema import holds_pages, scratch_database, upgrade
 from se3_manifold.io.text import partial_of
 
@@ -111,8 +111,7 @@ class StateFile:
         self.saved = read_state(self._name, self._two_d_mode, is_owner=True)
         if lost:
             self._warn('log', f'{self._log} is damaged, so the last {lost} of its commits are lost.')
-        with closing(connect_to_read(self._path, is_owner=True)) as db:
-            self.had_pages = holds_pages(db)
+        self.had_pages = file_holds_pages(self._path, is_owner=True)
         if self.saved or self.had_pages:
             self._horizon = self.saved.state.lead.stamp if self.saved else 0
             self.db.close()
@@ -124,7 +123,7 @@ class StateFile:
 
     def _open_to_write(self) -> None:
         # Closing any connection drops this process's locks on the file, so the reading one goes first.
-        had_map = bool(self.db.execute('SELECT 1 FROM vertices').fetchone()) or holds_pages(self.db)
+        had_records = bool(self.db.execute('SELECT 1 FROM vertices').fetchone()) or holds_pages(self.db)
         self.db.close()
         try:
             self.db = sqlite3.connect(self._path, _BUSY_TIMEOUT, isolation_level=None, check_same_thread=False)
@@ -137,7 +136,7 @@ class StateFile:
             self._opened_log = self._log.stat()
         except FAILURES:
             self.db.close()
-            self.db = connect_to_read(self._path, is_owner=True) if had_map else scratch_database(self._two_d_mode)
+            self.db = connect_to_read(self._path, is_owner=True) if had_records else scratch_database(self._two_d_mode)
             raise
         self._empty_log()  # So that the file itself has the mark, and no damaged commit lingers.
 

@@ -14,7 +14,7 @@ from se3_manifold.fusion.keys import Knot
 from se3_manifold.fusion.records import Saved
 from se3_manifold.io import state_progress, state_tracks
 from se3_manifold.io import state_records as stored
-from se3_manifold.io.state_schema import APPLICATION_ID, FORMAT_VERSION, check_tables, version_of
+from se3_manifold.io.state_schema import APPLICATION_ID, FORMAT_VERSION, check_tables, holds_pages, version_of
 
 DAMAGE = (sqlite3.Error, ValueError, KeyError, TypeError, IndexError, struct.error, zlib.error)
 DAMAGE_CURE = 'Restore a backup, or move it away to start a new map.'
@@ -79,6 +79,18 @@ def read_state(
         raise
     except DAMAGE as error:
         raise InputError(f'{path}: the state file is damaged ({error}). {DAMAGE_CURE}') from None
+
+
+def file_holds_pages(path: Path, is_owner: bool = False) -> bool:
+    """Of a file that `read_state` has accepted."""
+    with closing(connect_to_read(path, is_owner)) as db:
+        return holds_pages(db)
+
+
+def refuse_if_only_pages(path: Path) -> None:
+    """For a file in which `read_state` has found no map."""
+    if file_holds_pages(path):
+        raise InputError(f"{path} holds a fleet's pages and no map, as a base station's does. Use a robot's file.")
 
 
 def _read_checked(db: sqlite3.Connection, path: Path, two_d_mode: bool | None) -> Saved | None:

@@ -11,9 +11,11 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from posts import Network
 
 from se3_manifold import InputError
 from se3_manifold.fusion.readings import NO_COVARIANCE, SECOND, Reading, format_stamp
+from se3_manifold.io import state_pages
 from se3_manifold.io.state import Store, read_state
 from se3_manifold.workbench.simulation import Event, Scenario
 from support import CLOSURES, ODOM, ROOT, Run, at, configure, diagonal, event
@@ -235,7 +237,32 @@ def time_going_back_on_a_full_disk(folder):
     assert (saved_until(folder / 'map.db'), saved_until(folder / 'map.db.backup-1')) == (6, 20)
 
 
-@pytest.mark.parametrize('story', [starting_on_a_full_disk, time_going_back_on_a_full_disk])
+def a_fleet_on_a_full_disk(folder):
+    state_pages._MOST_PENDING = 20_000
+    with Network() as network:
+        base, robot = network.join('base', folder / 'base.db'), network.join('r1')
+        network.run(3, [robot])
+        base.archive.commit()
+        network.kill(base)
+        filler = fill(folder)
+        base = network.join('base', base.path)
+        for _ in range(10):
+            robot.write(30)
+            network.run(1)
+            base.archive.commit()
+            assert len(base.archive._pages._pages) < 70
+        assert 'Is the disk full?' in base.archive.error
+        assert ('state_file', 'pages_given_up') in base.archive.notices.by_key
+        assert base.read == robot.read
+        filler.unlink()
+        base.archive.commit()
+        network.kill(base)
+        base = network.join('base', base.path)
+        network.run(6)
+        assert base.read == robot.read
+
+
+@pytest.mark.parametrize('story', [starting_on_a_full_disk, time_going_back_on_a_full_disk, a_fleet_on_a_full_disk])
 def test_on_a_full_disk_fusion_goes_on_and_saving_resumes_with_room(tmp_path, story):
     on_a_small_disk(tmp_path, story)
 

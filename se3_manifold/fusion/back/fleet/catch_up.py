@@ -25,11 +25,11 @@ _LIST_EVERY = SECOND * 9 // 10  # It falls on every fifth turn, even if that com
 _RECENT = 10 * SECOND  # A log that has grown this lately is in every statement.
 _OLD_LISTED = 8  # The other logs take turns, this many in a statement.
 _IN_FLIGHT = SECOND * 3 // 10  # A page that a peer has may take a turn longer to get here.
-_ASK_AGAIN = SECOND // 2  # A request and its answer each wait for a turn.
-_UNANSWERED = SECOND * 3 // 2  # Three requests. A peer that answers none of them probably cannot hear this node.
-_PROBE = 2  # Pages that such a peer is asked for in a turn, if no other has them.
+_ASK_AGAIN = SECOND * 35 // 100  # A request and its answer each wait for up to a turn.
+_UNANSWERED = SECOND * 3 // 2  # Four requests. A peer that answers none of them probably cannot hear this node.
+_PROBE_EVERY = SECOND  # Such a peer is asked this seldom, and only for what no other has.
 _PATIENCE = 4 * SECOND  # For all peers to list a log, before pages that none of them has are given up.
-_MOST_OFFERS = 4096  # Logs of one peer that are being caught up on. The rest wait for its later statements.
+_MOST_OFFERS = 2048  # Logs of one peer that are being caught up on. The rest wait for its later statements.
 
 
 class Listing(NamedTuple):
@@ -53,6 +53,9 @@ class Shelf:
     def lacks(self, number: int) -> bool:
         return number in self.lost or (number >= self.end and not self.ahead >> (number - self.end) & 1)
 
+    def holds(self, number: int) -> bool:
+        return number >= self.first and not self.lacks(number)
+
     def advance(self, end: int) -> None:
         """Moves `end` to there, and on over the pages that follow without a gap."""
         self.ahead >>= end - self.end
@@ -67,6 +70,7 @@ class _Peer:
     heard_at: int
     offers: dict[int, range] = field(default_factory=dict)  # By log, if it has got further than this node.
     owes_since: int = NEVER  # When it was first asked, since it last answered.
+    asked_at: int = 0
 
 
 def in_turn(queues: Iterable[Iterable[T]]) -> Iterator[T]:
@@ -109,9 +113,9 @@ class CatchUp:
             shelf.advance(shelf.end)
             shelf.grown_at = now
 
-    def lose(self, log: int, numbers: range, now: int) -> None:
+    def lose(self, log: int, numbers: set[int], now: int) -> None:
         shelf = self.shelves[log]
-        shelf.lost.update(numbers[: max(WINDOW - len(shelf.lost), 0)])
+        shelf.lost.update(sorted(numbers)[: max(WINDOW - len(shelf.lost), 0)])
         shelf.mended_at = self._met_at = now
 
     def beyond_recovery(self, log: int, now: int) -> list[int]:
@@ -140,10 +144,7 @@ class CatchUp:
     # Hearing.
 
     def hear_listing(self, node: int, listing: Listing, now: int) -> None:
-        if node not in self._peers:
-            self._peers[node], self._met_at, self._listed_at = _Peer(now), now, -NEVER
-        peer = self._peers[node]
-        peer.heard_at = now
+        peer = self._hear(node, now)
         for log, first, end in listing.holdings:
             shelf = self.shelves.get(log)
             is_news = (end > shelf.end or shelf.lost) if shelf else end > first
@@ -153,11 +154,21 @@ class CatchUp:
             self._is_listing_all, self._unlisted = True, list(self.shelves)
 
     def hear_request(self, node: int, pages: list[PageId]) -> None:
-        self._requests[node] = pages
+        """Several come at once after DDS has held them up. The latest goes first."""
+        self._requests[node] = [*dict.fromkeys(pages + self._requests.get(node, []))][: 2 * MOST_ASKED]
 
-    def hear_page(self, node: int, page: PageId) -> None:
-        if page in self._asked and node in self._peers:
-            self._peers[node].owes_since = NEVER
+    def hear_page(self, node: int, page: PageId, now: int) -> bool:
+        """Whether it was asked for."""
+        peer = self._hear(node, now)
+        if page in self._asked:
+            peer.owes_since = NEVER
+        return page in self._asked
+
+    def _hear(self, node: int, now: int) -> _Peer:
+        if node not in self._peers:
+            self._peers[node], self._met_at, self._listed_at = _Peer(now), now, -NEVER
+        self._peers[node].heard_at = now
+        return self._peers[node]
 
     # Speaking.
 
@@ -186,14 +197,12 @@ class CatchUp:
         for log, by_node in offers.items():
             if now - self._behind_since[log] >= _IN_FLIGHT and (node := self._filler(log, by_node, now)) is not None:
                 wanted[node].append(self._missing(log, by_node[node]))
-        queues = [
-            zip(itertools.repeat(node), itertools.islice(in_turn(logs), _PROBE if self._is_deaf(node, now) else None))
-            for node, logs in wanted.items()
-        ]
+        queues = [zip(itertools.repeat(node), in_turn(logs)) for node, logs in wanted.items()]
         requests = defaultdict(list)
         for node, page in itertools.islice(in_turn(queues), MOST_ASKED):
             requests[node].append(page)
-            self._asked[page], self._peers[node].owes_since = now, min(self._peers[node].owes_since, now)
+            peer, self._asked[page] = self._peers[node], now
+            peer.asked_at, peer.owes_since = now, min(peer.owes_since, now)
         return requests
 
     def fills(self, now: int) -> Iterator[PageId]:
@@ -202,8 +211,7 @@ class CatchUp:
         self._sent = {page: at for page, at in self._sent.items() if now - at < _IN_FLIGHT}
         for page in in_turn(requests.values()):
             log, number = page
-            shelf = self.shelves.get(log)
-            if shelf and number >= shelf.first and not shelf.lacks(number) and page not in self._sent:
+            if log in self.shelves and self.shelves[log].holds(number) and page not in self._sent:
                 self._sent[page] = now
                 yield page
 
@@ -213,7 +221,7 @@ class CatchUp:
         stuck = [log for log, start in starts.items() if start > (self.shelves.get(log) or Shelf()).end]
         self._stuck_since = {log: self._stuck_since.get(log, now) for log in stuck}
         for log, since in self._stuck_since.items():
-            if since == now:
+            if since == now:  # Another peer may still have them.
                 self._met_at = now
             elif now - since > _PATIENCE:
                 self.forget(log, before=starts[log])
@@ -223,6 +231,8 @@ class CatchUp:
         offers: dict[int, dict[int, range]] = defaultdict(dict)
         for node, peer in self._peers.items():
             peer.offers = {log: offer for log, offer in peer.offers.items() if offer.stop > self._next(log)}
+            if not peer.offers:
+                peer.owes_since = NEVER
             for log, offer in peer.offers.items():
                 offers[log][node] = offer
         return offers
@@ -235,7 +245,9 @@ class CatchUp:
         """Nodes that lack the same pages choose the same peer, which then sends them once for all."""
         needed = self._next(log)
         holders = [node for node, offer in offers.items() if needed in offer]
-        return min(holders, key=lambda node: (self._is_deaf(node, now), node ^ log), default=None)
+        if answering := [node for node in holders if not self._is_deaf(node, now)]:
+            return min(answering, key=lambda node: node ^ log)
+        return next((node for node in holders if now - self._peers[node].asked_at >= _PROBE_EVERY), None)
 
     def _is_deaf(self, node: int, now: int) -> bool:
         return now - self._peers[node].owes_since > _UNANSWERED

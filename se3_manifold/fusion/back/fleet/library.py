@@ -5,17 +5,20 @@ from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from se3_manifold.fusion.back.fleet.catch_up import CatchUp, PageId, Shelf, in_turn
+from se3_manifold.fusion.back.fleet.catch_up import WINDOW, CatchUp, PageId, Shelf, in_turn
+from se3_manifold.fusion.back.fleet.roster import MOST_ROBOTS
 from se3_manifold.fusion.back.fleet.wire_fields import Malformed
 from se3_manifold.fusion.back.fleet.wire_pages import decode_contents, decode_log, encode_log
 from se3_manifold.fusion.pages import Contents, Log, Page
-from se3_manifold.fusion.readings import NO_STAMP
+from se3_manifold.fusion.readings import NEVER, NO_STAMP, SECOND
 from se3_manifold.fusion.records import Archive, StoredLog, StoredPage
 from se3_manifold.fusion.status import WARNING, Notices
 
 BLANK = bytes(4)  # The contents of a page that says nothing. It stands in for one that is lost for good.
+MOST_LOGS = 2000  # Of one robot: five starts a day for a year.
 _MOST_DECODED = 128  # New pages that are kept as decoded until they are read, which saves decoding them twice.
 _MOST_FORGOTTEN = 2000  # Pages at a time, so that shortening a long history stalls nothing.
+_CLOCK_IS_SET = 946_684_800 * SECOND  # The year 2000. An earlier date is simulated, or from a clock that was not set.
 
 
 @dataclass(slots=True)
@@ -25,13 +28,18 @@ class Volume:
     log: Log
     header: bytes
     oldest: int = 0  # Its earlier pages have been deleted.
+    oldest_date: int = -NEVER  # No page is due to be forgotten before one of this date is.
     pages: int = 0  # How many are held.
     serial: int = 0  # The logs that were opened with this archive are counted from 1.
     steps_end: int = NO_STAMP  # Of such a log.
     written: int = 0  # Pages, if it was opened in this run. Those that are not released yet are not on its shelf.
     unread: int = 0  # The next page for the union.
     read_until: int = NO_STAMP  # Where the steps end that the union has been given.
-    seen_end: int = 0  # One past the highest number that has been heard.
+
+
+def date_of(page: StoredPage, log: Log, date: int) -> int:
+    """When it was written. If it came before this node's clock was set, its log tells: pages are a second apart."""
+    return log.start - log.offset + page.number * SECOND if page.written < _CLOCK_IS_SET <= date else page.written
 
 
 class Library:
@@ -41,7 +49,8 @@ class Library:
         self._archive, self._catch_up, self._notices = archive, catch_up, notices
         self.volumes: dict[int, Volume] = {}
         self.by_header: dict[bytes, Volume] = {}
-        self.logs_of: Counter[str] = Counter()  # By robot.
+        self.opened: set[int] = set()  # The logs that this node has opened since it started.
+        self._logs_of: Counter[str] = Counter()  # By robot.
         self._decoded: dict[PageId, Contents] = {}
         self._last_read = ''  # The robot whose turn came last.
         for stored in archive.logs():
@@ -50,19 +59,37 @@ class Library:
     def add_log(self, log: Log) -> Volume:
         volume = Volume(log, encode_log(log))
         self.volumes[log.id] = self.by_header[volume.header] = volume
-        self.logs_of[log.robot] += 1
+        self._logs_of[log.robot] += 1
         self._catch_up.shelves.setdefault(log.id, Shelf())
         return volume
 
-    def remove_log(self, volume: Volume) -> None:
-        """One that has no pages."""
-        del self.volumes[volume.log.id], self.by_header[volume.header], self._catch_up.shelves[volume.log.id]
-        self.logs_of -= Counter([volume.log.robot])
-        self._archive.put_log(volume.log.id, None)
+    def open_log(self, log: Log) -> Volume:
+        """One that this node writes."""
+        serial = max((volume.serial for volume in self.volumes.values()), default=0) + 1
+        volume = self.add_log(log)
+        volume.serial = serial
+        self.opened.add(log.id)
+        return volume
+
+    def make_room(self, robot: str) -> bool:
+        """For another of its logs. Logs whose pages have all been forgotten give way. False if that is not enough."""
+        counts = self._logs_of
+
+        def is_full() -> bool:
+            return counts[robot] >= MOST_LOGS if robot in counts else len(counts) >= MOST_ROBOTS
+
+        for volume in [one for one in self.volumes.values() if not one.pages] if is_full() else ():
+            log, is_in_the_way = volume.log, robot not in counts or volume.log.robot == robot
+            if is_in_the_way and log.id not in self.opened and is_full():
+                del self.volumes[log.id], self.by_header[volume.header], self._catch_up.shelves[log.id]
+                counts -= Counter([log.robot])
+                self._archive.put_log(log.id, None)
+        return not is_full()
 
     def put(self, volume: Volume, page: StoredPage, contents: Contents, now: int, is_released: bool = True) -> None:
         log = volume.log.id
         volume.pages += page.number not in self._catch_up.shelves[log].lost
+        volume.oldest_date = min(volume.oldest_date, page.written)
         self._archive.put_page(log, page)
         if is_released:
             self._catch_up.add(log, page.number, now)
@@ -76,7 +103,7 @@ class Library:
         page = self._archive.page_from(volume.log.id, number)
         if page and page.number == number and page.data:
             return page
-        self._lose(volume, range(number, max(page.number, number + 1) if page else self._end(volume)), now)
+        self._lose(volume, number, now)
         return None
 
     def read(self, most: int, now: int) -> list[Page]:
@@ -91,24 +118,31 @@ class Library:
             self.volumes[page.log.id], self._last_read = self.volumes.pop(page.log.id), page.log.robot
         return pages
 
-    def blank_out_lost(self, now: int, date: int) -> None:
+    def tidy(self, now: int, date: int) -> None:
+        shelves = self._catch_up.shelves
+        for log in shelves.keys() - self.volumes.keys() - self._catch_up.offered_ends().keys():
+            del shelves[log]  # Its start was skipped, and then no page of it came.
         for volume in self.volumes.values():
             for number in self._catch_up.beyond_recovery(volume.log.id, now):
                 self.put(volume, StoredPage(number, date, BLANK), Contents(), now)
                 text = f'no peer has the lost pages of {volume.log.robot}, so they are skipped.'
                 self._notices.note('fleet', 'skipped_pages', WARNING, text)
 
-    def forget(self, before: int) -> None:
-        """Deletes the pages that were written before this date, unless they are about to be read or released."""
+    def forget(self, date: int, kept: int) -> None:
+        """Deletes the pages that are older than `kept`, unless they are about to be read or released."""
         room = _MOST_FORGOTTEN
-        for volume in self.volumes.values():
-            log, oldest = volume.log.id, volume.oldest
-            while room and volume.pages and (page := self._archive.page_from(log, volume.oldest)):
-                is_due = volume.unread <= page.number < self._end(volume)
-                is_unreleased = self._catch_up.shelves[log].end <= page.number < volume.written
-                if page.written >= before or is_due or is_unreleased:
+        for volume in [volume for volume in self.volumes.values() if volume.oldest_date < date - kept]:
+            log, oldest, shelf = volume.log.id, volume.oldest, self._catch_up.shelves[volume.log.id]
+            while room:
+                page = self._archive.page_from(log, volume.oldest)
+                if page is None:
+                    volume.oldest_date, volume.pages = NEVER, 0
                     break
-                volume.oldest, volume.pages, room = page.number + 1, volume.pages - 1, room - 1
+                volume.oldest_date = date_of(page, volume.log, date)
+                is_due = min(volume.unread, shelf.end) <= page.number < self._end(volume)
+                if volume.oldest_date >= date - kept or is_due:
+                    break
+                volume.oldest, volume.pages, room = page.number + 1, max(volume.pages - 1, 0), room - 1
             if volume.oldest > oldest:
                 volume.unread = max(volume.unread, volume.oldest)
                 self._archive.forget_pages(log, volume.oldest)
@@ -117,8 +151,7 @@ class Library:
 
     def backlog(self, volume: Volume, offered_end: int) -> int:
         shelf = self._catch_up.shelves[volume.log.id]
-        end = max(self._end(volume), shelf.end + shelf.ahead.bit_length(), volume.seen_end, offered_end)
-        return end - volume.unread
+        return max(self._end(volume), shelf.end + shelf.ahead.bit_length(), offered_end) - volume.unread
 
     def _end(self, volume: Volume) -> int:
         return max(self._catch_up.shelves[volume.log.id].end, volume.written)
@@ -137,7 +170,7 @@ class Library:
         log, number = volume.log.id, stored.end
         self._catch_up.shelves[log] = Shelf(stored.first, stored.end)
         while (page := self._archive.page_from(log, number)) and self._catch_up.wants(log, page.number):
-            self._catch_up.add(log, page.number, -(2**63))
+            self._catch_up.add(log, page.number, now=-NEVER)
             number = page.number + 1
 
     def _unread(self, volume: Volume, now: int) -> Iterator[Page]:
@@ -160,7 +193,7 @@ class Library:
         try:
             return decode_contents(page.data, volume.log) if (page := self.get(volume, number, now)) else None
         except Malformed:
-            self._lose(volume, range(number, number + 1), now)
+            self._lose(volume, number, now)
             return None
 
     def _without_overlap(self, volume: Volume, contents: Contents) -> Contents:
@@ -173,10 +206,14 @@ class Library:
             volume.read_until = int(contents.steps.ends[-1])
         return contents
 
-    def _lose(self, volume: Volume, numbers: range, now: int) -> None:
-        shelf = self._catch_up.shelves[volume.log.id]
-        self._catch_up.lose(volume.log.id, range(max(numbers.start, shelf.first), min(numbers.stop, shelf.end)), now)
-        text = (
-            f'page {numbers.start} of a log of {volume.log.robot} is damaged or was not saved. Peers are asked for it.'
-        )
+    def _lose(self, volume: Volume, number: int, now: int) -> None:
+        """Damage seldom takes one page alone, so the following ones are checked and asked for with it."""
+        log, shelf = volume.log, self._catch_up.shelves[volume.log.id]
+        if shelf.first <= number < shelf.end:
+            lost, end, at = set(range(number, min(number + WINDOW, shelf.end))), number + WINDOW, number + 1
+            while (page := self._archive.page_from(log.id, at)) and page.number < end:
+                lost -= {page.number} if page.data else set()
+                at = page.number + 1
+            self._catch_up.lose(log.id, lost, now)
+        text = f'page {number} of a log of {log.robot} is damaged or was not saved. Peers are asked for it.'
         self._notices.note('fleet', 'lost_pages', WARNING, text)

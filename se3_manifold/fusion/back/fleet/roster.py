@@ -33,18 +33,26 @@ class Node:
     refusal: str = ''
     is_on_probation: bool = False  # It is too soon to tell whether it is a restart or a second node of its name.
 
+    @property
+    def is_compatible(self) -> bool:
+        return self.reason not in (NEWER_VERSION, INCOMPATIBLE)
+
+    @property
+    def is_accepted(self) -> bool:
+        return not self.reason and not self.is_on_probation
+
     def overlaps(self, other: 'Node') -> bool:
         return min(self.last_heard, other.last_heard) - max(self.first_heard, other.first_heard) > _OVERLAP
 
 
 class Roster:
-    """Times are steady nanoseconds."""
+    """Times are steady nanoseconds since this node started."""
 
     def __init__(self, config: FusionConfig, sender: Sender, notices: Notices) -> None:
         self._config, self._notices = config, notices
         self.me = Node(sender, 0, 0)
         self._nodes: defaultdict[str, dict[int, Node]] = defaultdict(dict)  # By name and id.
-        self.refused_logs: set[int] = set()  # Those that second nodes of a name are writing.
+        self.held_off: dict[int, Node] = {}  # Second nodes of a name and those on probation, by the log they write.
         self._told: set[Sender] = set()  # The refused nodes that a notice has named.
 
     def hear(self, sender: Sender, version: int, now: int) -> Node | None:
@@ -71,15 +79,11 @@ class Roster:
     def hear_statement(self, node: Node, statement: Statement) -> None:
         me = self.me
         node.log, node.is_base_station, node.rank = statement.log, statement.is_base_station, statement.rank
-        self.judge(node, statement.two_d_mode, statement.configured_datum)
-        # Clocks cannot say which of two came first. So the younger one steps back, and all go by the stated ranks.
-        is_older = statement.uptime > me.last_heard - me.first_heard + _OVERLAP
-        if node.sender.name == me.sender.name and is_older:
-            me.rank = min(max(me.rank, node.rank + 1), _HIGHEST_RANK)
-
-    def judge(self, node: Node, two_d_mode: bool, datum: DatumConfig | None) -> None:
-        if refusal := self.incompatibility(node.sender.name, two_d_mode, datum):
+        if refusal := self.incompatibility(node.sender.name, statement.two_d_mode, statement.configured_datum):
             node.reason, node.refusal = INCOMPATIBLE, refusal
+        # Clocks cannot say which of two came first. So the younger one steps back, and all go by the stated ranks.
+        if node.sender.name == me.sender.name and statement.uptime > node.last_heard + _OVERLAP:
+            me.rank = min(max(me.rank, node.rank + 1), _HIGHEST_RANK)
 
     def incompatibility(self, name: str, two_d_mode: bool, datum: DatumConfig | None) -> str:
         """Why a robot with this configuration is refused, or ''."""
@@ -91,7 +95,7 @@ class Roster:
 
     def review(self, now: int) -> None:
         """Settles who is refused for its name, and forgets the nodes that a later one has replaced."""
-        self.me.last_heard, self.refused_logs, refused = now, set(), []
+        self.me.last_heard, self.held_off, refused = now, {}, []
         for name, namesakes in self._nodes.items():
             if len(namesakes) > 1:
                 latest = max(namesakes.values(), key=lambda node: node.last_heard)
@@ -99,7 +103,7 @@ class Roster:
                 self._nodes[name] = namesakes = {node.sender.id: node for node in kept}
             rivals = self._rivals(name, now)
             for node in namesakes.values():
-                if node.reason in ('', DUPLICATE_NAME):
+                if node.is_compatible:
                     self._settle_name(node, [one for one in rivals if one is not node] if node in rivals else [])
                 if node.reason:
                     refused.append(node)
@@ -122,7 +126,7 @@ class Roster:
 
     def _rivals(self, name: str, now: int) -> list[Node]:
         """The live and compatible nodes of a name."""
-        nodes = [node for node in self._nodes[name].values() if node.reason in ('', DUPLICATE_NAME)]
+        nodes = [node for node in self._nodes[name].values() if node.is_compatible]
         return [node for node in nodes if now - node.last_heard < SILENCE] + [self.me] * (name == self.me.sender.name)
 
     def _settle_name(self, node: Node, others: list[Node]) -> None:
@@ -142,7 +146,7 @@ class Roster:
         node.reason = refusal and DUPLICATE_NAME
         node.refusal = refusal and f'{refusal} Give each robot a namespace or `fleet.name` of its own.'
         if refusal or node.is_on_probation:
-            self.refused_logs.add(node.log)
+            self.held_off[node.log] = node
 
     def _make_room(self, now: int) -> bool:
         if len(self._nodes) >= MOST_ROBOTS:

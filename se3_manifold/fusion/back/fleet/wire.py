@@ -18,7 +18,11 @@ MOST_BYTES = 64_000  # Of a message. With the headers of DDS, that fits a UDP da
 _MAGIC = b'SE3F'
 _SEAL = struct.Struct('<4sI')  # The magic, and the CRC-32 of all that follows.
 _STATEMENT, _REQUEST, _PARCEL = range(3)
-_HOLDING, _PAGE_ID = struct.Struct('<QII'), struct.Struct('<QI')
+_HOLDING, _PAGE_ID, _SHEET = struct.Struct('<QII'), struct.Struct('<QI'), struct.Struct('<IIH')
+# A parcel gathers pages up to this many bytes, which leaves an Ethernet frame room for the envelope and for DDS.
+# A larger one would be sent in fragments, and be lost with any of them.
+_FULL_PARCEL = 1340
+_MOST_SHEETS = 10  # So that one loss does not take a long stretch of small pages.
 _LAST_NUMBER = 2**31  # Of a page: 68 years at one a second. Counting on from it still fits the field.
 
 
@@ -48,13 +52,19 @@ class Request(NamedTuple):
     pages: list[PageId]
 
 
-class Parcel(NamedTuple):
-    """A page as it travels and is stored. It is decoded only if it is new."""
+class Sheet(NamedTuple):
+    """A page as it travels. It is decoded only if it is new."""
 
-    header: bytes  # Its log's.
     number: int
     age: int  # Seconds since it was written, so that passing it on does not make it young again.
     contents: bytes
+
+
+class Parcel(NamedTuple):
+    """Some pages of one log."""
+
+    header: bytes
+    sheets: list[Sheet]
 
 
 Message = Statement | Request | Parcel
@@ -68,13 +78,28 @@ class Envelope(NamedTuple):
     body: bytes
 
 
+def parcels(header: bytes, sheets: list[Sheet]) -> list[Parcel]:
+    """A message costs its hearers more than its bytes do, so small pages travel together."""
+    packed: list[Parcel] = []
+    room = 0
+    for sheet in sheets:
+        size = _SHEET.size + len(sheet.contents)
+        if size > room or len(packed[-1].sheets) == _MOST_SHEETS:
+            packed.append(Parcel(header, []))
+            room = _FULL_PARCEL - len(header)
+        packed[-1].sheets.append(sheet)
+        room -= size
+    return packed
+
+
 def encode(sender: Sender, message: Message) -> bytes:
     writer = Writer()
     writer.put('BQ', VERSION, sender.id)
     writer.name(sender.name)
     if isinstance(message, Parcel):
-        writer.put('BIIB', _PARCEL, message.number, message.age, len(message.header))
-        writer.data += message.header + message.contents
+        writer.put(f'BB{len(message.header)}sB', _PARCEL, len(message.header), message.header, len(message.sheets))
+        for number, age, contents in message.sheets:
+            writer.data += _SHEET.pack(number, age, len(contents)) + contents
     elif isinstance(message, Request):
         writer.put('BQB', _REQUEST, message.filler, len(message.pages))
         writer.data += b''.join(itertools.starmap(_PAGE_ID.pack, message.pages))
@@ -102,9 +127,8 @@ def decode(body: bytes) -> Message:
     (kind,) = reader.take('B')
     message: Message
     if kind == _PARCEL:
-        number, age, header_size = reader.take('IIB')
-        require(number <= _LAST_NUMBER, "a page's number is out of range")
-        message = Parcel(reader.raw(header_size), number, age, reader.rest())
+        header, count = reader.raw(*reader.take('B')), reader.count(_MOST_SHEETS, 'pages')
+        message = Parcel(header, [_decode_sheet(reader) for _ in range(count)])
     elif kind == _REQUEST:
         (filler,), count = reader.take('Q'), reader.count(MOST_ASKED, 'pages in a request')
         message = Request(filler, list(_PAGE_ID.iter_unpack(reader.raw(count * _PAGE_ID.size))))
@@ -114,6 +138,12 @@ def decode(body: bytes) -> Message:
         raise Malformed('it is of an unknown kind')
     reader.finish()
     return message
+
+
+def _decode_sheet(reader: Reader) -> Sheet:
+    number, age, size = _SHEET.unpack(reader.raw(_SHEET.size))
+    require(number <= _LAST_NUMBER, "a page's number is out of range")
+    return Sheet(number, age, reader.raw(size))
 
 
 def _decode_statement(reader: Reader) -> Statement:
