@@ -28,8 +28,9 @@ from se3_manifold.fusion.back.fleet.catch_up import Listing
 from se3_manifold.fusion.back.fleet.wire_fields import Malformed
 from se3_manifold.fusion.back.fleet.wire_pages import decode_contents, decode_log, encode_contents, encode_log
 from se3_manifold.fusion.config import DatumConfig
+from se3_manifold.fusion.exchange import NamedMount
 from se3_manifold.fusion.keys import Landmark
-from se3_manifold.fusion.pages import Contents, End, EndKind, Page, SharedMount, Slack
+from se3_manifold.fusion.pages import Contents, End, EndKind, Page, Slack
 from se3_manifold.fusion.readings import IDENTITY, MAX_STAMP
 
 RNG = np.random.default_rng(0)
@@ -78,7 +79,7 @@ def test_a_page_at_every_limit_fits_a_datagram():
         for k, one in enumerate(mounts[: pages.MOST_OBSERVATIONS])
     )
     settings = SETTINGS._replace(
-        mounts={one.key.frame: SharedMount(IDENTITY[3:], one) for one in mounts},
+        mounts={one.key.frame: NamedMount(IDENTITY[3:], one) for one in mounts},
         noise={name(number): SETTINGS.noise[''] for number in range(pages.MOST_SOURCES)},
     )
     slacks = (Slack(1, 2, 1.0, 1.0),) * pages.MOST_SLACKS
