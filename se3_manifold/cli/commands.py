@@ -102,7 +102,8 @@ def optimize(arguments: Namespace) -> None:
 def simulate(arguments: Namespace) -> None:
     from se3_manifold.workbench.scenes import write_scene
 
-    print(f'Wrote {arguments.out}, with {write_scene(arguments.scene, Path(arguments.out), arguments.seed)}.')
+    contents, *advice = write_scene(arguments.scene, Path(arguments.out), arguments.seed).split('\n')
+    print(f'Wrote {arguments.out}, with {contents}.', *advice, sep='\n')
 
 
 def play(arguments: Namespace) -> None:

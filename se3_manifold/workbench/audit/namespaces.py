@@ -40,6 +40,8 @@ class Layout(NamedTuple):
         ]
         if self.other_robots:
             lines.append(f'The bag also holds {", ".join(self.other_robots)}, whose data were not examined.')
+            robots = ','.join(one.lstrip('/') for one in (self.namespace, *self.other_robots))
+            lines.append(f'To replay them as a fleet, give --robots {robots} in place of --namespace.')
         return lines
 
 

@@ -1,7 +1,7 @@
 """The scenes that `simulate` writes.
 
 Each is a module of this package, named as in SCENES with underscores for hyphens. Its function `write(path, seed)`
-writes the bag, and returns the words that say what is in it.
+writes the bag, and returns the words that say what is in it. Any further lines say how to use it.
 """
 
 from importlib import import_module
@@ -10,6 +10,7 @@ from pathlib import Path
 DEFAULT_SCENE = 'circuit'
 SCENES = {
     'circuit': 'odometry and loop closures (the default)',
+    'fleet': 'three robots with unknown starts, and closures between them',
     'rover': 'wheels and GNSS, with a stretch indoors',
     'slam': 'a mounted lidar, its loop closures and its keyframes',
     'warehouse': 'two laps of a hall with tags on its walls',
