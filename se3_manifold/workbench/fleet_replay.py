@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -135,7 +135,7 @@ def _write_fleet_rows(run: Run) -> tuple[Array, Array]:
     with replacing(run.out / 'fleet.csv') as csv, replacing(run.out / 'fleet.tum') as tum:
         csv.write(CSV_HEADER)
         for block in run.recorder.smoothed.blocks(start):
-            is_covered, poses, covariances = cast(Any, run.engine).fleet_queries.smoothed(block['time'])
+            is_covered, poses, covariances = run.engine.fleet_queries.smoothed(block['time'])
             write_rows(tum, csv, block['stamp'][is_covered], poses, covariances)
             coverage.append(is_covered)
             positions.append(poses[:, :3].copy())
@@ -147,7 +147,7 @@ def _groups(members: Mapping[str, Member], runs: Mapping[str, Run]) -> list[Grou
     while left:
         peers = members[left[0]].outcome.summary['fleet']['merged_with']
         robots = [left[0], *(name for name in left if name in peers)]
-        groups.append(Group(robots, cast(Any, runs[left[0]].engine).fleet_queries.view()))
+        groups.append(Group(robots, runs[left[0]].engine.fleet_queries.view()))
         left = [name for name in left if name not in robots]
     return sorted(groups, key=lambda group: -len(group.robots))
 

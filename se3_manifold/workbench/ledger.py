@@ -66,7 +66,7 @@ class Ledger:
     def forwarded(self, subject: Subject, number: int, measurement: Measurement, epoch: int, arrival: int) -> None:
         pose, sensor = measurement.pose, measurement.first_placement
         point = (pose_ops.compose(sensor.pose, pose) if sensor else pose)[:3].tolist()
-        since = None if getattr(subject, 'peer', '') else measurement.since  # A peer's stamp is no time of this map.
+        since = None if subject.peer else measurement.since  # A peer's stamp is no time of this map.
         self._db.execute(
             "INSERT INTO messages VALUES (?, ?, ?, ?, ?, 'waiting', ?, ?, ?, ?, ?, ?, ?, ?, NULL, NULL)",
             (*self._cells(subject), number, arrival, epoch, measurement.stamp, since, *point),
@@ -114,7 +114,7 @@ class Ledger:
 
     def _cells(self, subject: Subject) -> tuple[int, str, str, str, str]:
         since = '' if subject.since is None else format_stamp(subject.since)
-        landmark, peer = text_cell(subject.landmark), text_cell(getattr(subject, 'peer', ''))
+        landmark, peer = text_cell(subject.landmark), text_cell(subject.peer)
         return self._ids[subject.source], format_stamp(subject.stamp), since, landmark, peer
 
     def _write(self, observations: list[Observation]) -> None:

@@ -1,7 +1,6 @@
 """What stands for the fleet's topic in `replay`: each engine hears all that the others send, one round later."""
 
 from collections.abc import Mapping
-from typing import Any, cast
 
 from se3_manifold.fusion.engine import Engine
 from se3_manifold.fusion.fleet_status import FleetNews
@@ -59,7 +58,7 @@ class Network:
         self._now += _ROUND
         heard, self._inboxes = self._inboxes, {name: [] for name in self._inboxes}
         for name, messages in heard.items():
-            news = cast(Any, self._engines[name]).exchange(messages, self._now, finish)
+            news = self._engines[name].exchange(messages, self._now, finish)
             self.news[name] = news._replace(map=news.map or self.news.get(name, news).map)
             for other, inbox in self._inboxes.items():
                 if other != name:

@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from contextlib import ExitStack, closing
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -119,12 +119,7 @@ class Run:
             self.ledger = stack.enter_context(closing(Ledger(list(config.all_sources), is_in_fleet)))
             scratch = stack.enter_context(closing(Store(config.two_d_mode))) if is_in_fleet else None
             self.engine = Engine(
-                config,
-                store,
-                journal=self.ledger,
-                on_verdict=self.ledger.judged,
-                known_map=known_map,
-                **cast(Any, {'scratch': scratch} if scratch else {}),
+                config, store, journal=self.ledger, on_verdict=self.ledger.judged, known_map=known_map, scratch=scratch
             )
             self._poses_at = None if request.at is None else PosesAt(self.engine, request.at, request.frame)
             self.recorder = Recorder(self.engine, stack, out, self._poses_at)

@@ -77,7 +77,9 @@ class _Robot(Scenario):
     def closures(self, scans: dict[str, tuple[Array, SE3]]) -> Iterator[Event]:
         """Each scan is matched with the nearest earlier one of some robot, if there is one within reach."""
         random, stddev, count = self._random(10), self._axes(self.closure_stddev), 0
-        for stamp, here in zip(scans[self.name][0].tolist(), scans[self.name][1], strict=True):
+        own_stamps, own_poses = scans[self.name]
+        for number, stamp in enumerate(own_stamps.tolist()):
+            here = own_poses[number]
             if not (matches := list(self._matches(stamp, here, scans))):
                 continue
             (name, index), count = matches[random.integers(len(matches))], count + 1
