@@ -112,6 +112,8 @@ class FleetDrive:
     false_share: float = 0.0  # and those that are false.
     without_fixes: tuple = ()  # The robots that are configured for GNSS, and get none.
     auto: bool = False  # Whether the engines learn the noise, or are told it.
+    size: float = 1.0  # Of the circuit, which is then about 10 m across.
+    has_mounts: bool = True  # If not, all sensors are at the base.
 
     @cached_property
     def names(self):
@@ -120,17 +122,16 @@ class FleetDrive:
     @cached_property
     def courses(self):
         random, tilt, courses = np.random.default_rng([self.seed, 0]), float(not self.planar), {}
+        reach = self.has_mounts * np.array([0.6, 0.4, 0.5, 3, 0.4 * tilt, 0.4 * tilt])  # Of a mount, by axis.
         for name, turn in zip(self.names, random.permutation(self.robots).tolist(), strict=True):
-            mounts = {
-                frame: _from_ypr(*random.uniform(-1, 1, 6) * [0.6, 0.4, 0.5, 3, 0.4 * tilt, 0.4 * tilt])
-                for frame in ('lidar', 'camera', 'antenna')
-            }
+            mounts = {frame: _from_ypr(*random.uniform(-1, 1, 6) * reach) for frame in ('lidar', 'camera', 'antenna')}
             start, clock = (
                 turn * self.stagger + random.uniform(0, 0.1),
                 START + round(turn * self.clocks_apart * SECOND),
             )
-            pace = random.choice([-1, 1]) * random.uniform(0.85, 1.15) * 2 * np.pi / _LAP
-            courses[name] = Course(start, clock, random.uniform(0, 2 * np.pi), pace, random.uniform(4, 5.5), mounts)
+            pace = random.choice([-1, 1]) * random.uniform(0.85, 1.15) * 2 * np.pi / _LAP / self.size
+            phase, radius = random.uniform(0, 2 * np.pi), 4 * self.size + random.uniform(0, 1.5)
+            courses[name] = Course(start, clock, phase, pace, radius, mounts)
         return courses
 
     @property
@@ -156,7 +157,7 @@ class FleetDrive:
     def truth(self, name, times):
         """world_T_base."""
         course, tilt, times = self.courses[name], float(not self.planar), np.asarray(times, float)
-        angle, way = course.phase + course.pace * times + 0.05 * np.sin(0.6 * times), np.sign(course.pace)
+        angle, way = course.phase + course.pace * times + 0.05 / self.size * np.sin(0.6 * times), np.sign(course.pace)
         x, y = 1.2 * course.radius * np.cos(angle), course.radius * np.sin(angle)
         yaw = np.arctan2(way * np.cos(angle), -way * 1.2 * np.sin(angle))
         hills = tilt * 0.5 * np.sin(2 * angle), tilt * -0.2 * way * np.cos(2 * angle), tilt * 0.15 * np.sin(angle)
@@ -231,7 +232,7 @@ class FleetDrive:
             earliest, latest = self.courses[other].start + 0.05, now - (3 if other == name else 0.1)
             if latest < earliest:
                 continue
-            scans, here = random.uniform(earliest, latest, 8), self._sensor(name, 'lidar', now)
+            scans, here = random.uniform(earliest, latest, round(8 * self.size)), self._sensor(name, 'lidar', now)
             there = self._sensor(other, 'lidar', scans)
             nearest = np.linalg.norm(there[:, :3, 3] - here[:3, 3], axis=1).argmin()
             pose, then = np.linalg.inv(there[nearest]) @ here, self.stamp(other, scans[nearest])
@@ -243,8 +244,9 @@ class FleetDrive:
             yield now + random.uniform(0.05, 2), reading
 
     def _sightings(self, name, random):
-        angles = np.linspace(0, 2 * np.pi, _TAGS, endpoint=False)
-        tags = _from_ypr(8 * np.cos(angles), 7 * np.sin(angles), 1 + 0 * angles, angles, 0 * angles, 0 * angles)
+        angles, radius = np.linspace(0, 2 * np.pi, round(_TAGS * self.size), endpoint=False), 4 * self.size + 3
+        x, y, level = (1.2 * radius - 0.4) * np.cos(angles), radius * np.sin(angles), np.zeros_like(angles)
+        tags = _from_ypr(x, y, level + 1, angles, level, level)
         for now in self._times(name, self.every, random).tolist():
             for number, seen in enumerate(np.linalg.inv(self._sensor(name, 'camera', now)) @ tags):
                 if np.linalg.norm(seen[:2, 3]) < _RANGE:

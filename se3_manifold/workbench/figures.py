@@ -27,6 +27,7 @@ from se3_manifold.workbench.ticks import Axis, numbered_axis
 from se3_manifold.workbench.time_axis import TimeAxis
 
 MOST_NAMES = 300  # Of landmarks on the map. More would only cover each other.
+_MOST_IN_LEGEND = 6  # Robots. It has no room for more, and each is named where it starts too.
 _LONGEST_NAME = 40  # Characters.
 _LEAST_REACH = 20.0  # Metres beyond the map, and beyond as much again, within which a rejected observation is in view.
 _LEAST_VIEW, _MARGIN = 0.1, 0.05  # Metres across the map of a robot that stands, and the share of a map left around it.
@@ -123,14 +124,16 @@ def fleet_figure(tracks: Mapping[str, Array], colours: Mapping[str, str], view: 
     figure = _figure_around(f'fleet{number}', _MAP_BOX)
     plot = figure.add_plot(_MAP_BOX, *_map_axes(needed, np.zeros((0, 2)), shown))
     for name, track in tracks.items():
-        plot.line(track[:, shown], Pen(colours[name], 1.2, 0.9))
+        plot.line(track[:, shown], pen := Pen(colours[name], 1.2, 0.9))
+        if len(tracks) <= _MOST_IN_LEGEND:
+            figure.legend[_printable(name)] = pen
     for used, segments in ((True, view.kept), (False, view.rejected)):
         if len(segments):
             pen, ends = _FLEET_PENS[used], segments[:, :, shown]
             plot.segments(ends[:, 0], ends[:, 1], pen)
             plot.marks(ends[:, 1], pen)
             figure.legend[f'observations {_verdict(used)}'] = pen
-    for name, track in tracks.items():  # Each is named where it starts, since a legend has no room for a large fleet.
+    for name, track in tracks.items():
         plot.marks(track[:1, shown], Pen(colours[name], marker='disc'))
         plot.caption(track[0, shown], _printable(name))
     _draw_landmarks(figure, plot, view.landmarks, landmarks)

@@ -6,9 +6,12 @@ from itertools import cycle
 from pathlib import Path
 from urllib.parse import quote
 
+from se3_manifold.fusion.status import INFO
 from se3_manifold.workbench import figures, page
 from se3_manifold.workbench.fleet_replay import FleetOutcome
 from se3_manifold.workbench.map_style import ROBOT_COLOURS
+
+_MOST_FINDINGS = 10  # More would push the map out of sight.
 
 
 def _verdict(outcome: FleetOutcome) -> str:
@@ -16,7 +19,10 @@ def _verdict(outcome: FleetOutcome) -> str:
     text = f'The {robots} robots end on {"one map" if groups == 1 else f"{groups} maps"}.' if robots > 1 else ''
     if truth := outcome.summary.get('truth'):
         text += f' With hindsight the error is {truth["ate"]:.3f} m, after one rigid alignment of the whole fleet.'
-    return page.verdict(outcome.summary['verdict'], text, outcome.findings)
+    faults = [one for one in outcome.findings if one.level != INFO]  # Each robot's own report has the rest.
+    unlisted = len(faults) - _MOST_FINDINGS
+    rest = page.note(f"The robots' own reports have {unlisted:,} more findings.") if unlisted > 0 else ''
+    return page.verdict(outcome.summary['verdict'], text, faults[:_MOST_FINDINGS]) + rest
 
 
 def _robots(outcome: FleetOutcome, colours: Mapping[str, str]) -> str:
