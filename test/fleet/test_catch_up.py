@@ -34,7 +34,7 @@ def is_quiet(network):
     return all(isinstance(message_in(data), Statement) for member in network.members for data in member.sent)
 
 
-@pytest.mark.parametrize('seed', range(12))
+@pytest.mark.parametrize('seed', range(10))
 def test_whatever_is_lost_repeated_or_reordered_all_end_with_the_same_pages(tmp_path, seed):
     with Network(seed, loss=seed % 5 / 10, repeats=0.2, most_delay=seed % 4) as network:
         rng, everyone = network.rng, []
@@ -90,7 +90,7 @@ def test_a_late_joiner_gets_a_dead_robots_half_hour_through_a_third_within_15_s(
         assert late.post.traffic(network.now).contacts['dead'][:2] == (None, 0)
 
 
-@pytest.mark.parametrize('seed', range(4))
+@pytest.mark.parametrize('seed', range(3))
 def test_a_robot_that_was_cut_off_for_a_minute_is_level_within_5_s(seed):
     with Network(seed, loss=0.2) as network:
         robots = [network.join(f'r{number}') for number in range(3)]

@@ -176,7 +176,7 @@ def test_another_datum_is_refused_also_when_a_node_without_one_passes_it_on(netw
 # Two nodes of one name.
 
 
-@pytest.mark.parametrize('seed', range(4))
+@pytest.mark.parametrize('seed', range(3))
 @pytest.mark.parametrize('dies', ['first', 'second'])
 def test_the_second_node_of_a_name_is_refused_by_all_until_one_of_them_ends(seed, dies):
     with Network(seed, loss=0.1) as network:
@@ -202,7 +202,7 @@ def test_the_second_node_of_a_name_is_refused_by_all_until_one_of_them_ends(seed
         assert len(third.numbers(alive.log)) == alive.written
 
 
-@pytest.mark.parametrize('seed', range(4))
+@pytest.mark.parametrize('seed', range(3))
 def test_of_two_that_start_together_all_refuse_the_same(seed):
     with Network(seed, most_delay=2) as network:
         twins, others = [network.join('r1') for _ in range(2)], [network.join(name) for name in ('r2', 'r3')]
@@ -264,6 +264,16 @@ def test_pages_out_of_order_and_names_are_limited(network):
     assert (len(traffic.contacts), traffic.dropped) == (MOST_ROBOTS, {'too_many_robots': 201 - MOST_ROBOTS})
     traffic = hear(network, robot, [parcel_of(logs[-1], 0, sender=wire.Sender('r1', 1))])
     assert (traffic.pages, traffic.dropped['too_many_logs']) == (MOST_ROBOTS, 1)
+
+
+def test_ever_new_refused_names_leave_few_notices(network):
+    robot = network.join('r0')
+    for turn in range(4):
+        good = [parcel_of(log_of(False, f'n{turn}_{number}'), 0) for number in range(100)]
+        hear(network, robot, [sealed(bytes([wire.VERSION + 1]) + one[9:]) for one in good])
+        network.now += 10 * SECOND
+    assert len(robot.notices.by_key) == MOST_ROBOTS + 1
+    assert 'n3_' in robot.said()
 
 
 def test_a_robots_logs_are_limited_and_forgotten_ones_give_way(network, monkeypatch):

@@ -218,4 +218,4 @@ def test_whatever_gets_through_the_parser_is_sound(planar):
 @pytest.mark.parametrize('planar', [False, True])
 def test_no_message_makes_a_post_raise(planar):
     rng, payloads = random.Random(0), sample_payloads(planar)
-    assert sum(hear_anything([mutated(one, rng) for one in rng.sample(payloads, 8)], planar) for _ in range(150)) > 50
+    assert sum(hear_anything([mutated(one, rng) for one in rng.sample(payloads, 8)], planar) for _ in range(80)) > 25

@@ -212,7 +212,8 @@ class Library:
         if shelf.first <= number < shelf.end:
             lost, end, at = set(range(number, min(number + WINDOW, shelf.end))), number + WINDOW, number + 1
             while (page := self._archive.page_from(log.id, at)) and page.number < end:
-                lost -= {page.number} if page.data else set()
+                if page.data:
+                    lost.discard(page.number)
                 at = page.number + 1
             self._catch_up.lose(log.id, lost, now)
         text = f'page {number} of a log of {log.robot} is damaged or was not saved. Peers are asked for it.'

@@ -54,6 +54,7 @@ class Roster:
         self._nodes: defaultdict[str, dict[int, Node]] = defaultdict(dict)  # By name and id.
         self.held_off: dict[int, Node] = {}  # Second nodes of a name and those on probation, by the log they write.
         self._told: set[Sender] = set()  # The refused nodes that a notice has named.
+        self._named: set[str] = set()  # All names that notices have had.
 
     def hear(self, sender: Sender, version: int, now: int) -> Node | None:
         """None if there is no room for another name."""
@@ -109,8 +110,7 @@ class Roster:
                     refused.append(node)
         for node in refused:
             if node.sender not in self._told:
-                level = ERROR if node.reason == DUPLICATE_NAME and node.sender.name == self.me.sender.name else WARNING
-                self._notices.note('fleet', f'{node.reason} {node.sender.name}', level, node.refusal)
+                self._tell_of(node)
         self._told = {node.sender for node in refused}
 
     def contacts(self, now: int) -> dict[str, Contact]:
@@ -147,6 +147,16 @@ class Roster:
         node.refusal = refusal and f'{refusal} Give each robot a namespace or `fleet.name` of its own.'
         if refusal or node.is_on_probation:
             self.held_off[node.log] = node
+
+    def _tell_of(self, node: Node) -> None:
+        """Each name has its own kind of notice, up to a limit, since notices are kept for good."""
+        name = node.sender.name
+        if len(self._named) < MOST_ROBOTS:
+            self._named.add(name)
+        level = ERROR if node.reason == DUPLICATE_NAME and name == self.me.sender.name else WARNING
+        self._notices.note(
+            'fleet', f'{node.reason} {name}' if name in self._named else node.reason, level, node.refusal
+        )
 
     def _make_room(self, now: int) -> bool:
         if len(self._nodes) >= MOST_ROBOTS:
