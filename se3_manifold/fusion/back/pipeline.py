@@ -161,6 +161,8 @@ class Pipeline:
 
     def save(self, with_poses: bool) -> None:
         archive, large_moves = self.graph.archive, self._admission.large_moves
+        if self.fleet and with_poses:  # As on exit, when closures to peers are kept nowhere else.
+            self.fleet.write(everything=True)
         if not archive.durable or not self.graph.knots:
             archive.commit()  # A state file that could not be made is tried again.
             return

@@ -28,7 +28,7 @@ _UNCONFIRMED = 3 * SECOND // 2
 # of the limits, so that it raises no alarm either.
 _LONE_ODDS, _UNTOLD_SHARE = 1 / 8, 0.5
 _LEAP_TOLD_AFTER = 10 * SECOND  # By then the closures that follow a true leap have usually confirmed it.
-_LEAP_ODDS = 0.25  # The covariance allows for this chance that a leap which nothing has confirmed is false.
+LEAP_ODDS = 0.25  # The covariance allows for this chance that a leap which nothing has confirmed is false.
 _PREDICTED_FOR = 0.5  # Seconds for which the front end may follow a faulty odometry beyond the newest knot.
 _DIAGNOSE_EVERY = 5 * SECOND  # What is learnt of an odometry changes slowly.
 
@@ -69,7 +69,7 @@ class Doubts:
             if not dispute.is_outvoted:
                 variance = np.maximum(variance, self._cover(dispute))
         if self._leap:
-            variance = np.maximum(variance, graph.by_axis(_LEAP_ODDS * self._leap.shift**2, 0.0))
+            variance = np.maximum(variance, graph.by_axis(LEAP_ODDS * self._leap.shift**2, 0.0))
         slip, split = self._rulings.slip, self._cross_check.split
         if slip:
             variance += graph.by_axis(slip.speed, slip.turn_rate) ** 2 * _PREDICTED_FOR**2

@@ -2,6 +2,8 @@
 
 import numpy as np
 
+from se3_manifold.fusion.back.disputes.doubts import LEAP_ODDS
+from se3_manifold.fusion.back.disputes.slack import loosen_once
 from se3_manifold.fusion.back.factor_graph import FactorGraph
 from se3_manifold.fusion.back.fleet.blending import Blend, Blender
 from se3_manifold.fusion.back.fleet.rounds import OwnEstimate, Solution, Uncertain
@@ -11,40 +13,65 @@ from se3_manifold.fusion.back.trajectory import Trajectory
 from se3_manifold.fusion.config import DatumConfig
 from se3_manifold.fusion.exchange import Doubt, KnotEstimate
 from se3_manifold.fusion.readings import NO_STAMP, SECOND
+from se3_manifold.fusion.status import WARNING, Notices
 from se3_manifold.geometry import pose_ops
 from se3_manifold.geometry.arrays import Array, sandwich
 
 # The union hears of a jump a page later than the robot does, so only a longer disagreement is a doubt.
 _DISAGREEMENT_LASTS = 3 * SECOND
 _DOUBT = Doubt('fleet', 'fleet: the peers put the robot elsewhere than its own sources do, and are followed.')
+_STRAY = Doubt(
+    'fleet', 'fleet: closures to peers keep disagreeing with the odometry, and it is not yet known which is right.'
+)
+# So many closures, over so long a time, overrule the odometry. Runs of false ones in real recordings are shorter.
+_CLOSURES_FOR_JUMP, _JUMP_LASTS = 12, 10 * SECOND
+_JUMP_MARGIN = 2.0  # The odometry is loosened by so many times the jump, which then costs next to nothing.
 _FOLLOW_EVERY = 10 * SECOND  # Moving the whole graph takes time, and only `path` and `graph` show it.
 
 
 class Adviser:
-    """For one map. It changes what is published, and never what the robot's own graph believes."""
+    """For one map. The robot's own graph gets no measurement from it, so nothing comes back to be counted twice."""
 
-    def __init__(self, graph: FactorGraph, trajectory: Trajectory, gauge: Gauge) -> None:
-        self._graph, self._trajectory, self._gauge = graph, trajectory, gauge
+    def __init__(self, graph: FactorGraph, trajectory: Trajectory, gauge: Gauge, notices: Notices) -> None:
+        self._graph, self._trajectory, self._gauge, self._notices = graph, trajectory, gauge, notices
         self.blender = Blender(graph, trajectory, gauge)
-        self.solution: Solution | None = None
+        self._solution: Solution | None = None
         self.in_fleet: KnotEstimate | None = None
         self.doubts: tuple[Doubt, ...] = ()
         self._large_moves = 0
         self._stale_before = NO_STAMP  # The robot was moved within its map then, which older solutions lack.
-        self._agreed_at = self._followed_at = NO_STAMP
+        self._agreed_at = self._followed_at = self._ruled_at = NO_STAMP
 
     @property
     def datum(self) -> DatumConfig | None:
         """The fleet's, once the robot's map has been put there."""
-        return (
-            self.solution.own.frame.datum if self._gauge.follows_peers and self.solution and self.solution.own else None
-        )
+        own = self._solution.own if self._solution and self._gauge.follows_peers else None
+        return own.frame.datum if own else None
+
+    def take(self, solution: Solution | None) -> None:
+        """If the peers have long put the robot elsewhere, its odometry is loosened where it must have been wrong."""
+        self._solution, stray = solution, solution.stray if solution else None
+        if stray is None or not stray.is_at_fault or stray.first <= self._ruled_at:
+            return
+        if stray.closures >= _CLOSURES_FOR_JUMP and stray.last - stray.first >= _JUMP_LASTS:
+            self._ruled_at = stray.last
+            variances = (_JUMP_MARGIN * stray.shift) ** 2, (_JUMP_MARGIN * stray.turn) ** 2
+            loosen_once(self._graph, stray.confirmed, stray.first, *variances)
+            self._graph.converge()
+            text = (
+                f'its peers have put the robot {stray.shift:.1f} m from its odometry. It was carried, or has slipped.'
+            )
+            self._notices.note('fleet', 'jump', WARNING, text)
 
     def advise(self, own: KnotEstimate, of_gauge: Array, large_moves: int) -> KnotEstimate:
         """Peers can make up for the part `of_gauge` of the extra variance. The rest is from doubts, and stays."""
         if large_moves != self._large_moves:
             self._large_moves, self._stale_before = large_moves, own.stamp
         graph, carried, doubted = self._graph, self._carried_to(own.stamp), own.extra_variance - of_gauge
+        if stray := self._solution.stray if self._solution else None:
+            of_stray = np.zeros(6)
+            of_stray[graph.ros_axes] = LEAP_ODDS * graph.by_axis(stray.shift, stray.turn) ** 2
+            own, doubted = own._replace(extra_variance=own.extra_variance + of_stray), doubted + of_stray
         axes = pose_ops.to_fixed_axes(own.pose, graph.dof)
         covariance = sandwich(axes, own.covariance) + np.diag(of_gauge[graph.ros_axes])
         blend = self.blender.blend(own.pose[None], covariance[None], carried) if carried else None
@@ -55,7 +82,7 @@ class Adviser:
         self._gauge.follows_peers = blend is not None and not own.localised
         if blend is None or not blend.disagrees[0] or self._agreed_at == NO_STAMP:
             self._agreed_at = own.stamp
-        self.doubts = (_DOUBT,) if own.stamp - self._agreed_at >= _DISAGREEMENT_LASTS else ()
+        self.doubts = (_STRAY,) if stray else (_DOUBT,) if own.stamp - self._agreed_at >= _DISAGREEMENT_LASTS else ()
         if blend is None:
             return own
         if self._gauge.follows_peers:
@@ -76,7 +103,7 @@ class Adviser:
 
     def _carried_to(self, time: int) -> OwnEstimate | None:
         """By the leader, as a batch of one."""
-        graph, leader, solution = self._graph, self._trajectory.leader, self.solution
+        graph, leader, solution = self._graph, self._trajectory.leader, self._solution
         if solution is None or solution.own is None or solution.time < self._stale_before:
             return None
         start, end = sorted((solution.time, time))

@@ -11,7 +11,7 @@ import numpy as np
 from se3_manifold.fusion.back.factor_graph import FactorGraph
 from se3_manifold.fusion.back.fleet.advice import Adviser
 from se3_manifold.fusion.back.fleet.post import Post
-from se3_manifold.fusion.back.fleet.rounds import Round, Solution, Ticket
+from se3_manifold.fusion.back.fleet.rounds import MOST_FOLLOWED, WAITING, Round, Solution, Ticket
 from se3_manifold.fusion.back.fleet.union.union import Union
 from se3_manifold.fusion.back.fleet.writer import Writer
 from se3_manifold.fusion.back.gauge import Gauge
@@ -26,8 +26,6 @@ from se3_manifold.geometry.arrays import Array
 
 _PAGES_PER_ROUND = 400  # A backlog is solved in pieces of about a second, between which the fused pose gains from it.
 _ROUND_EVERY = 3 * SECOND // 2  # Without a page of its own to set the pace, as for a base station.
-_MOST_OPEN = 10_000  # So many of the latest closures to peers still follow the union's verdict.
-_WAITING = 'waiting'
 
 
 class FleetSetup(NamedTuple):
@@ -48,12 +46,16 @@ class Member:
         self._config, self._archive, self._tallies, self._setup = graph.config, graph.archive, tallies, setup
         self._ros_axes = graph.ros_axes
         self._post = Post(graph.config, graph.archive, tallies.notices, setup.rng)
-        self.writer, self.adviser = Writer(graph, trajectory, self._post), Adviser(graph, trajectory, gauge)
+        self.writer, self.adviser = (
+            Writer(graph, trajectory, self._post),
+            Adviser(graph, trajectory, gauge, tallies.notices),
+        )
         graph.on_change = self.writer.sharing.note_change
         self.union = Union(graph.config, setup.scratch, setup.check_stop)  # Only its own thread may touch it.
         self._round: Future[Solution] | None = None
         self._round_at: int | None = None
-        self._is_round_due = False
+        self._is_round_due = self._has_unreleased = False
+        self._now = 0  # At the latest exchange.
         self._open: OrderedDict[Ticket, tuple[Observation, str]] = OrderedDict()  # Closures to peers, with verdicts.
         self._unjudged: Counter[str] = Counter()  # Of those, by source.
         self._merged: set[str] = set()
@@ -69,16 +71,18 @@ class Member:
         return self._unjudged + Counter(one.source for one in self.writer.sharing.waiting())
 
     def held(self) -> list[Observation]:
-        return [*self.writer.sharing.waiting(), *(one for one, verdict in self._open.values() if verdict == _WAITING)]
+        return [*self.writer.sharing.waiting(), *(one for one, verdict in self._open.values() if verdict == WAITING)]
 
     def exchange(
         self, heard: list[bytes], now: int, date: int, finish: bool, commit: Callable[[], object]
     ) -> FleetNews:
         """`now` is steady, and `date` is the node's clock. A page is committed before anyone hears of it."""
-        if self._write(now, finish):
+        self._now = now
+        self.write(finish)
+        if self._has_unreleased:
             commit()
             self._post.release()
-            self._is_round_due = True
+            self._has_unreleased, self._is_round_due = False, True
         outgoing = self._post.exchange(heard, now, date)
         solved, traffic = self._take_solution(), self._post.traffic(now)
         is_due = finish or self._is_round_due or self._round_at is None or now - self._round_at >= _ROUND_EVERY
@@ -95,21 +99,21 @@ class Member:
             if blend := self.adviser.blender.blend(poses[rows], covariances[entries], estimate):
                 poses[rows], covariances[entries] = blend.poses, blend.covariances
 
-    def _write(self, now: int, finish: bool) -> bool:
-        pages, closures, refused = self.writer.write_due(now, finish)
-        for one, fault in refused:
-            text = f'the fleet cannot be told of one of its messages, because {fault}.'
-            self._tallies.notices.note(one.shared.source, 'not_shared', WARNING, text)
-            if one.to_peer:
-                self._tallies.count(one.to_peer, 'not_shared')
+    def write(self, everything: bool) -> None:
+        """The pages that are due. They are sent by the next exchange."""
+        pages, closures, refused, faults = self.writer.write_due(self._now, everything)
+        self._has_unreleased |= bool(pages)
+        for fault in faults:
+            self._tallies.notices.note('fleet', 'not_shared', WARNING, f'the peers cannot be told of {fault}.')
+        for closure in refused:
+            self._tallies.count(closure, 'not_shared')
         for ticket, closure in closures.items():
-            self._open[ticket] = closure, _WAITING
+            self._open[ticket] = closure, WAITING
             self._unjudged[closure.source] += 1
-        while len(self._open) > _MOST_OPEN:
+        while len(self._open) > MOST_FOLLOWED:
             _, (closure, verdict) = self._open.popitem(last=False)
-            if verdict == _WAITING:
+            if verdict == WAITING:
                 self._count(closure, 'overflow', verdict)
-        return bool(pages)
 
     def _start_round(self, traffic: Traffic, now: int, finish: bool) -> None:
         pages, live_logs = self._post.read(_PAGES_PER_ROUND), {name: one.log for name, one in traffic.contacts.items()}
@@ -125,11 +129,11 @@ class Member:
             return None
         done, self._round = self._round, None
         if error := done.exception():
-            self.adviser.solution = None
+            self.adviser.take(None)
             text = f"the fleet's map could not be solved: {error!r}. The robot goes on alone. Please report this."
             self._tallies.notices.note('fleet', 'failed', ERROR, text)
             return None
-        solution = self.adviser.solution = done.result()
+        self.adviser.take(solution := done.result())
         for ticket, verdict in solution.verdicts.items():
             if ticket in self._open:
                 closure, former = self._open[ticket]
@@ -140,8 +144,8 @@ class Member:
         return solution.map
 
     def _count(self, closure: Observation, verdict: str, former: str) -> None:
-        self._unjudged[closure.source] -= former == _WAITING
-        self._tallies.count(closure, verdict, instead_of='' if former == _WAITING else former)
+        self._unjudged[closure.source] -= former == WAITING
+        self._tallies.count(closure, verdict, instead_of='' if former == WAITING else former)
         if verdict == 'unknown_frame':
             text = "a closure names a frame that the peer does not have. It must be in that robot's static transforms."
             self._tallies.notices.note(closure.source, 'unknown_peer_frame', WARNING, text)

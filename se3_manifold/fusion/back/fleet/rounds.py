@@ -9,6 +9,9 @@ from se3_manifold.fusion.pages import Page
 from se3_manifold.geometry import pose_ops
 from se3_manifold.geometry.arrays import Array, sandwich
 
+MOST_FOLLOWED = 10_000  # So many of this robot's latest closures to peers follow the union's changes of verdict.
+WAITING = 'waiting'  # The verdict on one whose pages have not all come.
+
 
 class Ticket(NamedTuple):
     """Where an observation is written."""
@@ -68,10 +71,23 @@ class OwnEstimate(NamedTuple):
     from_start: Uncertain
 
 
+class Stray(NamedTuple):
+    """Closures to peers that agree with each other, and not with this robot's odometry. Times are its map times."""
+
+    confirmed: int  # The pose was last confirmed then.
+    first: int
+    last: int
+    closures: int
+    shift: float  # Metres and radians by which they would move the robot.
+    turn: float
+    is_at_fault: bool  # The peers' own tracks have been confirmed since the times that the closures name.
+
+
 class Solution(NamedTuple):
     """The union's answer to a round."""
 
     map: FleetMap
     time: int  # Where this robot's own log ends.
     own: OwnEstimate | None  # At that time.
-    verdicts: Mapping[Ticket, Verdict]  # Those on its closures to peers that have changed.
+    verdicts: Mapping[Ticket, Verdict] = {}  # Those on its closures to peers that have changed.
+    stray: Stray | None = None

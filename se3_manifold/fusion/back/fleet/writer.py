@@ -7,13 +7,23 @@ from typing import NamedTuple
 from se3_manifold.fusion.back.factor_graph import FactorGraph
 from se3_manifold.fusion.back.fleet.post import Post
 from se3_manifold.fusion.back.fleet.rounds import Ticket
-from se3_manifold.fusion.back.fleet.sharing import Outgoing, Sharing
+from se3_manifold.fusion.back.fleet.sharing import Sharing
 from se3_manifold.fusion.back.fleet.steps import Stepper
 from se3_manifold.fusion.back.fleet.wire_pages import decode_contents, encode_contents
 from se3_manifold.fusion.back.standing import is_near
 from se3_manifold.fusion.back.trajectory import Trajectory
 from se3_manifold.fusion.exchange import NamedMount
-from se3_manifold.fusion.pages import MOST_SOURCES, NO_LOG, TRACK, Contents, Log, Settings, SharedNoise, Steps
+from se3_manifold.fusion.pages import (
+    LONGEST_NAME,
+    MOST_SOURCES,
+    NO_LOG,
+    TRACK,
+    Contents,
+    Log,
+    Settings,
+    SharedNoise,
+    Steps,
+)
 from se3_manifold.fusion.readings import SECOND
 from se3_manifold.fusion.records import Observation
 from se3_manifold.fusion.timeline import Stretch
@@ -31,7 +41,8 @@ class Written(NamedTuple):
 
     pages: list[int]  # Their numbers.
     closures: dict[Ticket, Observation]  # Those to peers.
-    refused: list[tuple[Outgoing, str]]  # Each with the cause.
+    refused: list[Observation]  # Those to peers that no page can hold.
+    faults: list[str]  # What was left out, and why.
 
 
 class Writer:
@@ -51,7 +62,7 @@ class Writer:
 
     def write_due(self, now: int, finish: bool) -> Written:
         """With `finish`, all that is left."""
-        written = Written([], {}, [])
+        written = Written([], {}, [], [])
         while (finish or len(written.pages) < _MOST_PAGES_AT_ONCE) and self._is_due(now, finish):
             self._write_page(now, finish, written)
         return written
@@ -84,12 +95,21 @@ class Writer:
         outgoing = []
         for one in self.sharing.take_observations() if is_level else ():
             if fault := _fault_of(Contents(observations=(one.shared,)), log):
-                written.refused.append((one, fault))
+                written.faults.append(f'a message of {one.shared.source}, because {fault}')
+                written.refused.extend([one.to_peer] if one.to_peer else [])
             else:
                 outgoing.append(one)
         slacks = self.sharing.take_slacks() if is_level else ()
         self._written_at = now if is_level else None
-        number = self._post.write(Contents(steps, tuple(one.shared for one in outgoing), slacks, self._take_settings()))
+        contents = Contents(steps, tuple(one.shared for one in outgoing), slacks, self._take_settings())
+        try:
+            number = self._post.write(contents)
+        except ValueError:  # Something in it is absurd. The rest is still worth telling.
+            faults = {name: _fault_of(Contents(**{name: part}), log) for name, part in contents._asdict().items()}
+            written.faults.extend(f'its {name}, because {fault}' for name, fault in faults.items() if fault)
+            number = self._post.write(
+                Contents(**{name: getattr(contents, name) for name in faults if not faults[name]})
+            )
         written.pages.append(number)
         written.closures.update(
             {Ticket(log.id, number, place): one.to_peer for place, one in enumerate(outgoing) if one.to_peer}
@@ -128,7 +148,11 @@ class Writer:
     def _take_settings(self) -> Settings | None:
         """If they have changed, or are due again."""
         graph = self._graph
-        sources = (name for name, source in graph.config.sources.items() if not source.role.is_motion)
+        sources = (
+            name
+            for name, source in graph.config.sources.items()
+            if not source.role.is_motion and len(name.encode()) <= LONGEST_NAME
+        )
         noise = {name: self._noise_of(name) for name in islice(sources, MOST_SOURCES - 1)}
         noise[TRACK] = self._noise_of(self._stepper.odometry.source)._replace(scales=self._stepper.scales)
         summary = (graph.datum, id(self.mounts), [(one.scales.tobytes(), *one[1:]) for one in noise.values()])

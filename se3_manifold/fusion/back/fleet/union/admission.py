@@ -21,9 +21,9 @@ _RETESTED, _RECENT = 3, 50  # After a closure has passed, so many rejected ones 
 class Admission:
     """`add` and `withdraw` only take note. `decide` gives the verdicts."""
 
-    def __init__(self, graph: FactorGraph, groups: Groups, rejects_outliers: bool) -> None:
+    def __init__(self, graph: FactorGraph, groups: Groups, judge: Judge, rejects_outliers: bool) -> None:
         self._graph, self._groups, self._rejects_outliers = graph, groups, rejects_outliers
-        self._judge = Judge(graph)
+        self._judge = judge
         self._merger = Merger(graph, groups, self._judge, rejects_outliers)
         self._new: list[Observation] = []
         self.needs_regrouping = False
@@ -49,13 +49,15 @@ class Admission:
         """Removes the observation that has this one's source and ends."""
         for one in self._with_ends_of(like):
             if one.source == like.source:
-                link = self._groups.link_of(one)
                 self.remove(one)
-                in_use = (other for other in self._groups.links.get(link, ()) if other.used)
-                self.needs_regrouping |= one.used and len(list(islice(in_use, LEAST_SUPPORT))) < LEAST_SUPPORT
 
     def remove(self, observation: Observation) -> None:
+        link = self._groups.link_of(observation)
         self._groups.forget(observation)
+        # A whole pose ties its ends alone, and it takes a few positions.
+        needed = 1 if observation.rank == self._graph.dof else LEAST_SUPPORT
+        in_use = (other for other in self._groups.links.get(link, ()) if other.used)
+        self.needs_regrouping |= observation.used and len(list(islice(in_use, needed))) < needed
         self._graph.remove(observation)
         for key in observation.keys:
             if isinstance(key, Landmark) and not self._graph.factors_at(key):
@@ -72,7 +74,6 @@ class Admission:
         self._test([one for one in new if not (one.used or groups.is_crossing(one))])
         self._test(self._merger.merge(new))
         graph.converge()
-        self._judge.long_closures.clear()
         return all(one.used or not one.role.is_gated for one in new)
 
     def _test(self, observations: list[Observation]) -> None:

@@ -6,6 +6,7 @@ import numpy as np
 
 from se3_manifold.fusion.back.attachment import allow_for_bow
 from se3_manifold.fusion.back.factor_graph import FactorGraph
+from se3_manifold.fusion.back.fleet.rounds import WAITING
 from se3_manifold.fusion.back.fleet.union.logs import Logs
 from se3_manifold.fusion.back.fleet.union.sources import source_name
 from se3_manifold.fusion.back.fleet.union.tracks import LogTrack
@@ -25,8 +26,8 @@ _CONTINUATION_STDDEV = 1e-4  # Metres and radians. It stands for zero.
 _LONG_STEP = SECOND // 10  # Every shared step of a moving robot is longer, and so allows for the path's bow.
 
 
-class NotYet(Exception):
-    """A page that an observation needs has not come. The argument is its verdict for the time being."""
+class NotYet(Dropped):
+    """A page that an observation needs has not come. `reason` is its verdict for the time being."""
 
 
 class _Site(NamedTuple):
@@ -60,7 +61,7 @@ class Placer:
         if is_continuation:
             earlier = self._logs.by_id.get(log.continues)
             if earlier is None or earlier.log.robot != log.robot or not earlier.covers(log.start):
-                raise NotYet('waiting')
+                raise NotYet(WAITING)
             first = _Site(earlier, log.start)
         else:
             first = self._site(log, shared.first)
@@ -93,7 +94,7 @@ class Placer:
         is_own = end.kind is EndKind.OWN
         track = self._logs.at_time(log, end.time) if is_own else self._logs.at_stamp(end.name, end.time)
         if track is None:
-            raise NotYet('waiting')
+            raise NotYet(WAITING)
         if is_own:
             return _Site(track, end.time, end.placement)
         mount = _mount_of(track, end.frame)
@@ -134,7 +135,7 @@ def _role_of(shared: SharedObservation) -> Role:
 def _mount_of(track: LogTrack, frame: str) -> NamedMount:
     """The frame may be named with or without the robot's prefix."""
     if track.settings is None:
-        raise NotYet('waiting')
+        raise NotYet(WAITING)
     prefix, mounts = f'{track.log.robot}/', track.settings.mounts
     if found := mounts.get(frame) or mounts.get(prefix + frame) or mounts.get(frame.removeprefix(prefix)):
         return found

@@ -8,8 +8,9 @@ import numpy as np
 
 from se3_manifold.fusion.back.bridges import Bridges, tied_poses
 from se3_manifold.fusion.back.factor_graph import FactorGraph, Marginals
-from se3_manifold.fusion.back.fleet.rounds import Frame, OwnEstimate, Solution, Ticket, Uncertain, Verdict
+from se3_manifold.fusion.back.fleet.rounds import Frame, OwnEstimate, Solution, Uncertain
 from se3_manifold.fusion.back.fleet.union.groups import Group, Groups
+from se3_manifold.fusion.back.fleet.union.leaps import Cover
 from se3_manifold.fusion.back.fleet.union.logs import Logs
 from se3_manifold.fusion.back.fleet.union.sources import Sources
 from se3_manifold.fusion.back.fleet.union.tracks import LogTrack
@@ -42,26 +43,33 @@ class FleetQueries:
         self._present = {robot: logs.present(robot) for robot in sorted(logs.by_robot)}
         self._is_base_station = config.base_station
 
-    def solution(self, verdicts: Mapping[Ticket, Verdict]) -> Solution:
-        graph, own = self._graph, self._own
-        ends = {robot: self._end_of(track) for robot, track in self._present.items() if self._is_merged(track)}
-        robots = {
-            robot: RobotPose(self._present[robot].end - self._present[robot].log.offset, end.pose, self._for_ros(end))
-            for robot, end in ends.items()
-        }
+    def solution(self, covers: Mapping[LogTrack, Cover]) -> Solution:
+        """A robot whose estimate is not finite is left out."""
+        graph, own, ends, robots = self._graph, self._own, {}, {}
+        for track in filter(self._is_merged, self._present.values()):
+            knot = Uncertain(graph.pose(track.newest_knot), graph.covariance(track.newest_knot))
+            end = self._widened(knot.then(track.tail()), covers.get(track, Cover()).in_fleet)
+            if np.isfinite(end.pose).all() and pose_ops.are_semidefinite(end.covariance[None])[0]:
+                ends[track] = end
+                robots[track.log.robot] = RobotPose(track.end - track.log.offset, end.pose, self._for_ros(end))
         fleet_map = FleetMap(robots, len(graph.knots), len(graph.observations))
-        if own is None:
-            return Solution(fleet_map, 0, None, verdicts)
-        in_fleet = ends[own.log.robot]
-        from_start = in_fleet if self._start_is_origin else self._relative(self._start, None, *own.since_newest_knot())
-        return Solution(fleet_map, own.end, OwnEstimate(self._frame, in_fleet, from_start), verdicts)
+        if own is None or own not in ends:
+            return Solution(fleet_map, 0, None)
+        from_start = ends[own]
+        if not self._start_is_origin:
+            from_start = self._between_knots(self._start, own.newest_knot).then(own.tail())
+            from_start = self._widened(from_start, covers.get(own, Cover()).from_start)
+        return Solution(fleet_map, own.end, OwnEstimate(self._frame, ends[own], from_start))
 
     def seen_from(self, observer: str, robot: str) -> tuple[Array, Array] | None:
         """The robot's latest pose in the frame of the observer's, with its ROS covariance. None if they are apart."""
         tracks = [self._present[name] for name in (observer, robot) if name in self._present]
         if len(tracks) < 2 or self._groups.of[tracks[0]] is not self._groups.of[tracks[1]]:
             return None
-        seen = self._relative(*tracks[0].since_newest_knot(), *tracks[1].since_newest_knot())
+        first, second = tracks
+        seen = (
+            first.tail().inverse().then(self._between_knots(first.newest_knot, second.newest_knot)).then(second.tail())
+        )
         return seen.pose, self._for_ros(seen)
 
     def smoothed(self, times: Array) -> tuple[Array, Array, Array]:
@@ -98,8 +106,7 @@ class FleetQueries:
         graph, groups, trails = self._graph, self._groups, []
         for track in self._logs.by_id.values():
             knots = track.knots()[:: -(len(graph.knots) // _VIEW_KNOTS + 1)][::-1]  # Evenly spaced, with the newest.
-            newest, driven = track.since_newest_knot()
-            poses = np.vstack([graph.poses(knots), pose_ops.compose(graph.pose(newest), driven.pose)])
+            poses = np.vstack([graph.poses(knots), pose_ops.compose(graph.pose(track.newest_knot), track.tail().pose)])
             stamps = np.array([*(knot.stamp for knot in knots), track.end]) - track.log.offset
             trails.append(Trail(track.log.robot, self._is_merged(track), stamps, poses))
         relative = (one for one in reversed(graph.observations.values()) if one.role.is_gated)
@@ -144,16 +151,15 @@ class FleetQueries:
     def _marginals(self) -> Marginals:
         return self._graph.marginals()
 
-    def _end_of(self, track: LogTrack) -> Uncertain:
-        knot, driven = track.since_newest_knot()
-        return Uncertain(self._graph.pose(knot), self._graph.covariance(knot)).then(driven)
+    def _widened(self, uncertain: Uncertain, position_variance: float) -> Uncertain:
+        return uncertain._replace(
+            covariance=uncertain.covariance + np.diag(self._graph.by_axis(position_variance, 0.0))
+        )
 
-    def _relative(self, first: Knot, from_first: Uncertain | None, second: Knot, from_second: Uncertain) -> Uncertain:
-        """Between two places on tracks, each given by a knot and the motion from there."""
+    def _between_knots(self, first: Knot, second: Knot) -> Uncertain:
         graph, dof = self._graph, self._graph.dof
         joint, poses = graph.joint_covariance([first, second]), SE3._of(graph.poses([first, second]))
-        knots = _between(poses[0], poses[1], joint[:dof, :dof], joint[dof:, dof:], joint[dof:, :dof], graph.ros_axes)
-        return (from_first.inverse().then(knots) if from_first else knots).then(from_second)
+        return _between(poses[0], poses[1], joint[:dof, :dof], joint[dof:, dof:], joint[dof:, :dof], graph.ros_axes)
 
     def _for_ros(self, uncertain: Uncertain) -> Array:
         return sandwich(

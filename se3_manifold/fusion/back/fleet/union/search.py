@@ -8,6 +8,7 @@ import numpy as np
 from se3_manifold.fusion.back.factor_graph import FactorGraph
 from se3_manifold.fusion.back.fleet.union.groups import Groups
 from se3_manifold.fusion.back.fleet.union.merges import LEAST_SUPPORT
+from se3_manifold.fusion.back.fleet.union.tracks import LogTrack
 from se3_manifold.fusion.keys import MAP, Key, SensorKey
 from se3_manifold.fusion.readings import IDENTITY
 from se3_manifold.fusion.records import Factor, Observation
@@ -23,6 +24,13 @@ class Searcher:
     def __init__(self, graph: FactorGraph, groups: Groups, check_stop: Callable[[], object]) -> None:
         self._graph, self._groups, self._check_stop = graph, groups, check_stop
         self._searched_until = 0  # The graph's last serial then.
+
+    def reconsider(self, track: LogTrack) -> None:
+        """Its odometry has been loosened, so what was set aside gets another search."""
+        for link in self._groups.links_at[track]:
+            for observation in self._groups.links[link]:
+                if observation.is_set_aside:
+                    observation.is_set_aside, self._searched_until = False, 0
 
     def is_due(self, finish: bool) -> bool:
         """Call it when something has been rejected, or could not be merged."""
@@ -60,6 +68,8 @@ class Searcher:
         if has_changed:
             moved = [key for key in variables if not isinstance(key, SensorKey)]
             graph.set_poses(moved, solver.poses([variables[key] for key in moved]))
+            for observation, cost in zip(doubtful, graph.costs(doubtful).tolist(), strict=True):
+                observation.squared_distance = cost
         self._searched_until = graph.last_serial
         return has_changed
 

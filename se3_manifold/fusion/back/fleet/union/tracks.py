@@ -51,6 +51,10 @@ class LogTrack:
         return Knot(self.name, self.times[0])
 
     @property
+    def newest_knot(self) -> Knot:
+        return Knot(self.name, self.times[-1])
+
+    @property
     def end(self) -> int:
         return self.history.last
 
@@ -136,14 +140,12 @@ class LogTrack:
         knots = [Knot(self.name, one) for one in self.times[at - 1 : at + 1]]
         return [Alias(knot, knot, IDENTITY, 0 * self._graph.eye) for knot in knots]
 
-    def since_newest_knot(self) -> tuple[Knot, Uncertain]:
-        """That knot, and the motion from there to the track's end."""
+    def tail(self) -> Uncertain:
+        """The motion from its newest knot to its end."""
         graph, start = self._graph, self.times[-1]
         motion, parts = self.history.parts(start, self.end)
         slack = np.diag(graph.by_axis(*self._slack_over(start, self.end)))
-        return Knot(self.name, start), Uncertain(
-            motion, np.einsum('p,pij->ij', graph.noise[self.name].scales, parts) + slack
-        )
+        return Uncertain(motion, np.einsum('p,pij->ij', graph.noise[self.name].scales, parts) + slack)
 
     def _load(self, ends: Array, motions: Array, roots: Array, unscaled: Array) -> None:
         axes, samples = np.array(self._graph.ros_axes), np.zeros(len(ends), SAMPLE)

@@ -1,33 +1,37 @@
 """The union's one entrance: rounds of pages go in, and solutions come out."""
 
-from collections import OrderedDict, deque
+from collections import deque
 from collections.abc import Callable
 from typing import NamedTuple
 
 from se3_manifold.fusion import roles
 from se3_manifold.fusion.back.factor_graph import FactorGraph
-from se3_manifold.fusion.back.fleet.rounds import Round, Solution, Ticket, Verdict
+from se3_manifold.fusion.back.fleet.rounds import Round, Solution, Stray, Ticket
 from se3_manifold.fusion.back.fleet.union.admission import Admission
 from se3_manifold.fusion.back.fleet.union.datums import Datums
 from se3_manifold.fusion.back.fleet.union.groups import Groups
+from se3_manifold.fusion.back.fleet.union.leaps import Leaps
 from se3_manifold.fusion.back.fleet.union.logs import Logs
 from se3_manifold.fusion.back.fleet.union.placing import NotYet, Placer, continuation_of
 from se3_manifold.fusion.back.fleet.union.queries import FleetQueries
 from se3_manifold.fusion.back.fleet.union.search import Searcher
 from se3_manifold.fusion.back.fleet.union.sources import Sources
+from se3_manifold.fusion.back.fleet.union.strays import find_stray
 from se3_manifold.fusion.back.fleet.union.thinning import Thinner
 from se3_manifold.fusion.back.fleet.union.tracks import LogTrack
+from se3_manifold.fusion.back.fleet.union.verdicts import Verdicts
 from se3_manifold.fusion.back.noise import NoiseModels
+from se3_manifold.fusion.back.outliers import Judge
 from se3_manifold.fusion.back.tallies import Tallies
 from se3_manifold.fusion.config import FusionConfig, SourceConfig
-from se3_manifold.fusion.pages import EndKind, Log, Page, Settings, SharedObservation
+from se3_manifold.fusion.pages import NO_LOG, EndKind, Log, Page, Settings, SharedObservation
 from se3_manifold.fusion.readings import Dropped
 from se3_manifold.fusion.records import Archive, Observation
 
 _MOST_WAITING = 2000  # Observations of one robot that wait for pages. It is hours of closures to a peer that is away.
-_MOST_FOLLOWED = 10_000  # So many of this robot's latest closures to peers have changes of their verdicts reported.
 # The noise is looked at again once the observations have grown by this share, and by at least so many.
 _REVIEW_GROWTH, _FEWEST_FOR_REVIEW = 0.25, 5
+_JUMP = 1.0  # m² plus rad². So much slack in one page may have moved a robot beyond the reach of Gauss-Newton.
 _LEARNING_ROUNDS, _LAST_LEARNING_ROUNDS = 3, 10  # In a review, and in the final one.
 
 
@@ -55,18 +59,19 @@ class Union:
         self._logs, self._sources = Logs(), Sources(graph)
         self._groups, self._placer = Groups(graph, self._logs), Placer(graph, self._logs)
         self._datums = Datums(graph, self._logs, self._groups)
-        self._admission = Admission(graph, self._groups, config.reject_outliers)
+        judge = Judge(graph)
+        self._admission = Admission(graph, self._groups, judge, config.reject_outliers)
+        self._leaps = Leaps(graph, self._logs, judge)
         self._searcher = Searcher(graph, self._groups, check_stop)
         self._thinner = Thinner(graph, self._logs, self._groups, self._admission)
         self._waiting: dict[str, deque[_Waiting]] = {}  # By robot.
         self._early_settings: dict[int, Settings] = {}  # By log, until that has steps.
-        self._followed: OrderedDict[Ticket, Observation | str] = OrderedDict()  # Or its verdict, if it is not placed.
-        self._told: dict[Ticket, str] = {}
+        self._verdicts = Verdicts(self._groups)
+        self._stray: Stray | None = None
         self._since_review = 0  # Observations.
         self.queries = self._new_queries()
 
     def solve(self, work: Round) -> Solution:
-        graph = self._graph
         if not self._logs.by_id:
             self._scratch.start_over()  # It may have served the union of an earlier map.
         self._logs.live = work.live_logs
@@ -75,23 +80,37 @@ class Union:
         self._scratch.commit()
         if any(page.contents.settings for page in work.pages):
             self._admission.needs_regrouping |= self._datums.review()
-        placed = self._place_waiting()
-        is_settled = self._admission.decide()
+        placed, has_jump = self._place_waiting(), any(map(_has_jump, work.pages))
         self._since_review += placed
-        if self._config.reject_outliers and (work.finish or not is_settled) and self._searcher.is_due(work.finish):
-            self._admission.needs_regrouping = self._searcher.search()
-            self._admission.decide()
-            self._review(work.finish)
-        elif work.finish or self._since_review >= max(_REVIEW_GROWTH * len(graph.observations), _FEWEST_FOR_REVIEW):
-            self._review(work.finish)
-        verdicts = (
-            self._changed_verdicts() if placed or work.finish or self._followed.keys() - self._told.keys() else {}
-        )
+        if placed or has_jump or work.finish or self._admission.needs_regrouping:
+            self._judge_news(has_jump, work.finish)
         self._thinner.thin()
         if work.finish:
-            graph.optimize()
+            self._graph.optimize()
         self.queries = self._new_queries()
-        return self.queries.solution(verdicts)
+        solution = self.queries.solution(self._leaps.covers)
+        return solution._replace(verdicts=self._verdicts.take_news(), stray=self._stray)
+
+    def _judge_news(self, has_jump: bool, finish: bool) -> None:
+        graph, is_settled = self._graph, self._admission.decide()
+        if has_jump:
+            graph.optimize(initialize=True)
+        searches = (
+            self._config.reject_outliers and (finish or has_jump or not is_settled) and self._searcher.is_due(finish)
+        )
+        if searches:
+            self._admission.needs_regrouping = self._searcher.search()
+            self._admission.decide()
+        if (
+            searches
+            or finish
+            or self._since_review >= max(_REVIEW_GROWTH * len(graph.observations), _FEWEST_FOR_REVIEW)
+        ):
+            self._review(finish)
+        self._verdicts.review()
+        self._leaps.review()
+        own = self._logs.by_id.get(self._logs.live.get(self._config.fleet.name, NO_LOG))
+        self._stray = find_stray(graph, self._groups, own) if own else None
 
     def _new_queries(self) -> FleetQueries:
         return FleetQueries(
@@ -115,8 +134,13 @@ class Union:
             track.settings = self._early_settings.pop(log.id, track.settings)
             if contents.steps:
                 track.extend(contents.steps)
-            for slack in contents.slacks:
-                track.loosen(slack)
+        for slack in contents.slacks:
+            for part in self._logs.lineage(log):
+                part.loosen(slack)
+                if part.log.start <= slack.start:
+                    break
+        if track and _has_jump(page):
+            self._searcher.reconsider(track)
         is_own = log.robot == self._config.fleet.name
         for place, shared in enumerate(contents.observations):
             ticket = Ticket(log.id, page.number, place) if is_own and shared.first.kind is EndKind.PEER else None
@@ -125,22 +149,22 @@ class Union:
     def _place_waiting(self) -> int:
         """Returns how many have entered the graph or left it."""
         placed = 0
-        for robot, waiting in self._waiting.items():
-            left: deque[_Waiting] = deque()
-            for one in waiting:
-                outcome: Observation | str
+        for waiting in self._waiting.values():
+            for _ in range(len(waiting)):
+                one = waiting.popleft()
                 try:
-                    outcome = self._place(one.log, one.shared)
-                    placed += 1
-                except NotYet as why:
-                    outcome = str(why)
-                    left.append(one)
+                    observation = self._place(one.log, one.shared)
                 except Dropped as why:
-                    outcome = why.reason
-                self._follow(one.ticket, outcome)
-            while len(left) > _MOST_WAITING:
-                self._follow(left.popleft().ticket, 'overflow')
-            self._waiting[robot] = left
+                    waits = isinstance(why, NotYet) and len(waiting) < _MOST_WAITING
+                    if waits:
+                        waiting.append(one)
+                    if one.ticket:
+                        reason = why.reason if waits or not isinstance(why, NotYet) else 'overflow'
+                        self._verdicts.note_unplaced(one.ticket, reason, is_final=not waits)
+                    continue
+                placed += 1
+                if one.ticket:
+                    self._verdicts.note_placed(one.ticket, observation)
         return placed
 
     def _place(self, log: Log, shared: SharedObservation) -> Observation:
@@ -161,24 +185,6 @@ class Union:
             self._graph.converge()
             self._check_stop()
 
-    def _follow(self, ticket: Ticket | None, outcome: Observation | str) -> None:
-        if ticket and outcome != 'waiting':
-            self._followed[ticket] = outcome
-            if len(self._followed) > _MOST_FOLLOWED:
-                self._told.pop(self._followed.popitem(last=False)[0], None)
 
-    def _changed_verdicts(self) -> dict[Ticket, Verdict]:
-        """One that has been thinned away keeps its last verdict."""
-        changed = {}
-        for ticket, one in list(self._followed.items()):
-            if isinstance(one, str):
-                verdict = Verdict(one)
-            elif not one.in_graph:
-                del self._followed[ticket], self._told[ticket]
-                continue
-            else:
-                name = 'used' if one.used else 'unmerged' if self._groups.is_crossing(one) else 'outlier'
-                verdict = Verdict(name, one.squared_distance, one.serial)
-            if self._told.get(ticket) != verdict.name:
-                self._told[ticket], changed[ticket] = verdict.name, verdict
-        return changed
+def _has_jump(page: Page) -> bool:
+    return sum(one.shift + one.turn for one in page.contents.slacks) > _JUMP
