@@ -59,7 +59,7 @@ setup(
     license='MIT',
     python_requires='>=3.10',
     packages=find_packages(include=[NAME, f'{NAME}.*']),
-    package_data={'': ['py.typed', '*.pyi']},
+    package_data={'': ['py.typed', '*.pyi', '*.xml']},
     ext_modules=[kernel(name) for name in KERNELS],
     cmdclass={'build_ext': BuildKernels},
     data_files=[

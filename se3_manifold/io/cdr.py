@@ -19,6 +19,8 @@ from se3_manifold.io.messages import taken_by
 
 _PREFIX, _STAMP, _LENGTH, _DOUBLE, _POSE = 4, 8, 4, 8, 56  # Sizes in bytes. A length precedes each string and list.
 _NAMES_KEPT = 64  # Sets of frame names whose bytes are cached: more than a node publishes.
+_MOST_DIMENSIONS = 8  # Of an array's layout. An image has three, and a longer list would only take time to skip.
+BYTE_ARRAY_MSG = 'std_msgs/UInt8MultiArray'
 PLACEHOLDER = -1.2345678912345e300  # A coordinate whose bytes occur nowhere else in a message.
 
 
@@ -120,18 +122,47 @@ class _Decoder:
             at += _POSE
         return found
 
+    def byte_array(self, data: bytes) -> bytes:
+        at = _PREFIX + _LENGTH
+        if self._length(data, _PREFIX)[0] > _MOST_DIMENSIONS:
+            raise ValueError(f'its layout has over {_MOST_DIMENSIONS} dimensions')
+        for _ in range(self._length(data, _PREFIX)[0]):  # Each has a label, a size and a stride.
+            at = _aligned(self._name(data, at)[1], _LENGTH) + 2 * _LENGTH
+        start = at + 2 * _LENGTH  # After the layout's offset, and the length.
+        end = start + self._length(data, start - _LENGTH)[0]
+        if end > len(data):
+            raise ValueError('its data are cut short')
+        return data[start:end]
+
 
 _DECODERS = {b'\0\0': _Decoder('>'), b'\0\1': _Decoder('<')}  # By the first half of the prefix.
+_MALFORMED = (struct.error, IndexError, ValueError)
+
+
+def _decoder_of(kind: str, data: bytes) -> _Decoder:
+    if (decoder := _DECODERS.get(data[:2])) is None:
+        raise Dropped('undecodable', f'It is not a valid {kind}: it does not start as plain CDR does.')
+    return decoder
+
+
+def _undecodable(kind: str, data: bytes, error: Exception) -> Dropped:
+    return Dropped('undecodable', f'Its {len(data)} bytes are not a valid {kind}: {error}.')
 
 
 def readings(kind: str, data: bytes) -> list[Reading]:
     """What a message of one of the sources' types holds. Raises Dropped if its bytes are short or malformed."""
-    if (decoder := _DECODERS.get(data[:2])) is None:
-        raise Dropped('undecodable', f'It is not a valid {kind}: it does not start as plain CDR does.')
     try:
-        return decoder.by_kind[kind](data)
-    except (struct.error, IndexError, ValueError) as error:
-        raise Dropped('undecodable', f'Its {len(data)} bytes are not a valid {kind}: {error}.') from None
+        return _decoder_of(kind, data).by_kind[kind](data)
+    except _MALFORMED as error:
+        raise _undecodable(kind, data, error) from None
+
+
+def bytes_in(data: bytes) -> bytes:
+    """The `data` of a UInt8MultiArray, whatever its layout. Raises Dropped as `readings` does."""
+    try:
+        return _decoder_of(BYTE_ARRAY_MSG, data).byte_array(data)
+    except _MALFORMED as error:
+        raise _undecodable(BYTE_ARRAY_MSG, data, error) from None
 
 
 def readings_for(source: SourceConfig, base_frame: str, data: bytes) -> list[Reading]:
@@ -170,6 +201,11 @@ def _names(at: int, frames: tuple[str, ...], next_size: int = _DOUBLE) -> bytes:
 def stamped(stamp: int, frames: tuple[str, ...], *arrays: Array) -> bytes:
     """A message that has a header, perhaps a child frame, and then only doubles: an Odometry or any stamped pose."""
     return b''.join([_OWN_PREFIX, _stamp(stamp), _names(_PREFIX + _STAMP, frames), *map(np.ndarray.tobytes, arrays)])
+
+
+def byte_array(content: bytes) -> bytes:
+    """A UInt8MultiArray with an empty layout."""
+    return _OWN_PREFIX + bytes(2 * _LENGTH) + _pack_length(len(content)) + content
 
 
 def tf_message(transforms: Sequence[tuple[str, str, int, Array]]) -> bytes:

@@ -16,7 +16,7 @@ from se3_manifold.io.parameter_yaml import entries_of, first_mixed_line, without
 from se3_manifold.io.text import read_lines
 
 C = TypeVar('C')
-_MAX_BYTES = 2**20
+MAX_BYTES = 2**20
 _TAB_WIDTH = 2  # Spaces that a tab at the start of a line is read as, though YAML forbids it.
 _EDITORS_TAB_WIDTHS = (4, 8, 2, 3, 6)  # Columns. At one of these, a file that mixes tabs and spaces may look right.
 _WRONG_DEPTH = 'block end|mapping values|cannot start any token|belong under'  # In the words of the errors.
@@ -88,7 +88,7 @@ class Parameters:
 
     def read(self, path: str | Path, node: str, any_namespace: bool = False) -> None:
         """Takes the sections of a file that apply to the node of this full name."""
-        lines = [without_inner_tabs(line) for line in read_lines(path, _MAX_BYTES)]
+        lines = [without_inner_tabs(line) for line in read_lines(path, MAX_BYTES)]
         line, as_shown = first_mixed_line(lines), []
         mixed = InputError(f'{path}:{line}: tabs and spaces are mixed in the indentation. Indent with spaces only.')
         for width in _EDITORS_TAB_WIDTHS if line else ():

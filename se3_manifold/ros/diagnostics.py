@@ -1,23 +1,20 @@
-"""/diagnostics, and the warnings about wiring that only a running node can give."""
+"""A robot's statuses on /diagnostics, and the warnings about wiring that only a running node can give."""
 
 import time
-from typing import Any
 
-from diagnostic_msgs.msg import DiagnosticArray, DiagnosticStatus, KeyValue
+from diagnostic_msgs.msg import DiagnosticStatus
 from rclpy.node import Node
 
 from se3_manifold.fusion.config import DEFAULT_CLOSURE_SOURCE
 from se3_manifold.fusion.exchange import Snapshot
 from se3_manifold.fusion.front.frontend import Frontend
 from se3_manifold.fusion.readings import OTHER_CLOCK, SECOND
-from se3_manifold.fusion.status import ERROR, OK, WARNING
-from se3_manifold.ros.health import LEVELS, status_of
+from se3_manifold.fusion.status import WARNING
+from se3_manifold.ros.health import status_of
 from se3_manifold.ros.inputs import Input
+from se3_manifold.ros.statuses import DiagnosticsTopic, Statuses
 
 _SILENT_AFTER = 5  # Seconds without a message. Discovery, or a slow receiver, may take a few.
-_NOTICE_LASTS = 5  # Seconds for which a notice sets a status's level, so that someone who watches will see it.
-_DEPTH = 10  # Messages, as for other nodes' diagnostics.
-_SOLVER_SUBJECTS = ('solver', 'state_file', '/tf', '/tf_static', 'time')  # Notices that belong to no source.
 
 
 class Diagnostics:
@@ -25,23 +22,19 @@ class Diagnostics:
 
     def __init__(self, node: Node, front: Frontend, inputs: dict[str, Input]) -> None:
         self._node, self._front, self._inputs = node, front, inputs
-        self._publisher = node.create_publisher(DiagnosticArray, '/diagnostics', _DEPTH)
+        self._topic, self._statuses = DiagnosticsTopic(node), Statuses(node, front.notices)
         self._received = dict.fromkeys(inputs, 0)
         self._quiet_seconds = dict.fromkeys(inputs, 0.0)
-        self._notice_times: dict[tuple[str, str], int] = {}  # Each notice's count, and when that last rose.
-        self._noticed_at: dict[tuple[str, str], float] = {}
         self._wall_time, self._ros_time = time.monotonic(), 0
 
-    def publish(self, snapshot: Snapshot) -> None:
-        """Call it once a second."""
+    def publish(self, snapshot: Snapshot, others: list[DiagnosticStatus]) -> None:
+        """Call it once a second, with any other statuses to be sent along."""
         now, wall_time = self._node.get_clock().now(), time.monotonic()
         elapsed, paused = wall_time - self._wall_time, now.nanoseconds == self._ros_time != 0
         self._wall_time, self._ros_time = wall_time, now.nanoseconds
         statuses = [self._source_status(name, elapsed, paused) for name in self._front.config.sources]
         health = status_of(self._node, 'health', *self._front.health)
-        message = DiagnosticArray(status=[*statuses, self._solver_status(snapshot), health])
-        message.header.stamp = now.to_msg()
-        self._publisher.publish(message)
+        self._topic.publish([*statuses, self._solver_status(snapshot), *others, health])
 
     def _source_status(self, name: str, elapsed: float, paused: bool) -> DiagnosticStatus:
         status, is_enabled = self._front.statuses[name], self._front.is_enabled(name)
@@ -59,7 +52,9 @@ class Diagnostics:
                 values.update({f'{key}.{reason}': count for reason, count in value.items()})
             else:
                 values[key] = value
-        return self._status(name, (name,), values) if is_enabled else self._status(name, (), values, 'disabled')
+        if not is_enabled:
+            return self._statuses.of(name, (), values, 'disabled')
+        return self._statuses.of(name, (name,), values)
 
     def _check_topic(self, name: str) -> None:
         front, subscription, quiet = self._front, self._inputs[name], self._quiet_seconds[name]
@@ -84,8 +79,6 @@ class Diagnostics:
             front.notices.note(name, 'clock', WARNING, text)
 
     def _solver_status(self, snapshot: Snapshot) -> DiagnosticStatus:
-        if snapshot.archive_error:
-            self._front.notices.note('state_file', 'write', ERROR, snapshot.archive_error)
         values = {
             'poses': snapshot.knots,
             'edges': snapshot.edges,
@@ -96,19 +89,4 @@ class Diagnostics:
             'localised': snapshot.localised,
             'unobserved': ' '.join(snapshot.unobserved),
         }
-        return self._status('solver', _SOLVER_SUBJECTS, values)
-
-    def _status(
-        self, name: str, subjects: tuple[str, ...], values: dict[str, Any], text: str = 'OK'
-    ) -> DiagnosticStatus:
-        """Its level is that of the worst recent notice about these subjects."""
-        level = OK
-        for key, notice in self._front.notices.by_key.items():
-            if notice.subject in subjects:
-                if self._notice_times.get(key) != notice.times:
-                    self._notice_times[key], self._noticed_at[key] = notice.times, self._wall_time
-                if self._wall_time - self._noticed_at[key] < _NOTICE_LASTS and LEVELS[notice.level] > LEVELS[level]:
-                    level, text = notice.level, notice.text
-        status = status_of(self._node, name, level, text)
-        status.values = [KeyValue(key=key, value=str(value)) for key, value in values.items()]
-        return status
+        return self._statuses.of_solver(snapshot, values)

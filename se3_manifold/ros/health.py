@@ -1,6 +1,9 @@
 """The topic `health`."""
 
-from diagnostic_msgs.msg import DiagnosticStatus
+from collections.abc import Mapping
+from typing import Any
+
+from diagnostic_msgs.msg import DiagnosticStatus, KeyValue
 from rclpy.node import Node
 
 from se3_manifold.fusion.front.frontend import Frontend
@@ -15,9 +18,14 @@ LEVELS = {
 }
 
 
-def status_of(node: Node, part: str, level: str, text: str) -> DiagnosticStatus:
+def status_of(
+    node: Node, part: str, level: str, text: str, values: Mapping[str, Any] | None = None
+) -> DiagnosticStatus:
     name = node.get_fully_qualified_name()
-    return DiagnosticStatus(level=LEVELS[level], name=f'{name[1:]}: {part}', message=text, hardware_id=name)
+    pairs = [KeyValue(key=key, value=str(value)) for key, value in (values or {}).items()]
+    return DiagnosticStatus(
+        level=LEVELS[level], name=f'{name[1:]}: {part}', message=text, hardware_id=name, values=pairs
+    )
 
 
 class HealthTopic:

@@ -17,7 +17,7 @@ def _run(name: str, config: str, node: str) -> int:
 
 
 def pose_graph_node() -> int:
-    return _run('pose_graph', 'FusionConfig', 'PoseGraphNode')
+    return _run('pose_graph', 'FusionConfig', 'robot_or_base_station')
 
 
 def pose_transformer_node() -> int:

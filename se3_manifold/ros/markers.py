@@ -8,8 +8,10 @@ from rclpy.serialization import serialize_message
 from visualization_msgs.msg import Marker, MarkerArray
 
 from se3_manifold.fusion.back.queries import Queries, View
+from se3_manifold.geometry.arrays import Array
 from se3_manifold.io.cdr import PLACEHOLDER, path_message, with_points
 
+Colour = tuple[float, float, float]
 _LINE_WIDTH = 0.04  # Metres: visible on a building's map, and thin beside a robot.
 _DOT_SIZE, _TEXT_HEIGHT = 0.15, 0.3  # Metres: about a tag's size, and legible on the same map.
 _COLOURS = {
@@ -45,36 +47,58 @@ class GraphDrawer:
 
     def _graph_message(self, view: View, frame: str) -> bytes:
         self._labels = max(self._labels, len(view.landmarks))
-        return _graph_message(view, frame, _landmark_markers(view, frame, self._labels) if self._labels else [])
+        drawing = Drawing(frame)
+        drawing.add_lines('trajectory', _COLOURS['trajectory'], segments_along(view.poses[:, :3]))
+        drawing.add_observations(view.kept, view.rejected)
+        drawing.add_landmarks(view.landmarks, self._labels)
+        return drawing.message()
 
 
-def _landmark_markers(view: View, frame: str, labels: int) -> list[Marker]:
-    """A dot and a label for each. RViz keeps a marker until it is deleted, so that is done to spare labels."""
-    dots = Marker(ns='landmarks', type=Marker.SPHERE_LIST, action=Marker.ADD if view.landmarks else Marker.DELETE)
-    dots.scale.x = dots.scale.y = dots.scale.z = _DOT_SIZE
-    texts = [
-        Marker(ns='labels', id=index, type=Marker.TEXT_VIEW_FACING, action=Marker.DELETE) for index in range(labels)
-    ]
-    for text, (name, pose) in zip(texts, view.landmarks.items(), strict=False):
-        x, y, z = pose[:3].tolist()
-        dots.points.append(Point(x=x, y=y, z=z))
-        text.action, text.text, text.scale.z = Marker.ADD, name, _TEXT_HEIGHT
-        text.pose.position = Point(x=x, y=y, z=z + _DOT_SIZE)
-    for marker in (dots, *texts):
-        marker.header.frame_id, marker.color.a = frame, 1.0
-        marker.color.r, marker.color.g, marker.color.b = _COLOURS[marker.ns]
-    return [dots, *texts]
+class Drawing:
+    """A MarkerArray in the making. RViz keeps a marker until it is deleted, so that is done to empty ones."""
 
+    def __init__(self, frame: str) -> None:
+        self._frame = frame
+        self.markers: list[Marker] = []
+        self._point_lists: list[Array] = []
 
-def _graph_message(view: View, frame: str, others: list[Marker]) -> bytes:
-    positions = view.poses[:, :3]
-    lines = {'trajectory': np.stack([positions[:-1], positions[1:]], 1), 'kept': view.kept, 'rejected': view.rejected}
-    markers = [Marker(ns=name, type=Marker.LINE_LIST) for name in lines]
-    for marker in markers:
-        marker.header.frame_id, marker.scale.x, marker.color.a = frame, _LINE_WIDTH, 1.0
-        marker.color.r, marker.color.g, marker.color.b = _COLOURS[marker.ns]
-        if len(lines[marker.ns]):
+    def add(self, namespace: str, kind: int, colour: Colour, index: int = 0) -> Marker:
+        marker = Marker(ns=namespace, id=index, type=kind)
+        marker.header.frame_id, marker.color.a = self._frame, 1.0
+        marker.color.r, marker.color.g, marker.color.b = colour
+        self.markers.append(marker)
+        return marker
+
+    def add_lines(self, namespace: str, colour: Colour, segments: Array, index: int = 0) -> None:
+        marker = self.add(namespace, Marker.LINE_LIST, colour, index)
+        marker.scale.x = _LINE_WIDTH
+        if len(segments):
             marker.points = [Point(x=PLACEHOLDER, y=PLACEHOLDER, z=PLACEHOLDER)]
+            self._point_lists.append(segments)
         else:
             marker.action = Marker.DELETE
-    return with_points(serialize_message(MarkerArray(markers=markers + others)), filter(len, lines.values()))
+
+    def add_observations(self, kept: Array, rejected: Array) -> None:
+        self.add_lines('kept', _COLOURS['kept'], kept)
+        self.add_lines('rejected', _COLOURS['rejected'], rejected)
+
+    def add_landmarks(self, landmarks: dict[str, Array], labels: int) -> None:
+        """A dot and a label for each. Of so many labels, the spare ones are deleted."""
+        if not labels:
+            return
+        dots = self.add('landmarks', Marker.SPHERE_LIST, _COLOURS['landmarks'])
+        dots.scale.x = dots.scale.y = dots.scale.z = _DOT_SIZE
+        texts = [self.add('labels', Marker.TEXT_VIEW_FACING, _COLOURS['labels'], index) for index in range(labels)]
+        for text, (name, pose) in zip(texts, landmarks.items(), strict=False):
+            x, y, z = pose[:3].tolist()
+            dots.points.append(Point(x=x, y=y, z=z))
+            text.text, text.scale.z, text.pose.position = name, _TEXT_HEIGHT, Point(x=x, y=y, z=z + _DOT_SIZE)
+        for spare in texts[len(landmarks) :] if landmarks else (dots, *texts):
+            spare.action = Marker.DELETE
+
+    def message(self) -> bytes:
+        return with_points(serialize_message(MarkerArray(markers=self.markers)), self._point_lists)
+
+
+def segments_along(positions: Array) -> Array:
+    return np.stack([positions[:-1], positions[1:]], 1)

@@ -18,7 +18,7 @@ from se3_manifold.geometry import pose_ops
 from se3_manifold.geometry.arrays import Array
 from se3_manifold.io.cdr import stamped
 
-_DEPTH = 100  # Messages: half a second at 200 Hz, for a subscriber that is held up.
+POSE_DEPTH = 100  # Messages: half a second at 200 Hz, for a subscriber that is held up.
 _LARGEST_COVARIANCE = 1e12  # A driver's mark for an unused axis is cut to this, so that products stay finite.
 _NO_TWIST = np.zeros(6)
 
@@ -41,10 +41,10 @@ class Outputs:
 
     def __init__(self, node: Node, front: Frontend, send_transforms: Callable[[Estimate], object] | None) -> None:
         self._front, self._send_transforms, config = front, send_transforms, front.config
-        self._fused = node.create_publisher(Odometry, 'odometry/fused', _DEPTH)
-        self._pose_publisher = node.create_publisher(PoseWithCovarianceStamped, 'pose/fused', _DEPTH)
+        self._fused = node.create_publisher(Odometry, 'odometry/fused', POSE_DEPTH)
+        self._pose_publisher = node.create_publisher(PoseWithCovarianceStamped, 'pose/fused', POSE_DEPTH)
         self._sensors = {
-            frame: node.create_publisher(PoseWithCovarianceStamped, f'sensors/{_topic_token(frame)}/pose', _DEPTH)
+            frame: node.create_publisher(PoseWithCovarianceStamped, f'sensors/{_topic_token(frame)}/pose', POSE_DEPTH)
             for frame in config.sensors
         }
         self._unsent: dict[str, deque[Estimate]] = {frame: deque() for frame in config.sensors}

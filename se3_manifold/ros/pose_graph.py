@@ -3,26 +3,21 @@
 import gc
 import sys
 import time
-from collections.abc import Callable
-from concurrent.futures import Future
-from contextlib import ExitStack, closing
 from functools import partial
-from typing import Any
 
 from rclpy.node import Node
 
-from se3_manifold.errors import InputError
 from se3_manifold.fusion.config import FusionConfig
 from se3_manifold.fusion.front.frontend import Frontend
 from se3_manifold.fusion.readings import Dropped, Estimate, Reading
 from se3_manifold.fusion.roles import IMU_MSG, TF_MSG
-from se3_manifold.fusion.solver_thread import SolverThread
-from se3_manifold.fusion.status import ERROR
 from se3_manifold.io.cdr import readings_for
-from se3_manifold.io.map_file import opened_map
-from se3_manifold.io.state import Store
+from se3_manifold.ros.back_end import BackEnd, Chores
+from se3_manifold.ros.base_station import BaseStationNode
 from se3_manifold.ros.diagnostics import Diagnostics
 from se3_manifold.ros.earth import Earth
+from se3_manifold.ros.fleet import Fleet
+from se3_manifold.ros.fleet_poses import OwnPose
 from se3_manifold.ros.health import HealthTopic
 from se3_manifold.ros.inputs import Input
 from se3_manifold.ros.joints import Joints
@@ -34,10 +29,9 @@ from se3_manifold.ros.parameters import follow_switches
 from se3_manifold.ros.services import Services
 from se3_manifold.ros.static_frames import StaticFrames
 from se3_manifold.ros.tf_listener import TfListener
-from se3_manifold.ros.timing import TICK, every
+from se3_manifold.ros.timing import TICK, TICKS_PER_SECOND, every
 from se3_manifold.ros.transforms import Transforms
 
-_TICKS_PER_SECOND = round(1 / TICK)  # Health, diagnostics, `path` and `graph` are published once a second.
 _TICKS_PER_SAVE = 2  # A power cut then loses under half a second, and the disk is not synced at every step.
 # Seconds within which the front end gets the interpreter back from the solver's thread. Each handover costs CPU, and
 # a tenth of this takes a tenth more of it in all.
@@ -48,13 +42,8 @@ class PoseGraphNode:
     """All of its methods run on the executor's thread, and only `close` waits for the solver."""
 
     def __init__(self, node: Node, config: FusionConfig) -> None:
-        self._files = ExitStack()
-        config, known_map = self._files.enter_context(opened_map(config))
-        self._store = self._files.enter_context(closing(Store(config.two_d_mode, config.state_file)))
-        try:
-            self._solver = SolverThread(config, self._store, known_map)
-        except InputError as error:
-            raise InputError(f'{config.state_file}: {error}') from None
+        self._back = back = BackEnd(config, node.get_namespace())
+        config, known_map, self._solver = back.config, back.known_map, back.solver
         resume = self._solver.resume
         simulated, clock = node.get_parameter('use_sim_time').value, node.get_clock()
         self._front = front = Frontend(config, resume, on_wall_clock=not simulated)
@@ -62,6 +51,7 @@ class PoseGraphNode:
 
         self._logger = node.get_logger()
         self._log = Log(self._logger, front.notices)
+        self._fleet = Fleet(node, config.fleet, self._solver, front.notices) if config.fleet.topic else None
         self._health = HealthTopic(node, front)
         self._static_frames = StaticFrames(node, front.frames, front.notices, self._on_transforms)
         listener = TfListener(node)
@@ -72,16 +62,17 @@ class PoseGraphNode:
         self._transforms = Transforms(node, front, listener, self._static_frames.is_awaited) if publishes_tf else None
         self._outputs = Outputs(node, front, self._transforms.publish if self._transforms else None)
         self._earth = Earth(node, front)
+        self._fleet_pose = OwnPose(node, front) if self._fleet else None
         self._keyframes = Keyframes(node, front, self._solver, self._flush)
         self._drawer = GraphDrawer(node, config.map_frame)
         self._streams: list[Input] = []  # Those whose newest messages matter most.
         self._imus: list[Input] = []  # They are too fast to wake the executor, so each fused pose is followed by them.
         self._inputs = self._subscribe(node)
         self._diagnostics = Diagnostics(node, front, self._inputs)
-        Services(node, self._solver, self._store.path, self._flush, self._take_corrections)
+        Services(node, self._solver, back.store.path, self._flush, self._take_corrections)
         follow_switches(node, self._on_switch)
         self._ticks, self._snapshot = 0, self._solver.first_snapshot
-        self._chores: dict[str, Future[Any]] = {}
+        self._chores = Chores(front.notices)
         every(node, TICK, self._tick)
 
         sys.setswitchinterval(_SWITCH_INTERVAL)
@@ -95,12 +86,9 @@ class PoseGraphNode:
 
     def close(self) -> None:
         self._flush()
-        last_save = self._solver.save(with_poses=True)
-        self._solver.stop()
+        self._chores.note_failure('saving', self._back.close())
         self._take_corrections()
-        self._note_failure('saving', last_save)
         self._log.flush()
-        self._files.close()
 
     def _subscribe(self, node: Node) -> dict[str, Input]:
         """Sources with one topic and type share a subscription."""
@@ -172,6 +160,8 @@ class PoseGraphNode:
         for estimate in estimates:
             self._outputs.publish(estimate)
             self._earth.publish(estimate)
+            if self._fleet_pose:
+                self._fleet_pose.publish(estimate)
 
     # The solver's thread.
 
@@ -191,7 +181,7 @@ class PoseGraphNode:
 
     def _tick(self) -> None:
         self._ticks += 1
-        each_second = self._ticks % _TICKS_PER_SECOND == 0
+        each_second = self._ticks % TICKS_PER_SECOND == 0
         if self._static_frames.is_settled():
             self._front.want_configured_frames()
         self._joints.catch_up()
@@ -200,11 +190,13 @@ class PoseGraphNode:
         self._take_snapshot()
         if self._ticks % _TICKS_PER_SAVE == 0:
             self._flush()
-            self._repeat('saving', self._solver.save_if_due)
-        if (self._ticks + 1) % _TICKS_PER_SECOND == 0:  # A tick ahead, so that diagnostics find it fresh.
-            self._repeat('reporting', self._solver.snapshot)
+            self._chores.repeat('saving', self._solver.save_if_due)
+        if (self._ticks + 1) % TICKS_PER_SECOND == 0:  # A tick ahead, so that diagnostics find it fresh.
+            self._chores.repeat('reporting', self._solver.snapshot)
             if self._drawer.has_subscribers:
-                self._repeat('drawing', partial(self._solver.ask, self._drawer.draw))
+                self._chores.repeat('drawing', partial(self._solver.ask, self._drawer.draw))
+        if self._fleet:
+            self._fleet.tick()
         self._earth.tick()
         self._keyframes.tick()
         self._static_frames.tick()
@@ -217,26 +209,17 @@ class PoseGraphNode:
                 subscription.follow_publishers()
         if each_second:
             self._health.publish()
-            self._diagnostics.publish(self._snapshot)
+            self._diagnostics.publish(self._snapshot, self._fleet.statuses() if self._fleet else [])
         self._log.flush()
 
-    def _repeat(self, chore: str, submit: Callable[[], 'Future[Any]']) -> None:
-        """Unless the previous turn is still waiting, so that chores do not pile up behind a slow step."""
-        if previous := self._chores.get(chore):
-            if not previous.done():
-                return
-            self._note_failure(chore, previous)
-        self._chores[chore] = submit()
-
-    def _note_failure(self, chore: str, job: 'Future[Any]') -> None:
-        if error := job.exception():
-            self._front.notices.note('solver', chore, ERROR, f'{chore} failed: {error!r}. Please report this.')
-
     def _take_snapshot(self) -> None:
-        job = self._chores.get('reporting')
-        if job and job.done() and not job.exception() and job.result() is not self._snapshot:
-            self._snapshot = job.result()
-            self._front.apply_snapshot(self._snapshot)
+        if snapshot := self._chores.take_result('reporting'):
+            self._snapshot = snapshot
+            self._front.apply_snapshot(snapshot)
+
+
+def robot_or_base_station(node: Node, config: FusionConfig) -> PoseGraphNode | BaseStationNode:
+    return (BaseStationNode if config.fleet.base_station else PoseGraphNode)(node, config)
 
 
 def _internal_error(error: Exception) -> Dropped:

@@ -11,8 +11,10 @@ from rclpy.node import Node
 from rclpy.signals import SignalHandlerOptions
 
 from se3_manifold.errors import InputError
+from se3_manifold.fusion.config import FusionConfig
 from se3_manifold.ros.executor import LeanExecutor
 from se3_manifold.ros.log import REPEAT_AFTER
+from se3_manifold.ros.middleware import is_in_a_fleet, prepare_for_a_fleet
 from se3_manifold.ros.parameters import configure
 
 
@@ -26,6 +28,8 @@ def run(name: str, config_type: type, wire: Callable[[Node, Any], Any]) -> int:
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, lambda received, _: stopped.append(received))
     arguments, files = _without_parameter_files(sys.argv)
+    if config_type is FusionConfig and is_in_a_fleet(name, files, arguments):
+        prepare_for_a_fleet()
     try:
         rclpy.init(args=arguments, signal_handler_options=SignalHandlerOptions.NO)
         node = Node(name, automatically_declare_parameters_from_overrides=True)

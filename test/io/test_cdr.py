@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from nav_msgs.msg import Path
 from rclpy.serialization import deserialize_message, serialize_message
+from std_msgs.msg import MultiArrayDimension, UInt8MultiArray
 
 from dds import serialized, stamp_of
 from se3_manifold.fusion.config import SourceConfig
@@ -159,6 +160,25 @@ def test_a_path_is_written_as_rclpy_does(count):
         theirs.header = theirs.poses[-1].header
         ours = cdr.path_message(np.array([one.stamp for one in sent]), np.array([one.values for one in sent]), frame)
         assert_same_message('nav_msgs/Path', ours, serialize_message(theirs))
+
+
+def test_an_array_of_bytes_is_written_and_read_as_rclpy_does_whatever_its_layout():
+    for size, labels in enumerate([(), *NAME_PAIRS]):
+        content = np.random.default_rng(size).bytes(size)
+        theirs = UInt8MultiArray(data=content)
+        assert by_rclpy(cdr.BYTE_ARRAY_MSG, cdr.byte_array(content)) == theirs
+        theirs.layout.dim = [MultiArrayDimension(label=label, size=size, stride=1) for label in labels]
+        data = serialize_message(theirs)
+        assert cdr.bytes_in(data) == cdr.bytes_in(big_endian(cdr.BYTE_ARRAY_MSG, data) + bytes(3)) == content
+
+
+def test_an_array_of_bytes_that_is_short_or_has_an_endless_layout_is_undecodable():
+    data = serialize_message(UInt8MultiArray(data=b'four'))
+    endless = data[:4] + b'\xff' * 4 + bytes(60_000)
+    for bad in [*(data[:size] for size in range(len(data))), endless]:
+        with pytest.raises(Dropped, match='undecodable') as refusal:
+            cdr.bytes_in(bad)
+    assert 'dimensions' in refusal.value.advice
 
 
 def test_a_stamp_beyond_2038_wraps_around_instead_of_failing():

@@ -9,7 +9,14 @@ pytest.importorskip('rclpy')
 from rcl_interfaces.msg import ParameterType
 
 from dds import until
-from se3_manifold.fusion.config import DatumConfig, FusionConfig, SensorConfig, SourceConfig, TransformerConfig
+from se3_manifold.fusion.config import (
+    DatumConfig,
+    FleetConfig,
+    FusionConfig,
+    SensorConfig,
+    SourceConfig,
+    TransformerConfig,
+)
 from se3_manifold.io.parameters import Parameters
 from support import parameter_file
 
@@ -34,7 +41,7 @@ def configuration(kind, path, node):
             'pose_graph',
             FusionConfig,
             {'sources': {'wheels': {'role': 'odometry'}}, 'datum': {'latitude': 48, 'longitude': 11}},
-            {'sources.wheels.': SourceConfig, 'datum.': DatumConfig},
+            {'sources.wheels.': SourceConfig, 'datum.': DatumConfig, 'fleet.': FleetConfig},
         ),
         ('pose_transformer', TransformerConfig, {'frame': 'camera'}, {}),
     ],
