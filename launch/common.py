@@ -70,11 +70,16 @@ def _configurations_before_the_include() -> list[dict[str, Any]]:
 
 
 def node(
-    context: LaunchContext, name: str, remappings: list, companions: Sequence[Any] = (), files: Sequence[Path] = ()
+    context: LaunchContext,
+    name: str,
+    remappings: list,
+    companions: Sequence[Any] = (),
+    files: Sequence[Path] = (),
+    parameters: Sequence[Parameter] = (),
 ) -> Node:
     """When it ends for good, its companions are stopped. A launch that holds nothing else then ends by itself.
 
-    `files` are further parameter files, which override `config`.
+    `files` are further parameter files, which override `config`, and `parameters` override them all.
     """
     words = [word for path in (_config(context, name), *files) for word in ('--params-file', str(path))]
     respawns = _is_true(context, 'use_respawn')
@@ -95,7 +100,7 @@ def node(
         namespace=LaunchConfiguration('namespace'),
         # As an argument, since launch would skip a missing file with a mere warning.
         arguments=['--ros-args', *words],
-        parameters=_sim_time(context),
+        parameters=[*_sim_time(context), *parameters],
         remappings=remappings,
         output='screen',
         respawn=respawns,
@@ -107,7 +112,12 @@ def node(
 def pose_graph_arguments(use_sim_time: str = '') -> list[DeclareLaunchArgument]:
     rviz = DeclareLaunchArgument('rviz', default_value='false', description='Also start RViz')
     landmarks = DeclareLaunchArgument('landmarks', default_value='', description='A landmarks.yaml to localise by')
-    return [*arguments('pose_graph', use_sim_time), rviz, landmarks]
+    base_station = DeclareLaunchArgument(
+        'base_station',
+        default_value='',
+        description='Only watch a fleet. If empty, the parameters decide',
+    )
+    return [*arguments('pose_graph', use_sim_time), rviz, landmarks, base_station]
 
 
 def pose_graph(context: LaunchContext, companions: Sequence[Any] = ()) -> list[Node]:
@@ -115,25 +125,43 @@ def pose_graph(context: LaunchContext, companions: Sequence[Any] = ()) -> list[N
     viewers = [_rviz(context)] if _is_true(context, 'rviz') else []
     landmarks = LaunchConfiguration('landmarks').perform(context)
     files = [Path(landmarks).expanduser()] if landmarks else []
-    return [node(context, 'pose_graph', _TF_IN_NAMESPACE, [*viewers, *companions], files), *viewers]
+    role = _switch(context, 'base_station', 'fleet.base_station')
+    return [node(context, 'pose_graph', _TF_IN_NAMESPACE, [*viewers, *companions], files, role), *viewers]
 
 
 def _rviz(context: LaunchContext) -> Node:
     """On the node's clock. It cannot be given the node's file, which may hold lists that only our reader takes."""
-    from se3_manifold.io.parameters import Parameters
-
-    in_file = Parameters()
-    with suppress(InputError):  # The node reports it.
-        in_file.read(_config(context, 'pose_graph'), '/pose_graph', any_namespace=True)
-    follows_clock = ['--ros-args', '-p', 'use_sim_time:=true'] if in_file.values.get('use_sim_time') is True else []
+    is_simulated = _in_file(context, any_namespace=True).get('use_sim_time') is True
+    follows_clock = ['--ros-args', '-p', 'use_sim_time:=true'] if is_simulated else []
+    view = 'fleet.rviz' if _is_base_station(context) else 'pose_graph.rviz'
     return Node(
         package='rviz2',
         executable='rviz2',
         namespace=LaunchConfiguration('namespace'),
-        arguments=['-d', str(_CONFIG / 'pose_graph.rviz'), *follows_clock],
+        arguments=[
+            '-d',
+            str(_CONFIG / view),
+            *follows_clock,
+        ],
         parameters=_sim_time(context),
         remappings=_TF_IN_NAMESPACE,
     )
+
+
+def _in_file(context: LaunchContext, any_namespace: bool = False) -> dict[str, Any]:
+    """The values that `config` gives the node."""
+    from se3_manifold.io.parameters import Parameters
+
+    in_file, parts = Parameters(), [LaunchConfiguration('namespace').perform(context).strip('/'), 'pose_graph']
+    with suppress(InputError):  # The node reports it.
+        in_file.read(_config(context, 'pose_graph'), '/' + '/'.join(filter(None, parts)), any_namespace)
+    return in_file.values
+
+
+def _is_base_station(context: LaunchContext) -> bool:
+    if LaunchConfiguration('base_station').perform(context):
+        return _is_true(context, 'base_station')
+    return _in_file(context).get('fleet.base_station') is True
 
 
 def _is_true(context: LaunchContext, argument: str) -> bool:
@@ -145,7 +173,11 @@ def _config(context: LaunchContext, name: str) -> Path:
 
 
 def _sim_time(context: LaunchContext) -> list[Parameter]:
+    return _switch(context, 'use_sim_time', 'use_sim_time')
+
+
+def _switch(context: LaunchContext, argument: str, parameter: str) -> list[Parameter]:
     """A Parameter becomes a `-p` after those of a parent's SetParameter, and so wins over them and the files."""
-    if not LaunchConfiguration('use_sim_time').perform(context):
+    if not LaunchConfiguration(argument).perform(context):
         return []
-    return [Parameter('use_sim_time', _is_true(context, 'use_sim_time'), value_type=bool)]
+    return [Parameter(parameter, _is_true(context, argument), value_type=bool)]

@@ -11,13 +11,14 @@ import pytest
 pytest.importorskip('launch_ros')
 
 from ament_index_python.packages import get_packages_with_prefixes
+from diagnostic_msgs.msg import DiagnosticArray
 from geometry_msgs.msg import PoseWithCovarianceStamped
 from nav_msgs.msg import Odometry
 from tf2_msgs.msg import TFMessage
 
-from dds import until
+from dds import await_status, until
 from se3_manifold.fusion.roles import ODOMETRY_MSG, POSE_WITH_COVARIANCE_MSG
-from support import CLOSURES, ODOM, event, parameter_file
+from support import CLOSURES, ODOM, ROOT, event, parameter_file
 
 pytestmark = pytest.mark.skipif('se3_manifold' not in get_packages_with_prefixes(), reason='not built with colcon')
 
@@ -80,6 +81,18 @@ def test_the_node_runs_in_a_namespace_with_its_own_tf(network):
     until(lambda: len(fused) == len(transforms) == 5)
     assert fused[0].header.frame_id == transforms[0].transforms[0].header.frame_id == 'site'
     stop(program)
+
+
+def test_one_file_starts_a_robot_and_a_base_station_that_find_each_other(network):
+    config = f'config:={ROOT / "config/fleet.yaml"}'
+    programs = [
+        launch(network, 'pose_graph.launch.py', config, role) for role in ('namespace:=r1', 'base_station:=true')
+    ]
+    diagnostics = network.listen(DiagnosticArray, '/diagnostics')
+    await_status(diagnostics, 'fleet peer base_station', base_station='True')
+    await_status(diagnostics, 'fleet peer r1', base_station='False')
+    for program in programs:
+        stop(program)
 
 
 def test_a_landmarks_file_is_added_to_the_configuration(network):
