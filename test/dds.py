@@ -178,10 +178,15 @@ class Network:
         self._programs.append(Program([str(word) for word in command], self.folder, self._lifetime, has_children))
         return self._programs[-1]
 
-    def start(self, parameters=None, *arguments, program='pose_graph_node', key='/**'):
+    def start(self, parameters=None, *arguments, program='pose_graph_node', key='/**', is_exposed=False):
+        """With `is_exposed`, which is only for a network namespace of radio.py, DDS is left as a robot has it."""
         path = parameter_file(self.folder / f'parameters{len(self._programs)}.yaml', key, **(parameters or {}))
         entry = f'import sys; from se3_manifold.ros.main import {program}; sys.exit({program}())'
-        return self.run(sys.executable, '-c', entry, '--ros-args', '--params-file', path, *arguments)
+        ours = ['ROS_AUTOMATIC_DISCOVERY_RANGE', 'ROS_LOCALHOST_ONLY', *_discovery_profile()]
+        prefix = ['env', *(f'--unset={name}' for name in ours)] if is_exposed else []
+        if is_exposed:
+            assert {name for _, name in socket.if_nameindex()} == {'lo', 'radio'}
+        return self.run(*prefix, sys.executable, '-c', entry, '--ros-args', '--params-file', path, *arguments)
 
     def listen(self, kind, topic, qos=5000, wait=True):
         heard = []
