@@ -116,22 +116,32 @@ def cpu():
         print(f'    median latency {median:.0f} us, relay {their_median:.0f} us, ratio {median / their_median:.2f}')
 
 
-def latency():
+def long_drive(folder):
+    """Leaves a map of its first 1,500 s in the folder, and returns the scenario and the rest of its events."""
     scenario = Scenario(seconds=1700, lap=150, rate=RATE, false_share=0.2)
     events = scenario.events()
-    with tempfile.TemporaryDirectory() as folder, Network(folder, lifetime=600) as network:
-        before = Run(configure(AUTO), path=Path(folder) / 'map.db')
-        before.feed(itertools.takewhile(lambda one: one.arrival < at(1500), events)).save().store.close()
-        print(f'    {len(before.graph.stamps)} poses and {len(before.graph.observations)} closures at the start')
-        del before
-        start(network)
-        ours, relay = Client(network, '', events), Client(network, '/relay', scenario.events())
-        for _ in range(12):
-            ours.drive(5)
-            relay.drive(5)
-        (median, p99), (their_median, their_p99) = ours.percentiles(), relay.percentiles()
+    before = Run(configure(AUTO), path=Path(folder) / 'map.db')
+    before.feed(itertools.takewhile(lambda one: one.arrival < at(1500), events)).save().store.close()
+    print(f'    {len(before.graph.stamps)} poses and {len(before.graph.observations)} closures at the start')
+    return scenario, events
+
+
+def compare_latencies(ours, relay, turns):
+    for client in (ours, relay):
+        client.sent.clear()
+    for _ in range(turns):
+        ours.drive(5)
+        relay.drive(5)
+    (median, p99), (their_median, their_p99) = ours.percentiles(), relay.percentiles()
     print(f'median {median:.0f} us, relay {their_median:.0f} us, ratio {median / their_median:.2f}')
     print(f'p99 {p99:.0f} us, relay {their_p99:.0f} us, ratio {p99 / their_p99:.2f}')
+
+
+def latency():
+    with tempfile.TemporaryDirectory() as folder, Network(folder, lifetime=600) as network:
+        scenario, events = long_drive(folder)
+        start(network)
+        compare_latencies(Client(network, '', events), Client(network, '/relay', scenario.events()), 12)
 
 
 def memory():
