@@ -7,10 +7,15 @@ from itertools import combinations
 
 import numpy as np
 
-from fleet_drives import FleetDrive, FleetRun, matrix_of, values_of
+from faulty_drives import WatchedRun
+from fleet_drives import ROUND, FleetDrive, FleetRun, matrix_of, values_of
 from se3_manifold import SE3
+from se3_manifold.fusion.config import FleetConfig
+from se3_manifold.fusion.engine import Engine
 from se3_manifold.fusion.readings import SECOND
+from se3_manifold.io.state import Store
 from se3_manifold.workbench.simulation import START
+from support import Track
 
 WILD = 16.0  # A NEES per axis that an honest estimate does not reach in any of these tests.
 
@@ -84,3 +89,25 @@ def counts(run, name, source='closures'):
 
 def said(run, name):
     return ' '.join(notice.text for notice in run.members[name].engine.front.notices.by_key.values())
+
+
+class SoloRun(WatchedRun):
+    """A fleet of one. `shared` is where its pages put it, which is what a peer would publish."""
+
+    def __init__(self, config, events, transforms=()):
+        config = replace(config, fleet=FleetConfig('/fleet', 'r1'))
+        self.store, self.healths, self.estimates, self._poses = Store(config.two_d_mode), [], [], []
+        self.engine = Engine(config, self.store, scratch=Store(config.two_d_mode))
+        self.front, exchanged_at = self.engine.front, 0
+        self.engine.add_transforms(list(transforms))
+        for one in events:
+            self.feed([one])
+            if one.arrival - exchanged_at >= ROUND * SECOND:
+                exchanged_at, news = one.arrival, self.engine.exchange([], one.arrival)
+                if news.map and news.map.robots:
+                    self._poses.append(news.map.robots['r1'])
+
+    @property
+    def shared(self):
+        stamps, poses, covariances = map(np.array, zip(*self._poses, strict=True))
+        return Track(stamps, poses, covariances.reshape(-1, 6, 6))
