@@ -94,9 +94,9 @@ def said(run, name):
 class SoloRun(WatchedRun):
     """A fleet of one. `shared` is where its pages put it, which is what a peer would publish."""
 
-    def __init__(self, config, events, transforms=()):
+    def __init__(self, config, events, transforms=(), path=''):
         config = replace(config, fleet=FleetConfig('/fleet', 'r1'))
-        self.store, self.healths, self.estimates, self._poses = Store(config.two_d_mode), [], [], []
+        self.store, self.healths, self.estimates, self._poses = Store(config.two_d_mode, path), [], [], []
         self.engine = Engine(config, self.store, scratch=Store(config.two_d_mode))
         self.front, exchanged_at = self.engine.front, 0
         self.engine.add_transforms(list(transforms))
@@ -104,6 +104,7 @@ class SoloRun(WatchedRun):
             self.feed([one])
             if one.arrival - exchanged_at >= ROUND * SECOND:
                 exchanged_at, news = one.arrival, self.engine.exchange([], one.arrival)
+                self.traffic = news.traffic
                 if news.map and news.map.robots:
                     self._poses.append(news.map.robots['r1'])
 

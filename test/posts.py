@@ -90,7 +90,7 @@ def settings_of(rng, planar):
 def contents_of(rng, planar):
     """With one of everything."""
     slacks = (Slack(START, START + SECOND, 0.5, 0.01),)
-    return Contents(steps_of(rng, planar), observations_of(rng, planar), slacks, settings_of(rng, planar))
+    return Contents(steps_of(rng, planar), observations_of(rng, planar), slacks, settings_of(rng, planar), (4.0, 0.25))
 
 
 def numbers_in(record):
@@ -146,7 +146,7 @@ def hear_anything(payloads, planar):
 
 
 def assert_sound(page):
-    steps, observations, slacks, settings = page.contents
+    steps, observations, slacks, settings, doubt = page.contents
     assert all(abs(leaf) < 1e31 for leaf in numbers_in(page.contents[:3]) if isinstance(leaf, float))
     ends = [end for one in observations for end in (one.first, one.second)]
     placements = [one.placement for one in (*ends, *(settings.mounts.values() if settings else ())) if one.placement]
@@ -157,6 +157,7 @@ def assert_sound(page):
         assert not np.triu(steps.roots, 1).any()
     assert all(one.whitener.any() and one.messages > 0 for one in observations)
     assert all(one.start <= one.end and min(one.shift, one.turn) >= 0 for one in slacks)
+    assert all(0 <= variance < 1e31 for variance in doubt)
     assert all(0 <= end.time <= MAX_STAMP for end in ends)
     for placement in placements:
         assert placement.covariance is None or np.isfinite(np.linalg.cholesky(placement.covariance)).all()

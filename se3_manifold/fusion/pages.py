@@ -113,6 +113,8 @@ class Contents(NamedTuple):
     observations: tuple[SharedObservation, ...] = ()
     slacks: tuple[Slack, ...] = ()
     settings: Settings | None = None
+    # What the writer's doubts add to the variances of its latest position and rotation, as while a dispute is open.
+    doubt: tuple[float, float] = (0.0, 0.0)
 
 
 class Page(NamedTuple):

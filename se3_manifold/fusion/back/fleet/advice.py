@@ -38,6 +38,7 @@ class Adviser:
         self._solution: Solution | None = None
         self.in_fleet: KnotEstimate | None = None
         self.doubts: tuple[Doubt, ...] = ()
+        self.doubted = np.zeros(6)  # What all of the robot's doubts add to its variances, by ROS axis.
         self._large_moves = 0
         self._stale_before = NO_STAMP  # The robot was moved within its map then, which older solutions lack.
         self._agreed_at = self._followed_at = self._ruled_at = NO_STAMP
@@ -75,7 +76,7 @@ class Adviser:
         axes = pose_ops.to_fixed_axes(own.pose, graph.dof)
         covariance = sandwich(axes, own.covariance) + np.diag(of_gauge[graph.ros_axes])
         blend = self.blender.blend(own.pose[None], covariance[None], carried) if carried else None
-        self.in_fleet = None
+        self.in_fleet, self.doubted = None, doubted
         if carried:
             poses, covariances = carried.in_fleet
             self.in_fleet = KnotEstimate(own.stamp, poses[0], covariances[0], own.scales, doubted, True)

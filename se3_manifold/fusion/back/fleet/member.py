@@ -101,6 +101,7 @@ class Member:
 
     def write(self, everything: bool) -> None:
         """The pages that are due. They are sent by the next exchange."""
+        self.writer.doubt = float(self.adviser.doubted[:3].max()), float(self.adviser.doubted[3:].max())
         pages, closures, refused, faults = self.writer.write_due(self._now, everything)
         self._has_unreleased |= bool(pages)
         for fault in faults:

@@ -5,6 +5,7 @@ Decoding is the union's only guard. It raises Malformed for anything that `pages
 """
 
 import math
+import struct
 
 import numpy as np
 
@@ -79,6 +80,8 @@ def encode_contents(contents: Contents, log: Log) -> bytes:
     writer.put('?', contents.settings is not None)
     if contents.settings:
         writer.settings(contents.settings)
+    if any(contents.doubt):
+        writer.put('2f', *contents.doubt)
     return bytes(writer.data)
 
 
@@ -90,6 +93,7 @@ def decode_contents(data: bytes, log: Log) -> Contents:
         observations=tuple(reader.observation() for _ in range(reader.count(pages.MOST_OBSERVATIONS, 'observations'))),
         slacks=tuple(reader.slack() for _ in range(reader.count(pages.MOST_SLACKS, 'slacks'))),
         settings=reader.settings() if reader.flag() else None,
+        doubt=reader.doubt(),
     )
     reader.finish()
     return contents
@@ -228,6 +232,13 @@ class _PageReader(Reader):
         }
         noise = {self.name(): self._noise() for _ in range(self.count(pages.MOST_SOURCES, 'sources'))}
         return Settings(attitude, datum, mounts, noise)
+
+    def doubt(self) -> tuple[float, float]:
+        """It ends the page, and is left out if it is zero."""
+        if len(self._data) - self.at != struct.calcsize('<2f'):
+            return 0.0, 0.0
+        position, rotation = self.numbers('2f', 0.0, _LARGEST_VARIANCE, "a doubt's variance")
+        return position, rotation
 
     def _motions(self, count: int) -> Array:
         table = self.table(count, 3 if self._is_planar else 7, MAX_COORDINATE, "a step's motion")

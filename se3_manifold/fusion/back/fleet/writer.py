@@ -54,6 +54,7 @@ class Writer:
         self.sharing = Sharing(graph, trajectory, self._stepper)
         self.log: Log | None = None
         self.mounts: Mapping[str, NamedMount] = {}
+        self.doubt = 0.0, 0.0  # As in `Contents`.
         self._is_restored = bool(graph.knots)
         self._until = 0  # The time at which the steps that have been written end.
         self._written_at: int | None = None
@@ -101,7 +102,7 @@ class Writer:
                 outgoing.append(one)
         slacks = self.sharing.take_slacks() if is_level else ()
         self._written_at = now if is_level else None
-        contents = Contents(steps, tuple(one.shared for one in outgoing), slacks, self._take_settings())
+        contents = Contents(steps, tuple(one.shared for one in outgoing), slacks, self._take_settings(), self.doubt)
         try:
             number = self._post.write(contents)
         except ValueError:  # Something in it is absurd. The rest is still worth telling.

@@ -50,8 +50,8 @@ class FleetQueries:
             knot = Uncertain(graph.pose(track.newest_knot), graph.covariance(track.newest_knot))
             end = self._widened(knot.then(track.tail()), covers.get(track, Cover()).in_fleet)
             if np.isfinite(end.pose).all() and pose_ops.are_semidefinite(end.covariance[None])[0]:
-                ends[track] = end
-                robots[track.log.robot] = RobotPose(track.end - track.log.offset, end.pose, self._for_ros(end))
+                ends[track], covariance = end, self._for_ros(self._widened(end, *track.doubt))
+                robots[track.log.robot] = RobotPose(track.end - track.log.offset, end.pose, covariance)
         fleet_map = FleetMap(robots, len(graph.knots), len(graph.observations))
         if own is None or own not in ends:
             return Solution(fleet_map, 0, None)
@@ -151,10 +151,8 @@ class FleetQueries:
     def _marginals(self) -> Marginals:
         return self._graph.marginals()
 
-    def _widened(self, uncertain: Uncertain, position_variance: float) -> Uncertain:
-        return uncertain._replace(
-            covariance=uncertain.covariance + np.diag(self._graph.by_axis(position_variance, 0.0))
-        )
+    def _widened(self, uncertain: Uncertain, of_position: float, of_rotation: float = 0.0) -> Uncertain:
+        return Uncertain(uncertain.pose, uncertain.covariance + np.diag(self._graph.by_axis(of_position, of_rotation)))
 
     def _between_knots(self, first: Knot, second: Knot) -> Uncertain:
         graph, dof = self._graph, self._graph.dof

@@ -59,7 +59,11 @@ class Searcher:
         trusted += [one for one in graph.observations.values() if one.used and not one.role.is_gated]
         solver, variables = self._copy_vertices([*trusted, *doubtful])
         ids = self._copy_factors(solver, variables, trusted), self._copy_factors(solver, variables, doubtful)
-        verdict = reject_false_closures(solver, *ids, progress=lambda *_: self._check_stop())
+        self._searched_until = graph.last_serial
+        try:
+            verdict = reject_false_closures(solver, *ids, progress=lambda *_: self._check_stop())
+        except (ValueError, RuntimeError):  # A peer's numbers are beyond LAPACK or SuperLU. The gate's verdicts stand.
+            return False
         kept = ~np.isin(ids[1], verdict.rejected)
         has_changed = kept.tolist() != [one.used for one in doubtful]
         for observation, is_kept in zip(doubtful, kept.tolist(), strict=True):
@@ -70,7 +74,6 @@ class Searcher:
             graph.set_poses(moved, solver.poses([variables[key] for key in moved]))
             for observation, cost in zip(doubtful, graph.costs(doubtful).tolist(), strict=True):
                 observation.squared_distance = cost
-        self._searched_until = graph.last_serial
         return has_changed
 
     def _doubtful(self) -> list[Observation]:

@@ -39,6 +39,7 @@ class LogTrack:
         self.history = TrackHistory(self.name, graph.archive, graph.planar)
         self.history.first = start
         self.settings: Settings | None = None
+        self.doubt = 0.0, 0.0  # That of its latest page.
         self.times = [start]  # Of its knots.
         self._edges: dict[int, Edge] = {}  # By the time at which they end.
         self._slacks: list[Slack] = []  # In time order, without overlaps.

@@ -8,7 +8,9 @@ from se3_manifold.fusion import roles
 from se3_manifold.fusion.back.factor_graph import FactorGraph
 from se3_manifold.fusion.back.fleet.rounds import Round, Solution, Stray, Ticket
 from se3_manifold.fusion.back.fleet.union.admission import Admission
+from se3_manifold.fusion.back.fleet.union.bounds import bounded, is_within_reach
 from se3_manifold.fusion.back.fleet.union.datums import Datums
+from se3_manifold.fusion.back.fleet.union.gate import Gate
 from se3_manifold.fusion.back.fleet.union.groups import Groups
 from se3_manifold.fusion.back.fleet.union.leaps import Leaps
 from se3_manifold.fusion.back.fleet.union.logs import Logs
@@ -21,7 +23,6 @@ from se3_manifold.fusion.back.fleet.union.thinning import Thinner
 from se3_manifold.fusion.back.fleet.union.tracks import LogTrack
 from se3_manifold.fusion.back.fleet.union.verdicts import Verdicts
 from se3_manifold.fusion.back.noise import NoiseModels
-from se3_manifold.fusion.back.outliers import Judge
 from se3_manifold.fusion.back.tallies import Tallies
 from se3_manifold.fusion.config import FusionConfig, SourceConfig
 from se3_manifold.fusion.pages import NO_LOG, EndKind, Log, Page, Settings, SharedObservation
@@ -59,7 +60,7 @@ class Union:
         self._logs, self._sources = Logs(), Sources(graph)
         self._groups, self._placer = Groups(graph, self._logs), Placer(graph, self._logs)
         self._datums = Datums(graph, self._logs, self._groups)
-        judge = Judge(graph)
+        judge = Gate(graph)
         self._admission = Admission(graph, self._groups, judge, config.reject_outliers)
         self._leaps = Leaps(graph, self._logs, judge)
         self._searcher = Searcher(graph, self._groups, check_stop)
@@ -118,7 +119,7 @@ class Union:
         )
 
     def _read(self, page: Page) -> None:
-        log, contents = page.log, page.contents
+        log, contents = page.log, bounded(page.contents)
         waiting, track = self._waiting.setdefault(log.robot, deque()), self._logs.by_id.get(log.id)
         if contents.settings:
             self._sources.take(log, contents.settings)
@@ -131,7 +132,7 @@ class Union:
             if log.continues:
                 waiting.append(_Waiting(log, continuation_of(log, self._graph.dof)))
         if track:
-            track.settings = self._early_settings.pop(log.id, track.settings)
+            track.settings, track.doubt = self._early_settings.pop(log.id, track.settings), contents.doubt
             if contents.steps:
                 track.extend(contents.steps)
         for slack in contents.slacks:
@@ -169,6 +170,8 @@ class Union:
 
     def _place(self, log: Log, shared: SharedObservation) -> Observation:
         self._check_stop()
+        if not is_within_reach(shared):
+            raise Dropped('outlier')
         observation = self._placer.place(log, shared)
         if shared.is_withdrawn:
             self._admission.withdraw(observation)

@@ -1,0 +1,59 @@
+"""What a robot's pages say of it, against the truth, when its sensors are those of a real robot."""
+
+import numpy as np
+import pytest
+from fleet_cases import SoloRun
+from imu_drives import AT_BASE, ImuDrive, imu_config, parked
+
+from drives import weaving
+from faulty_drives import Drive, Fault, score
+from se3_manifold.fusion.readings import SECOND
+from support import Track, configure, merged, static
+
+
+def run_of(drive):
+    parameters = drive.parameters
+    return SoloRun(configure(parameters.pop('sources'), **parameters), drive.events())
+
+
+def settled(track):
+    """From when the fixes have shown the heading."""
+    return Track(*(column[track.stamps > track.stamps[0] + 8 * SECOND] for column in track))
+
+
+@pytest.mark.parametrize(
+    'sources, fault',
+    [
+        (('odom', 'pose'), Fault('carried', 'pose', 12, size=8.0)),
+        (('odom', 'rtk'), Fault('offset', 'rtk', 12, 6, 14.0)),
+        (('odom', 'vio', 'rtk'), Fault('silent', 'odom', 12, 5)),
+    ],
+    ids=lambda value: getattr(value, 'kind', ''),
+)
+def test_peers_are_not_misled_by_a_fault_that_the_robot_itself_notices(sources, fault):
+    drive = Drive(sources, (fault,), seconds=28)
+    shared = settled(run_of(drive).shared)
+    truth = drive.positions(shared.stamps)
+    assert score(shared, np.ones(len(truth), bool), truth).misled <= 1.5
+    assert np.linalg.norm(shared.poses[-1, :2] - truth[-1, :2]) < 0.15
+
+
+@pytest.mark.parametrize('planar', [True, False])
+def test_a_gyros_turns_are_in_the_shared_track(planar):
+    drive, errors = ImuDrive(40, lambda seconds: parked(seconds) if seconds < 8 else weaving(seconds), seed=3), {}
+    wheels, gyro = drive.wheels(heading_noise=0.1, claims=True), drive.imu()
+    for imu in ((), None):
+        events = merged(wheels, gyro) if imu is not None else wheels
+        shared = SoloRun(imu_config(planar, imu=imu), events, [static('base_link', 'imu_link', AT_BASE)]).shared
+        truth = drive.truth([wheels[0].reading.stamp])[0].inverse() @ drive.truth(shared.stamps)
+        assert not score(shared, np.ones(len(truth), bool), truth.translation).misled
+        errors[imu] = shared.covariances[-1, 5, 5]
+    assert errors[()] < errors[None] / 3
+
+
+def test_a_parked_robot_with_a_state_file_writes_little(tmp_path):
+    wheels = ImuDrive(30, parked).wheels()
+    run = SoloRun(imu_config(imu=None), wheels, path=tmp_path / 'map.db')
+    assert 5 <= run.traffic.pages <= 8
+    assert run.traffic.bytes_sent < 30 * 150
+    assert wheels[-1].reading.stamp - run.shared.stamps[-1] < 6 * SECOND
