@@ -12,10 +12,10 @@ from se3_manifold.fusion.back.trial import GATE
 from se3_manifold.fusion.keys import Landmark
 from se3_manifold.fusion.records import Observation
 from se3_manifold.geometry import pose_ops
-from se3_manifold.geometry.arrays import sandwich
 
 _TWIN_GATE = 10.0  # Times the gate. Two reports of one pair of scans that differ by more are rivals, and both stay.
-_RETESTED, _RECENT = 3, 50  # After a closure has passed, so many rejected ones among the latest get another test.
+_VAGUE = 1.0  # m². A closure with a wider prediction may bend the graph, so that the next needs a fresh one.
+_RETESTED, _RECENT = 3, 50  # After one of those, so many rejected ones among the latest get another test.
 
 
 class Admission:
@@ -64,8 +64,8 @@ class Admission:
                 self._groups.remove(key)
                 self._graph.remove_place(key)
 
-    def decide(self) -> bool:
-        """Leaves the graph solved. False if something new is not in use."""
+    def decide(self) -> list[Observation]:
+        """Leaves the graph solved. Returns the new ones that are not in use."""
         graph, groups = self._graph, self._groups
         new, self._new = [one for one in self._new if one.in_graph], []
         if self.needs_regrouping:
@@ -74,35 +74,36 @@ class Admission:
         self._test([one for one in new if not (one.used or groups.is_crossing(one))])
         self._test(self._merger.merge(new))
         graph.converge()
-        return all(one.used or not one.role.is_gated for one in new)
+        return [one for one in new if not one.used]
 
     def _test(self, observations: list[Observation]) -> None:
-        """Sightings are many and move little, so they are tested together. Closures go most certain first."""
+        """Those that the graph predicts well move it little, and are tested together. Others go most certain first."""
         graph, judge = self._graph, self._judge
         for one in observations:
             if not (one.role.is_gated and self._rejects_outliers):
                 graph.set_used(one, True)
         if not (gated := [one for one in observations if not one.used]):
             return
-        graph.converge()
-        for sighting in [one for one in gated if not one.is_closure and judge.test(one)]:
-            graph.set_used(sighting, True)
-        closures = [one for one in gated if one.is_closure]
-        if sum(map(self._try, sorted(closures, key=self._uncertainty) if len(closures) > 1 else closures)):
+        graph.update()
+        vagueness = {one: self._vagueness(one) if one.is_closure else 0.0 for one in gated}
+        for passed in [one for one in gated if vagueness[one] < _VAGUE and judge.test(one)]:
+            graph.set_used(passed, True)
+        for closure in sorted((one for one in gated if vagueness[one] >= _VAGUE), key=vagueness.__getitem__):
+            self._try(closure)
+        if any(one.used and vagueness[one] >= _VAGUE for one in gated):
             latest = islice(reversed(graph.closures.values()), _RECENT)
             rejected = (one for one in latest if not (one.used or one.is_set_aside or self._groups.is_crossing(one)))
             for closure in list(islice(rejected, _RETESTED)):
                 self._try(closure)
 
-    def _try(self, closure: Observation) -> bool:
-        if passes := self._judge.test(closure):
+    def _try(self, closure: Observation) -> None:
+        if self._judge.test(closure):
             self._graph.set_used(closure, True)
             self._graph.converge()
-        return passes
 
-    def _uncertainty(self, closure: Observation) -> float:
-        """Of the graph's prediction for it, in its own variances."""
-        return float(sandwich(closure.whitener, self._graph.error_covariance([closure])).trace())
+    def _vagueness(self, closure: Observation) -> float:
+        """The variance of the position that the graph predicts for it, in m²."""
+        return float(self._graph.error_covariance([closure]).diagonal()[: self._graph.space].sum())
 
     def _with_ends_of(self, like: Observation) -> list[Observation]:
         graph, ends = self._graph, {like.first, like.second}

@@ -1,14 +1,13 @@
 """Judges all closures together with the search of `graph.robust`, which can also undo a merge and find a better one."""
 
-from collections import Counter
 from collections.abc import Callable
 
 import numpy as np
 
 from se3_manifold.fusion.back.factor_graph import FactorGraph
+from se3_manifold.fusion.back.fleet.union.agreement import Misfit, agreeing
 from se3_manifold.fusion.back.fleet.union.groups import Groups
 from se3_manifold.fusion.back.fleet.union.merges import LEAST_SUPPORT
-from se3_manifold.fusion.back.fleet.union.tracks import LogTrack
 from se3_manifold.fusion.keys import MAP, Key, SensorKey
 from se3_manifold.fusion.readings import IDENTITY
 from se3_manifold.fusion.records import Factor, Observation
@@ -16,6 +15,7 @@ from se3_manifold.graph.solver import NO_VARIABLE, Solver
 
 # A search takes time in proportion to the graph, so the next one waits until so large a share of it is new.
 _NEW_SHARE = 0.3
+_COMPARED = 20  # The latest so many rejected observations of a link are compared with each other.
 
 
 class Searcher:
@@ -25,29 +25,24 @@ class Searcher:
         self._graph, self._groups, self._check_stop = graph, groups, check_stop
         self._searched_until = 0  # The graph's last serial then.
 
-    def reconsider(self, track: LogTrack) -> None:
-        """Its odometry has been loosened, so what was set aside gets another search."""
-        for link in self._groups.links_at[track]:
-            for observation in self._groups.links[link]:
-                if observation.is_set_aside:
-                    observation.is_set_aside, self._searched_until = False, 0
-
-    def is_due(self, finish: bool) -> bool:
-        """Call it when something has been rejected, or could not be merged."""
-        doubtful = self._doubtful()
-        new = sum(one.serial > self._searched_until for one in doubtful)
-        if finish:
-            return new > 0 and not all(one.used for one in doubtful)
-        unsettled = Counter(self._groups.link_of(one) for one in doubtful if not (one.used or one.is_set_aside))
-        for link, count in unsettled.items():
-            observations = self._groups.links[link]
+    def is_due(self, rejected: list[Observation]) -> bool:
+        """Takes the new ones that failed or could not be merged. Those that agree with nothing are simply false."""
+        graph, groups = self._graph, self._groups
+        for link in dict.fromkeys(map(groups.link_of, rejected)):
+            observations = list(reversed(groups.links[link]))
+            unsettled = [one for one in observations if self._is_doubtful(one) and not (one.used or one.is_set_aside)]
+            misfits = [Misfit.of(graph, one, max(one.knots)) for one in unsettled[:_COMPARED]]
+            if len(agreeing(graph, misfits)) < LEAST_SUPPORT:
+                continue
             # Where most of a link's observations fail, the merge itself may be wrong. That cannot wait.
-            is_tie = any(one.used for one in observations) or self._groups.is_crossing(next(iter(observations)))
-            if count >= LEAST_SUPPORT and (
-                new >= _NEW_SHARE * len(doubtful) or (is_tie and 2 * count >= len(observations))
-            ):
+            if 2 * len(unsettled) >= len(observations):
                 return True
+            doubtful = self._doubtful()
+            return sum(one.serial > self._searched_until for one in doubtful) >= _NEW_SHARE * len(doubtful)
         return False
+
+    def has_rejected(self) -> bool:
+        return not all(one.used for one in self._doubtful())
 
     def search(self) -> bool:
         """True if verdicts have changed. The graph then has the search's poses, and needs regrouping."""
@@ -77,13 +72,11 @@ class Searcher:
         return has_changed
 
     def _doubtful(self) -> list[Observation]:
+        return list(filter(self._is_doubtful, self._graph.observations.values()))
+
+    def _is_doubtful(self, observation: Observation) -> bool:
         """The search takes one observation to place a robot, so it is given only those of a whole pose."""
-        graph = self._graph
-        return [
-            one
-            for one in graph.observations.values()
-            if one.role.is_gated and one.rank == graph.dof and not one.is_self_loop
-        ]
+        return observation.role.is_gated and observation.rank == self._graph.dof and not observation.is_self_loop
 
     def _copy_vertices(self, factors: list[Factor]) -> tuple[Solver, dict[Key, int]]:
         """Sensors stay where they are estimated to be."""

@@ -35,10 +35,11 @@ class Thinner:
         is_dense = graph.factorisation_flops() > max(_FLOPS_PER_POSE * budget, _LEAST_FLOPS)
         if (size <= budget and not is_dense) or _TARGET_SHARE * size < self._irreducible:
             return
-        knots, observations = _TARGET_SHARE * budget, _TARGET_SHARE * (len(graph.observations) if is_dense else budget)
+        knots = _TARGET_SHARE * budget
+        observations = _TARGET_SHARE * (len(graph.observations) if is_dense else budget)
         bare = sorted((time, track.name) for track in self._logs.by_id.values() for time in track.times)
         for time, name in bare:
-            if len(graph.knots) > knots and (track := self._logs.by_name[name]).is_bare(time):
+            if (is_dense or len(graph.knots) > knots) and (track := self._logs.by_name[name]).is_bare(time):
                 track.remove_bare_knot(time)
         self._irreducible = 0
         for observation in self._least_needed_first():

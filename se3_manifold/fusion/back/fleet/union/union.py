@@ -69,6 +69,7 @@ class Union:
         self._early_settings: dict[int, Settings] = {}  # By log, until that has steps.
         self._verdicts = Verdicts(self._groups)
         self._stray: Stray | None = None
+        self._was_jumping = False
         self._since_review = 0  # Observations.
         self.queries = self._new_queries()
 
@@ -81,10 +82,11 @@ class Union:
         self._scratch.commit()
         if any(page.contents.settings for page in work.pages):
             self._admission.needs_regrouping |= self._datums.review()
-        placed, has_jump = self._place_waiting(), any(map(_has_jump, work.pages))
+        placed, is_jumping = self._place_waiting(), any(map(_has_jump, work.pages))
+        has_jumped, self._was_jumping = self._was_jumping and not is_jumping, is_jumping  # A slip lasts many pages.
         self._since_review += placed
-        if placed or has_jump or work.finish or self._admission.needs_regrouping:
-            self._judge_news(has_jump, work.finish)
+        if placed or has_jumped or work.finish or self._admission.needs_regrouping:
+            self._judge_news(has_jumped, work.finish)
         self._thinner.thin()
         if work.finish:
             self._graph.optimize()
@@ -92,13 +94,13 @@ class Union:
         solution = self.queries.solution(self._leaps.covers)
         return solution._replace(verdicts=self._verdicts.take_news(), stray=self._stray)
 
-    def _judge_news(self, has_jump: bool, finish: bool) -> None:
-        graph, is_settled = self._graph, self._admission.decide()
-        if has_jump:
+    def _judge_news(self, has_jumped: bool, finish: bool) -> None:
+        graph, searcher, rejected = self._graph, self._searcher, self._admission.decide()
+        if has_jumped:
             graph.optimize(initialize=True)
-        searches = (
-            self._config.reject_outliers and (finish or has_jump or not is_settled) and self._searcher.is_due(finish)
-        )
+        # After a jump, what was set aside for the odometry's sake may fit.
+        searches = searcher.has_rejected() if finish or has_jumped else searcher.is_due(rejected)
+        searches &= self._config.reject_outliers
         if searches:
             self._admission.needs_regrouping = self._searcher.search()
             self._admission.decide()
@@ -140,8 +142,6 @@ class Union:
                 part.loosen(slack)
                 if part.log.start <= slack.start:
                     break
-        if track and _has_jump(page):
-            self._searcher.reconsider(track)
         is_own = log.robot == self._config.fleet.name
         for place, shared in enumerate(contents.observations):
             ticket = Ticket(log.id, page.number, place) if is_own and shared.first.kind is EndKind.PEER else None
