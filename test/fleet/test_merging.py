@@ -1,6 +1,6 @@
 """What ties robots together, what does not, and what becomes of a wrong tie. The reference is the simulated truth."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pytest
@@ -19,8 +19,9 @@ from fleet_cases import (
     worst_nees,
 )
 
-from fleet_drives import FleetDrive, matrix_of
-from se3_manifold.fusion.readings import NO_COVARIANCE, format_stamp
+from fleet_drives import FleetDrive, matrix_of, values_of
+from se3_manifold import SE3
+from se3_manifold.fusion.readings import NO_COVARIANCE, Reading, format_stamp
 from se3_manifold.fusion.status import OK
 from support import diagonal
 
@@ -217,6 +218,53 @@ def test_surveyed_landmarks_give_the_fleet_its_frame_and_count_once():
         assert run.is_merged() and run.members['r3'].estimates[-1].localised
         assert worst_nees(run) < WILD
         assert own_error(run, 'r3')[0] < 0.3
+
+
+@dataclass(frozen=True)
+class OpticalDrive(EditedDrive):
+    """Its closures are between optical frames, whose names have each robot's prefix."""
+
+    lidar_T_optical = SE3.from_ypr([0, 0, 0, -np.pi / 2, 0, -np.pi / 2]).as_matrix()
+
+    def transforms(self, name):
+        pose = tuple(values_of(self.lidar_T_optical).tolist())
+        return [*super().transforms(name), Reading(0, 'lidar', f'{name}/optical', pose, NO_COVARIANCE, NO_COVARIANCE)]
+
+    def events(self, name):
+        return [self._optical(one) if one.source == 'closures' else one for one in super().events(name)]
+
+    def _optical(self, closure):
+        turn, reading = self.lidar_T_optical, closure.reading
+        axes = np.kron(np.eye(2), turn[:3, :3])
+        covariance = (axes.T @ reading.covariance.reshape(6, 6) @ axes).ravel()
+        frame_id = reading.frame_id.replace('lidar', f'{_peer_end(self, closure)[0]}/optical')
+        return with_pose(
+            with_reading(closure, frame_id=frame_id, covariance=covariance), turn.T @ matrix_of(reading.values) @ turn
+        )
+
+
+@BOTH
+def test_closures_between_optical_frames_give_what_those_between_the_lidars_do(planar):
+    maps = []
+    for kind in (EditedDrive, OpticalDrive):
+        with running(kind(13, planar, robots=2, seconds=12, own_share=0.0)) as run:
+            maps.append(run.finish().members['r1'].map.robots)
+    for name in ('r1', 'r2'):
+        assert maps[1][name].pose[:3] == pytest.approx(maps[0][name].pose[:3], abs=1e-4)
+        assert maps[1][name].covariance == pytest.approx(maps[0][name].covariance, rel=1e-2, abs=1e-7)
+
+
+def test_a_peers_mount_that_is_not_quite_known_is_estimated():
+    class Askew(EditedDrive):
+        def transforms(self, name):
+            error = shifted(0.15, -0.1, 0.06) if name == 'r1' else shifted(-0.1, 0.1, -0.05)
+            poses = ((one, matrix_of(one.values) @ error) for one in super().transforms(name))
+            return [replace(one, values=tuple(values_of(pose).tolist())) for one, pose in poses]
+
+    sensors = {'lidar': {'stddev': [0.15, 0.15, 0.15, 0.05, 0.05, 0.05]}}
+    with running(Askew(14, robots=2, seconds=25, more={'sensors': sensors})) as run:
+        assert run.until(25).is_merged() and worst_nees(run) < WILD
+        assert 'outlier' not in counts(run, 'r1') | counts(run, 'r2')
 
 
 def test_a_closure_to_a_frame_that_the_peer_lacks_or_a_robot_that_is_absent_is_named():

@@ -67,6 +67,23 @@ def test_a_robot_without_its_file_gets_a_dead_robots_part_from_a_third():
         assert reborn.estimates[-1].localised and distance < 0.6 and nees < WILD
 
 
+def test_closures_to_its_own_past_place_a_robot_that_has_lost_its_map():
+    drive = FleetDrive(28, robots=2, seconds=32, every=1.0, own_share=1.0)
+    with running(drive) as run:
+        run.until(20).kill(drive.first)
+        run.until(22).revive(drive.first, with_state=False)
+        run.until(32).kill(next(name for name in drive.names if name != drive.first))  # It has only kept the pages.
+        assert worst_nees(run, ['own in the fleet']) < WILD
+
+
+def test_keep_history_forgets_old_pages_and_the_fleet_stays_merged():
+    drive = FleetDrive(29, robots=2, seconds=130, rate=2.0, every=3.0, own_share=0.0)
+    with running(drive, keep_history=20 / 86400) as run:
+        assert run.until(130).is_merged() and worst_nees(run) < WILD
+        assert run.members['r1'].traffic.pages < 2 * 30
+        assert counts(run, 'r1')['outside_history'] > 0
+
+
 def test_a_clock_that_is_set_back_starts_a_new_log_on_the_same_map():
     jump, at = -1000 * SECOND, 12.0
 

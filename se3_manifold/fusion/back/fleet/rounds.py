@@ -59,7 +59,7 @@ class Frame(NamedTuple):
     is_grounded: bool  # It is that of fixes or anchors, and not a robot's first pose.
     datum: DatumConfig | None
     start: int  # The earliest time of this map that is in the union.
-    is_tied: bool  # Closures or landmarks tie this robot to another, so that the union knows more than it does.
+    is_tied: bool  # Closures or landmarks tie this map to another, so that the union knows more than it does.
     noise_factor: float  # How many times noisier than it thinks the union has found its track, or 1.
 
 

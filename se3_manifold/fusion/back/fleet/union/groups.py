@@ -60,16 +60,16 @@ class Groups:
     def keys_of(self, group: Group) -> list[Key]:
         return [key for part in group.parts for key in (part.knots() if isinstance(part, LogTrack) else [part])]
 
-    def is_tied_to_peer(self, robot: str, group: Group) -> bool:
-        """Whether a closure or a landmark joins one of the robot's tracks in this group to another robot."""
+    def is_tied_to_others(self, tracks: list[LogTrack]) -> bool:
+        """Whether a closure or a landmark joins one of these tracks to any other."""
 
         def neighbours(part: Part) -> list[Part]:
             in_use = (link for link in self.links_at[part] if any(one.used for one in self.links[link]))
             return [other for link in in_use for other in link if other not in (part, MAP)]
 
-        near = (other for track in self._logs.by_robot[robot] if self.of[track] is group for other in neighbours(track))
-        tracks = (one for part in near for one in ([part] if isinstance(part, LogTrack) else neighbours(part)))
-        return any(isinstance(track, LogTrack) and track.log.robot != robot for track in tracks)
+        near = (other for track in tracks for other in neighbours(track))
+        reached = (one for part in near for one in ([part] if isinstance(part, LogTrack) else neighbours(part)))
+        return any(isinstance(one, LogTrack) and one not in tracks for one in reached)
 
     # Editing.
 

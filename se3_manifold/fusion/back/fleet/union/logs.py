@@ -37,13 +37,19 @@ class Logs:
                 ids.append(track.log.continues)
                 yield track
 
-    def at_time(self, log: Log, time: int) -> LogTrack | None:
-        """For a time of this log's map. None while no track covers it."""
-        track = next((one for one in self.lineage(log) if one.log.start <= time or one.covers(time)), None)
-        return track if track and track.covers(time) else None
+    def at_time(self, log: Log, time: int) -> tuple[LogTrack, int] | None:
+        """The track that covers a time of this log's map, and the time there. None while there is none."""
+        for track in self.lineage(log):
+            if track.covers(time):
+                return track, time
+            if track.log.start <= time:
+                return None
+            if not track.log.continues:  # The front end may remember more than a node that has lost its map.
+                return self.at_stamp(log.robot, time - track.log.offset)
+        return None
 
-    def at_stamp(self, robot: str, stamp: int) -> LogTrack | None:
-        """For a stamp of this robot's clock. If that has shown it twice, the present log goes before the others."""
+    def at_stamp(self, robot: str, stamp: int) -> tuple[LogTrack, int] | None:
+        """The same for a stamp of this robot's clock. If that has shown it twice, the present log goes first."""
         if robot not in self.by_robot:
             return None
         present = self.present(robot)
@@ -54,4 +60,4 @@ class Logs:
             options = [present]  # It may be about to reach the stamp.
         else:
             options = self.by_robot[robot]
-        return next((one for one in options if one.covers(stamp + one.log.offset)), None)
+        return next(((one, stamp + one.log.offset) for one in options if one.covers(stamp + one.log.offset)), None)

@@ -92,13 +92,13 @@ class Placer:
         if end.kind is EndKind.LANDMARK:
             return _Site(vertex=Landmark(end.name), turn=self._turn_of_landmark(end))
         is_own = end.kind is EndKind.OWN
-        track = self._logs.at_time(log, end.time) if is_own else self._logs.at_stamp(end.name, end.time)
-        if track is None:
+        found = self._logs.at_time(log, end.time) if is_own else self._logs.at_stamp(end.name, end.time)
+        if found is None:
             raise NotYet(WAITING)
         if is_own:
-            return _Site(track, end.time, end.placement)
-        mount = _mount_of(track, end.frame)
-        return _Site(track, end.time + track.log.offset, mount.placement, turn=np.append(IDENTITY[:3], mount.rotation))
+            return _Site(*found, end.placement)
+        mount = _mount_of(found[0], end.frame)
+        return _Site(*found, mount.placement, turn=np.append(IDENTITY[:3], mount.rotation))
 
     def _turn_of_landmark(self, end: End) -> Array:
         """In the plane each robot gives a landmark the heading that it first saw it from. They differ by a turn."""

@@ -144,7 +144,7 @@ class FleetQueries:
     @cached_property
     def _frame(self) -> Frame:
         own, group = self._lineage[0], self._groups.of[self._lineage[0]]
-        is_tied = self._groups.is_tied_to_peer(own.log.robot, group)
+        is_tied = self._groups.is_tied_to_others(self._lineage)
         return Frame(group.senior is None, self._datum, self._start.stamp, is_tied, self._sources.factor_on(own.name))
 
     @cached_property

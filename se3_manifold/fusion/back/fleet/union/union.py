@@ -22,6 +22,7 @@ from se3_manifold.fusion.back.fleet.union.strays import find_stray
 from se3_manifold.fusion.back.fleet.union.thinning import Thinner
 from se3_manifold.fusion.back.fleet.union.tracks import LogTrack
 from se3_manifold.fusion.back.fleet.union.verdicts import Verdicts
+from se3_manifold.fusion.back.garbage import Freezer
 from se3_manifold.fusion.back.noise import NoiseModels
 from se3_manifold.fusion.back.tallies import Tallies
 from se3_manifold.fusion.config import FusionConfig, SourceConfig
@@ -67,6 +68,7 @@ class Union:
         self._thinner = Thinner(graph, self._logs, self._groups, self._admission)
         self._waiting: dict[str, deque[_Waiting]] = {}  # By robot.
         self._early_settings: dict[int, Settings] = {}  # By log, until that has steps.
+        self._freezer = Freezer()
         self._verdicts = Verdicts(self._groups)
         self._stray: Stray | None = None
         self._was_jumping = False
@@ -88,6 +90,7 @@ class Union:
         if placed or has_jumped or work.finish or self._admission.needs_regrouping:
             self._judge_news(has_jumped, work.finish)
         self._thinner.thin()
+        self._freezer.keep_up(self._graph.last_serial)
         if work.finish:
             self._graph.optimize()
         self.queries = self._new_queries()
