@@ -80,7 +80,7 @@ class Admission:
         """Those that the graph predicts well move it little, and are tested together. Others go most certain first."""
         graph, judge = self._graph, self._judge
         for one in observations:
-            if not (one.role.is_gated and self._rejects_outliers):
+            if not (one.role.is_gated and self._rejects_outliers) or self._is_vouched_for(one):
                 graph.set_used(one, True)
         if not (gated := [one for one in observations if not one.used]):
             return
@@ -95,6 +95,15 @@ class Admission:
             rejected = (one for one in latest if not (one.used or one.is_set_aside or self._groups.is_crossing(one)))
             for closure in list(islice(rejected, _RETESTED)):
                 self._try(closure)
+
+    def _is_vouched_for(self, sighting: Observation) -> bool:
+        """Its writer has tested it against its own sightings of that landmark, and the union uses the one before."""
+        if sighting.is_closure:
+            return False
+        earlier = (
+            one for one in reversed(self._groups.links[self._groups.link_of(sighting)]) if one.serial < sighting.serial
+        )
+        return next((one.used for one in earlier), False)
 
     def _try(self, closure: Observation) -> None:
         if self._judge.test(closure):
