@@ -1,7 +1,7 @@
 """`replay --robots`: an engine for each robot of a bag, which exchange what their nodes would."""
 
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -114,14 +114,16 @@ def _conclude(name: str, runs: Mapping[str, Run], network: Network) -> Member:
     outcome = run.conclude()
     rows, positions = _write_fleet_rows(run)
     merged = news.map.robots if news.map else {}
-    peers = [other for other in runs if other != name and runs[other].engine.config.fleet.name in merged]
+    fleet_names = {namespace: one.engine.config.fleet.name for namespace, one in runs.items()}
+    peers = [other for other in runs if other != name and fleet_names[other] in merged]
     outcome.summary['fleet'] = {
         'merged_with': peers,
         'rows': len(rows),
         'closures_to_peers': dict(sorted(run.ledger.verdicts_on_peers().items())),
         'bytes_sent': news.traffic.bytes_sent,
     }
-    outcome.findings = judge(outcome.summary, [*_of_member(outcome.summary, len(runs)), *outcome.findings])
+    found = *_of_member(outcome.summary, len(runs)), *_of_strangers(run.ledger.named_peers(), fleet_names.values())
+    outcome.findings = judge(outcome.summary, [*found, *outcome.findings])
     beside_truth = np.zeros((0, 6))
     if run.matched:
         _, ours, theirs = np.intersect1d(rows, run.matched[0], return_indices=True)
@@ -175,6 +177,15 @@ def _of_member(summary: dict[str, Any], robots: int) -> Iterator[Finding]:
             WARNING,
             f'`fleet.csv` lacks {missing} of the {summary["rows"]} rows, which are on an earlier map or outside the'
             ' track that it has shared.',
+        )
+
+
+def _of_strangers(named: Counter[str], robots: Collection[str]) -> Iterator[Finding]:
+    if strangers := Counter({name: count for name, count in named.items() if name not in robots}):
+        yield Finding(
+            WARNING,
+            f'{strangers.total()} of its closures name a robot that is not in --robots, most often'
+            f' {strangers.most_common(1)[0][0]}.',
         )
 
 

@@ -98,6 +98,10 @@ class Ledger:
         """How many closures to other robots have each verdict."""
         return Counter(dict(self._db.execute("SELECT verdict, count(*) FROM messages WHERE peer != '' GROUP BY 1")))
 
+    def named_peers(self) -> Counter[str]:
+        """How many closures name each other robot."""
+        return Counter(dict(self._db.execute("SELECT peer, count(*) FROM messages WHERE peer != '' GROUP BY 1")))
+
     def count_arrived_before(self, source: str, verdict: str, arrival: int) -> int:
         count = 'SELECT count(*) FROM messages WHERE source = ? AND verdict = ? AND arrival < ?'
         return int(self._db.execute(count, (self._ids[source], verdict, arrival)).fetchone()[0])

@@ -123,6 +123,13 @@ def test_robots_that_were_recorded_a_year_apart_are_merged_under_their_configure
     assert worst_error(tmp_path / 'out/site', drive, drive.names) < 0.3
 
 
+def test_closures_to_a_robot_that_is_left_out_are_a_finding(cli, recording, tmp_path):
+    summary = cli('replay', *recording, '--robots', 'r1', '--out', tmp_path, '--no-report', '--json')
+    count = sum(':' in one.reading.frame_id for one in DRIVE.events('r1'))
+    assert any(f'r1: {count} of its closures name a robot that is not in' in text for text in summary['findings'])
+    assert not any('not merged' in text for text in summary['findings'])
+
+
 def test_each_robot_gets_its_own_truth_stamps_and_map(cli, recording, tmp_path):
     stamps = {name: format_stamp(DRIVE.stamp(name, 8.03)) for name in DRIVE.names}
     for name, stamp in stamps.items():
