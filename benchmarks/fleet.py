@@ -13,7 +13,7 @@ import time
 from collections import defaultdict
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import closing
-from itertools import product
+from itertools import count, islice, product
 from pathlib import Path
 
 from common import peak_megabytes, run_parts
@@ -60,7 +60,8 @@ FLEETS_OF_A_KIND = 12
 CROWD = {'robots': 20, 'seconds': 3600.0, 'every': 5.0, 'size': 8.0, 'false_share': 0.05, 'has_mounts': False}
 MOST_MEGABYTES = 500
 _ROUNDS_A_PAGE = round(1 / ROUND)
-_ROUNDS_A_MINUTE = 60 * _ROUNDS_A_PAGE
+_SETTINGS_EVERY = 60  # Pages, as a robot repeats them.
+_ROWS, _LOOKS = 6, 10  # Of the crowd's table, and how often the peers are scored for each.
 
 
 def real():
@@ -117,10 +118,10 @@ def _pages_of(drive, name):
     for number, (second, new) in enumerate(odometry.items()):
         if len(readings := [*readings[-1:], *new]) > 1:
             stamps, poses = np.array([one.stamp for one in readings]), matrix_of([one.values for one in readings])
-            motions, count = values_of(np.linalg.inv(poses[:-1]) @ poses[1:]), len(readings) - 1
-            steps = Steps(int(stamps[0]), stamps[1:], motions, np.tile(root, (count, 1, 1)), np.zeros(count, int))
+            motions, rows = values_of(np.linalg.inv(poses[:-1]) @ poses[1:]), len(readings) - 1
+            steps = Steps(int(stamps[0]), stamps[1:], motions, np.tile(root, (rows, 1, 1)), np.zeros(rows, int))
             observations = tuple(map(_shared_closure, closures[second]))
-            has_settings = not pages or number % 60 == 0
+            has_settings = not pages or number % _SETTINGS_EVERY == 0
             due = second * _ROUNDS_A_PAGE + drive.names.index(name) % _ROUNDS_A_PAGE
             pages[due] = Contents(steps, observations, (), settings if has_settings else None)
     return pages
@@ -151,27 +152,39 @@ def _write_inputs(path, crowd):
             pickle.dump(rounds[number], out)
 
 
-def _live_through(path, crowd):
-    """Prints the figures of the process that runs r1's engine, with the union solved in line."""
-    drive, spent, longest = FleetDrive(rate=50, **crowd), 0.0, 0.0
-    member = Member(drive, 'r1', {}, '')
-    engine, rounds = member.engine, round(drive.seconds / ROUND)
-    heading('Minutes', 'Peak memory', 'CPU, of one core', 'Longest exchange', 'Merged', 'Poses', 'Observations')
+def _rounds_of(member, path):
+    """Runs them, and gives the seconds of CPU that each one's messages and its exchange took."""
     with open(path, 'rb') as inputs:
-        for number in range(rounds + 1):
+        for number in count():
             (events, heard), started = pickle.load(inputs), time.process_time()
             for arrival, source, reading in events:
-                engine.add(source, reading, arrival)
-                engine.catch_up()
+                member.engine.add(source, reading, arrival)
+                member.engine.catch_up()
             fed = time.process_time()
-            member.map = engine.exchange(heard, round(number * ROUND * SECOND)).map or member.map
-            spent, longest = spent + time.process_time() - started, max(longest, time.process_time() - fed)
-            if number and number % (rounds // 6) == 0:
-                share, (robots, knots, observations) = spent / (drive.seconds / 6), member.map
-                costs = f'{peak_megabytes():.0f} MB', f'{share:.1%}', f'{longest:.2f} s'
-                row(f'{number / _ROUNDS_A_MINUTE:g}', *costs, str(len(robots)), f'{knots:,}', f'{observations:,}')
-                sys.stdout.flush()
-                spent = longest = 0.0
+            member.map = member.engine.exchange(heard, round(number * ROUND * SECOND)).map or member.map
+            yield fed - started, time.process_time() - fed
+
+
+def _live_through(path, crowd):
+    """Prints the figures of the process that runs r1's engine, with the union solved in line."""
+    drive = FleetDrive(rate=50, **crowd)
+    member, span = Member(drive, 'r1', {}, ''), round(drive.seconds / _ROWS)
+    rounds = _rounds_of(member, path)
+    heading('Minutes', 'Peak memory', 'CPU', 'Longest exchange', 'Poses', 'Observations', "Peers' error", 'Their NEES')
+    for number in range(1, _ROWS + 1):
+        costs, errors = [], []
+        for _ in range(_LOOKS):
+            costs += islice(rounds, round(span / ROUND / _LOOKS))
+            errors += member.errors_of_peers() if member.map and member.map.robots else []
+        (distances, nees), share, longest = (
+            np.transpose(errors or [(np.nan, np.nan)]),
+            np.sum(costs) / span,
+            np.max(costs, axis=0)[1],
+        )
+        used = f'{peak_megabytes():.0f} MB', f'{share:.1%}', f'{longest:.2f} s'
+        size = f'{member.map.knots:,}', f'{member.map.observations:,}'
+        row(f'{number * span / 60:g}', *used, *size, f'{np.sqrt(np.mean(distances**2)):.2f} m', f'{nees.mean():.2f}')
+        sys.stdout.flush()
     is_met = peak_megabytes() < MOST_MEGABYTES and len(member.map.robots) == drive.robots
     print(f'\nAll are merged, in under {MOST_MEGABYTES} MB:', yes_or_no(is_met), flush=True)
 

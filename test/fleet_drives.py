@@ -84,6 +84,13 @@ def _place_of(point):
     return math.degrees(north), math.degrees(math.atan2(y, x)), across / math.cos(north) - radius
 
 
+class Error(NamedTuple):
+    """How far an estimate is from the truth."""
+
+    distance: float  # Metres.
+    nees: float  # Per axis.
+
+
 class Course(NamedTuple):
     """What is particular to one robot."""
 
@@ -163,6 +170,18 @@ class FleetDrive:
         hills = tilt * 0.5 * np.sin(2 * angle), tilt * -0.2 * way * np.cos(2 * angle), tilt * 0.15 * np.sin(angle)
         return _from_ypr(x, y, hills[0], yaw, *hills[1:])
 
+    def truth_at(self, name, stamps):
+        """On that robot's clock."""
+        return self.truth(name, self.time(name, stamps))
+
+    def error(self, truth, pose, covariance):
+        """Of a pose with a ROS covariance, both as the product gives them."""
+        pose, axes = matrix_of(pose), _PLANAR if self.planar else range(6)
+        shift, turn = truth[:3, 3] - pose[:3, 3], Rotation.from_matrix(truth[:3, :3] @ pose[:3, :3].T).as_rotvec()
+        error = np.append(shift, turn)[axes]
+        square = error @ np.linalg.solve(np.reshape(covariance, (6, 6))[np.ix_(axes, axes)], error)
+        return Error(np.linalg.norm(shift), square / len(axes))
+
     def datum_T_world(self, latitude, longitude, altitude):
         return np.linalg.inv(_earth_T_local(latitude, longitude, altitude)) @ _earth_T_local(*_SITE)
 
@@ -191,7 +210,7 @@ class FleetDrive:
         for name in self.names:
             own = self.events(name)
             stamps = [event.reading.stamp for event in own if event.source == 'odom']
-            poses = values_of(self.truth(name, self.time(name, stamps))).tolist()
+            poses = values_of(self.truth_at(name, stamps)).tolist()
             own += [
                 Event(own[0].arrival, 'truth', Reading(stamp, 'world', '', tuple(pose), NO_COVARIANCE, NO_COVARIANCE))
                 for stamp, pose in zip(stamps, poses, strict=True)
@@ -268,11 +287,19 @@ class Member:
 
     def __init__(self, drive, name, parameters, path):
         config = configure(**{**drive.parameters(), **parameters}).in_namespace(name)
+        self._drive, self._name = drive, name
         self.stores = Store(drive.planar, path), Store(drive.planar)
         self.engine = Engine(config, self.stores[0], scratch=self.stores[1])
         self.engine.add_transforms(drive.transforms(name))
         self.inbox, self.estimates = [], []
         self.traffic = self.map = None  # The latest of each.
+
+    def errors_of_peers(self):
+        """Of each merged peer as seen from this robot."""
+        drive, name, queries = self._drive, self._name, self.engine.fleet_queries
+        truths = {robot: drive.truth_at(robot, latest.stamp) for robot, latest in self.map.robots.items()}
+        here_T_world = np.linalg.inv(truths.pop(name))
+        return [drive.error(here_T_world @ truth, *queries.seen_from(name, peer)) for peer, truth in truths.items()]
 
     def close(self):
         for store in self.stores:
@@ -357,7 +384,7 @@ class FleetRun:
             self.map_T_world[name] = self.drive.datum_T_world(datum.latitude, datum.longitude, datum.altitude)
         elif member.estimates and 'gnss' not in self.drive.ties:
             first = member.estimates[0]
-            self.map_T_world[name] = matrix_of(first.pose) @ np.linalg.inv(self._truth(name, first.stamp))
+            self.map_T_world[name] = matrix_of(first.pose) @ np.linalg.inv(self.drive.truth_at(name, first.stamp))
         if self.fleet_T_world is None:
             self.fleet_T_world = self.map_T_world.get(name)
 
@@ -373,32 +400,23 @@ class FleetRun:
 
     # Scores.
 
-    def _truth(self, name, stamps):
-        return self.drive.truth(name, self.drive.time(name, stamps))
-
     def is_merged(self):
         return all(one.map and len(one.map.robots) == self.drive.robots for one in self.members.values())
 
     def errors(self):
-        """Of all that the robots say now, by kind. Each is an error with its covariance, on the axes that count."""
-        found, axes = defaultdict(list), _PLANAR if self.drive.planar else range(6)
-
-        def add(kind, truth, pose, covariance):
-            pose = matrix_of(pose)
-            turn = Rotation.from_matrix(truth[:3, :3] @ pose[:3, :3].T).as_rotvec()
-            error = np.append(truth[:3, 3] - pose[:3, 3], turn)[axes]
-            found[kind].append((error, np.reshape(covariance, (6, 6))[np.ix_(axes, axes)]))
-
+        """Of all that the robots say now, by kind."""
+        found, drive = defaultdict(list), self.drive
         for name, member in self.members.items():
-            estimate, engine, robots = member.estimates[-1], member.engine, member.map.robots
-            truth = self._truth(name, estimate.stamp)
-            add('own', self.map_T_world[name] @ truth, estimate.pose, estimate.covariance)
-            add('own in the fleet', self.fleet_T_world @ truth, *engine.front.fleet_pose(estimate)[1:])
-            for peer in robots.keys() - {name}:
-                there = self._truth(peer, robots[peer].stamp)
-                add('peer in the fleet', self.fleet_T_world @ there, *robots[peer][1:])
-                seen = np.linalg.inv(self._truth(name, robots[name].stamp)) @ there
-                add('peer from here', seen, *engine.fleet_queries.seen_from(name, peer))
+            estimate, robots = member.estimates[-1], member.map.robots
+            truth, in_fleet = drive.truth_at(name, estimate.stamp), member.engine.front.fleet_pose(estimate)
+            found['own'].append(drive.error(self.map_T_world[name] @ truth, estimate.pose, estimate.covariance))
+            found['own in the fleet'].append(drive.error(self.fleet_T_world @ truth, *in_fleet[1:]))
+            found['peer in the fleet'] += [
+                drive.error(self.fleet_T_world @ drive.truth_at(peer, stamp), pose, covariance)
+                for peer, (stamp, pose, covariance) in robots.items()
+                if peer != name
+            ]
+            found['peer from here'] += member.errors_of_peers()
         return found
 
 
@@ -418,7 +436,7 @@ class Honesty:
                 self.unmerged += 1
                 continue
             for kind, errors in run.errors().items():
-                self._squares[kind] += [error @ np.linalg.solve(cov, error) / len(error) for error, cov in errors]
+                self._squares[kind] += [error.nees for error in errors]
         run.close()
         return self
 

@@ -123,16 +123,16 @@ def fleet_figure(tracks: Mapping[str, Array], colours: Mapping[str, str], view: 
     needed = np.vstack([landmarks, *(track[:, shown] for track in tracks.values())])
     figure = _figure_around(f'fleet{number}', _MAP_BOX)
     plot = figure.add_plot(_MAP_BOX, *_map_axes(needed, np.zeros((0, 2)), shown))
-    for name, track in tracks.items():
-        plot.line(track[:, shown], pen := Pen(colours[name], 1.2, 0.9))
-        if len(tracks) <= _MOST_IN_LEGEND:
-            figure.legend[_printable(name)] = pen
     for used, segments in ((True, view.kept), (False, view.rejected)):
         if len(segments):
             pen, ends = _FLEET_PENS[used], segments[:, :, shown]
             plot.segments(ends[:, 0], ends[:, 1], pen)
             plot.marks(ends[:, 1], pen)
             figure.legend[f'observations {_verdict(used)}'] = pen
+    for name, track in tracks.items():
+        plot.line(track[:, shown], pen := Pen(colours[name], 1.2, 0.9))
+        if len(tracks) <= _MOST_IN_LEGEND:
+            figure.legend[_printable(name)] = pen
     for name, track in tracks.items():
         plot.marks(track[:1, shown], Pen(colours[name], marker='disc'))
         plot.caption(track[0, shown], _printable(name))

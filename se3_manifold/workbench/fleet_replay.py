@@ -33,13 +33,7 @@ class Member(NamedTuple):
     outcome: Outcome
     track: Array  # A selection of its positions.
     beside_truth: Array  # With `--truth`, rows of a position and the true one.
-
-
-class Group(NamedTuple):
-    """Robots that are merged with each other, and so share a frame."""
-
-    robots: list[str]
-    view: FleetView  # As the first of them has it.
+    view: FleetView  # Its own union.
 
 
 @dataclass
@@ -48,7 +42,7 @@ class FleetOutcome:
 
     summary: dict[str, Any]
     members: dict[str, Member]
-    groups: list[Group]  # The largest first.
+    groups: list[list[str]]  # Of robots that are merged, and so share a frame. The largest comes first.
     findings: list[Finding]  # The gravest first.
     problems: list[str]  # Bad input that concerns one robot, and came to light too late to spare the others.
 
@@ -57,7 +51,7 @@ def replay_fleet(
     path: str | Path, requests: Sequence[Request], out: str | Path, progress: playback.Progress | None = None
 ) -> FleetOutcome:
     """Each request's namespace must be fit for a robot's name, and is its folder in `out`."""
-    out, members, failures = Path(out), {}, {}
+    out, members, failures = Path(out), {}, []
     with Bag(path) as bag, ExitStack() as all_stacks:
         for request in requests:
             playback.check_sources(bag, request.config, request.namespace, is_in_fleet=True)
@@ -66,13 +60,11 @@ def replay_fleet(
         network = _play(bag, runs, progress)
         for name in runs:
             try:
-                with stacks[name].pop_all() as stack:  # A robot that fails leaves its folder as it was.
+                with stacks[name]:  # A robot that fails leaves its files as they were.
                     members[name] = _conclude(name, runs, network)
-                    stacks[name].push(stack.pop_all())
             except InputError as error:
-                failures[name] = f'{name}: {error}'
-        groups = _groups(members, runs)
-    found = [Finding(ERROR, text) for text in failures.values()]
+                failures.append(f'{name}: {error}')
+    groups, found = _groups(members), [Finding(ERROR, text) for text in failures]
     for name, (outcome, *_) in members.items():
         write_summary(outcome.summary, out / name)
         found += [Finding(level, f'{name}: {text}') for level, text in outcome.findings]
@@ -80,7 +72,7 @@ def replay_fleet(
     found = judge(summary, [*_of_groups(groups), *found])
     write_summary(summary, out)
     problems = [f'{name}: {one.outcome.problem}' for name, one in members.items() if one.outcome.problem]
-    return FleetOutcome(summary, members, groups, found, [*failures.values(), *problems])
+    return FleetOutcome(summary, members, groups, found, failures + problems)
 
 
 def _enlisted(requests: Sequence[Request]) -> Iterator[Request]:
@@ -128,7 +120,8 @@ def _conclude(name: str, runs: Mapping[str, Run], network: Network) -> Member:
     if run.matched:
         _, ours, theirs = np.intersect1d(rows, run.matched[0], return_indices=True)
         beside_truth = np.hstack([positions[ours], run.matched[1].translation[theirs]])
-    return Member(outcome, positions[:: len(positions) // _MOST_PLOTTED + 1].copy(), beside_truth)
+    track = positions[:: len(positions) // _MOST_PLOTTED + 1].copy()
+    return Member(outcome, track, beside_truth, run.engine.fleet_queries.view())
 
 
 def _write_fleet_rows(run: Run) -> tuple[Array, Array]:
@@ -144,21 +137,17 @@ def _write_fleet_rows(run: Run) -> tuple[Array, Array]:
     return start + np.flatnonzero(np.concatenate(coverage)), np.concatenate(positions)
 
 
-def _groups(members: Mapping[str, Member], runs: Mapping[str, Run]) -> list[Group]:
+def _groups(members: Mapping[str, Member]) -> list[list[str]]:
     groups, left = [], list(members)
     while left:
         peers = members[left[0]].outcome.summary['fleet']['merged_with']
-        robots = [left[0], *(name for name in left if name in peers)]
-        groups.append(Group(robots, runs[left[0]].engine.fleet_queries.view()))
-        left = [name for name in left if name not in robots]
-    return sorted(groups, key=lambda group: -len(group.robots))
+        groups.append([left[0], *(name for name in left if name in peers)])
+        left = [name for name in left if name not in groups[-1]]
+    return sorted(groups, key=len, reverse=True)
 
 
-def _summary(members: Mapping[str, Member], groups: list[Group]) -> dict[str, Any]:
-    summary: dict[str, Any] = {
-        'robots': {name: member.outcome.summary for name, member in members.items()},
-        'groups': [group.robots for group in groups],
-    }
+def _summary(members: Mapping[str, Member], groups: list[list[str]]) -> dict[str, Any]:
+    summary: dict[str, Any] = {'robots': {name: one.outcome.summary for name, one in members.items()}, 'groups': groups}
     if len(groups) == 1 and len(pairs := np.vstack([member.beside_truth for member in members.values()])):
         summary['truth'] = {'compared': len(pairs), 'ate': aligned_error(pairs[:, :3], pairs[:, 3:])}
     return summary
@@ -189,7 +178,7 @@ def _of_strangers(named: Counter[str], robots: Collection[str]) -> Iterator[Find
         )
 
 
-def _of_groups(groups: list[Group]) -> Iterator[Finding]:
+def _of_groups(groups: list[list[str]]) -> Iterator[Finding]:
     """A robot that is alone has a finding of its own."""
-    if len(named := [', '.join(group.robots) for group in groups if len(group.robots) > 1]) > 1:
+    if len(named := [', '.join(group) for group in groups if len(group) > 1]) > 1:
         yield Finding(WARNING, f'These groups are not merged with each other, so each has a frame: {"; ".join(named)}.')

@@ -46,11 +46,11 @@ def _robots(outcome: FleetOutcome, colours: Mapping[str, str]) -> str:
 def _maps(outcome: FleetOutcome, colours: Mapping[str, str]) -> str:
     """Robots that are not merged have no place on each other's map, so each group gets its own."""
     drawn = ''
-    for number, (robots, view) in enumerate(outcome.groups):
+    for number, robots in enumerate(outcome.groups):
         tracks = {name: track for name in robots if len(track := outcome.members[name].track)}
         if tracks:
             title = f'<h3>{escape(", ".join(robots))}</h3>' if len(outcome.groups) > 1 else ''
-            drawn += title + figures.fleet_figure(tracks, colours, view, number)
+            drawn += title + figures.fleet_figure(tracks, colours, outcome.members[robots[0]].view, number)
     note = (
         'The tracks are those of `fleet.csv`, and each is named at its start. A closure joins its two poses, and a'
         " sighting runs to its landmark. Of a long run only the latest are drawn, and each robot's `observations.csv`"

@@ -42,7 +42,7 @@ def rows_of(path):
 def worst_error(out, drive, names):
     """In metres, with the frame tied to the first robot's first pose."""
     tracks = {name: Track.read(out / name / 'fleet.csv') for name in names}
-    truths = {name: drive.truth(name, drive.time(name, track.stamps)) for name, track in tracks.items()}
+    truths = {name: drive.truth_at(name, track.stamps) for name, track in tracks.items()}
     fleet_T_world = matrix_of(tracks[drive.first].poses[0]) @ np.linalg.inv(truths[drive.first][0])
     return max(np.abs((fleet_T_world @ truths[name])[:, :3, 3] - tracks[name].poses[:, :3]).max() for name in names)
 
