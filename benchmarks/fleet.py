@@ -165,6 +165,14 @@ def _rounds_of(member, path):
             yield fed - started, time.process_time() - fed
 
 
+def _accuracy(errors):
+    """The cells for the RMS distance and the NEES."""
+    if not errors:
+        return '', ''
+    distance = np.sqrt(np.mean([np.sum(one.vector[:2] ** 2) for one in errors]))
+    return f'{distance:.2f} m', f'{np.mean([one.nees for one in errors]):.2f}'
+
+
 def _live_through(path, crowd):
     """Prints the figures of the process that runs r1's engine, with the union solved in line."""
     drive = FleetDrive(rate=50, **crowd)
@@ -176,14 +184,10 @@ def _live_through(path, crowd):
         for _ in range(_LOOKS):
             costs += islice(rounds, round(span / ROUND / _LOOKS))
             errors += member.errors_of_peers() if member.map and member.map.robots else []
-        (distances, nees), share, longest = (
-            np.transpose(errors or [(np.nan, np.nan)]),
-            np.sum(costs) / span,
-            np.max(costs, axis=0)[1],
-        )
+        share, longest = np.sum(costs) / span, np.max(costs, axis=0)[1]
         used = f'{peak_megabytes():.0f} MB', f'{share:.1%}', f'{longest:.2f} s'
         size = f'{member.map.knots:,}', f'{member.map.observations:,}'
-        row(f'{number * span / 60:g}', *used, *size, f'{np.sqrt(np.mean(distances**2)):.2f} m', f'{nees.mean():.2f}')
+        row(f'{number * span / 60:g}', *used, *size, *_accuracy(errors))
         sys.stdout.flush()
     is_met = peak_megabytes() < MOST_MEGABYTES and len(member.map.robots) == drive.robots
     print(f'\nAll are merged, in under {MOST_MEGABYTES} MB:', yes_or_no(is_met), flush=True)

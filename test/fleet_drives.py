@@ -85,10 +85,15 @@ def _place_of(point):
 
 
 class Error(NamedTuple):
-    """How far an estimate is from the truth."""
+    """How far an estimate is from the truth, on the axes that count."""
 
-    distance: float  # Metres.
-    nees: float  # Per axis.
+    vector: np.ndarray
+    covariance: np.ndarray
+
+    @property
+    def nees(self):
+        """Per axis."""
+        return self.vector @ np.linalg.solve(self.covariance, self.vector) / len(self.vector)
 
 
 class Course(NamedTuple):
@@ -178,9 +183,7 @@ class FleetDrive:
         """Of a pose with a ROS covariance, both as the product gives them."""
         pose, axes = matrix_of(pose), _PLANAR if self.planar else range(6)
         shift, turn = truth[:3, 3] - pose[:3, 3], Rotation.from_matrix(truth[:3, :3] @ pose[:3, :3].T).as_rotvec()
-        error = np.append(shift, turn)[axes]
-        square = error @ np.linalg.solve(np.reshape(covariance, (6, 6))[np.ix_(axes, axes)], error)
-        return Error(np.linalg.norm(shift), square / len(axes))
+        return Error(np.append(shift, turn)[axes], np.reshape(covariance, (6, 6))[np.ix_(axes, axes)])
 
     def datum_T_world(self, latitude, longitude, altitude):
         return np.linalg.inv(_earth_T_local(latitude, longitude, altitude)) @ _earth_T_local(*_SITE)
