@@ -54,3 +54,6 @@ def test_the_closure_helper_takes_each_kind_of_stamp_and_pose():
         np.testing.assert_allclose(message.pose.covariance[::7], [4, 1, 0, 0, 0, 0.01], atol=1e-12)
     with pytest.raises(InputError, match='integer nanoseconds'):
         loop_closure_message(1700000000.25, now, pose)
+    assert loop_closure_message(250_000_000, now, pose, peer='/r2').header.frame_id == 'base_link@r2:0.250000000'
+    with pytest.raises(InputError, match="a robot's name"):
+        loop_closure_message(0, now, pose, peer='r 2')

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from se3_manifold.errors import InputError
+from se3_manifold.fusion.config import is_robot_name
 from se3_manifold.fusion.readings import SECOND, format_stamp
 from se3_manifold.geometry.arrays import checked
 from se3_manifold.geometry.poses import SE2, SE3
@@ -20,12 +21,14 @@ def loop_closure_message(
     then_T_now: UncertainPose | SE3 | SE2 | ArrayLike,
     covariance: ArrayLike | None = None,
     frame: str = 'base_link',
+    peer: str = '',
 ) -> Any:
     """A PoseWithCovarianceStamped: where `frame` was at `now`, seen from where it was at `then`.
 
     Stamps are a header's stamp, an rclpy Time or integer nanoseconds. The pose is an UncertainPose,
     or else an SE3, an SE2 or a homogeneous matrix, with the `covariance` of a right perturbation
     (translation first). Without a covariance, the source's `stddev` applies.
+    With `peer`, it is that robot of the fleet which was there at `then`, by its own clock.
     """
     from geometry_msgs.msg import PoseWithCovarianceStamped
 
@@ -38,9 +41,11 @@ def loop_closure_message(
         pose = UncertainPose(pose, np.zeros((pose.dof, pose.dof)) if covariance is None else covariance)
     if pose.mean.shape:
         raise InputError(f'then_T_now must be one pose, not a batch of shape {pose.mean.shape}.')
+    if peer and not is_robot_name(peer := peer.strip('/')):
+        raise InputError(f"peer must be a robot's name in the fleet, such as r2, not {peer!r}.")
     values, fixed_axes = pose.as_ros()
     message = PoseWithCovarianceStamped()
-    message.header.frame_id = f'{frame}@{format_stamp(_nanoseconds(then))}'
+    message.header.frame_id = f'{frame}@{peer and peer + ":"}{format_stamp(_nanoseconds(then))}'
     set_stamp(message.header.stamp, _nanoseconds(now))
     set_pose(message.pose.pose.position, message.pose.pose.orientation, values)
     message.pose.covariance = fixed_axes.ravel()

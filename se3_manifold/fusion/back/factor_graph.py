@@ -193,10 +193,10 @@ class FactorGraph:
         del self.knots[at], self.stamps[at]
         self.archive.put_vertex(knot, None)
 
-    def remove_place(self, place: Place | Landmark) -> None:
-        self._solver.remove_variable(self._vertices.pop(place).variable)
-        del self._others[place]
-        self.archive.put_vertex(place, None)
+    def remove_vertex(self, key: Place | Landmark) -> None:
+        self._solver.remove_variable(self._vertices.pop(key).variable)
+        del self._others[key]
+        self.archive.put_vertex(key, None)
 
     def set_fixed(self, key: Key, fixed: bool) -> None:
         self._solver.set_fixed(self._vertices[key].variable, fixed)

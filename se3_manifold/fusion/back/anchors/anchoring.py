@@ -223,7 +223,7 @@ class Anchoring:
                 if place in self._ties:
                     self._ties.untie(place)
                 self._ties.waiting.pop(place, None)
-                graph.remove_place(place)
+                graph.remove_vertex(place)
 
     def _count_votes(self) -> None:
         """False closures are ordinary, so only landmarks count against."""

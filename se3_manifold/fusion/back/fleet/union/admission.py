@@ -62,7 +62,7 @@ class Admission:
         for key in observation.keys:
             if isinstance(key, Landmark) and not self._graph.factors_at(key):
                 self._groups.remove(key)
-                self._graph.remove_place(key)
+                self._graph.remove_vertex(key)
 
     def decide(self) -> list[Observation]:
         """Leaves the graph solved. Returns the new ones that are not in use."""
