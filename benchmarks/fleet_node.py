@@ -11,18 +11,20 @@ from contextlib import ExitStack, closing
 from dataclasses import replace
 from pathlib import Path
 
-from common import resident_megabytes, run_parts
+from common import run_parts
 
 # isort: split
 import numpy as np
+import rclpy
 from diagnostic_msgs.msg import DiagnosticArray
 from nav_msgs.msg import Odometry
 from node import Client, compare_latencies, cpu_seconds, long_drive
 
 import radio
 from convoy import FLEET, Convoy, Driver, in_namespace
-from dds import Network, status_of, until
+from dds import Network, stamp_of, status_of, until
 from se3_manifold.ros.inputs import Polled
+from se3_manifold.ros.wait_set import take_queued
 from se3_manifold.workbench.simulation import Scenario
 from support import AUTO
 
@@ -42,29 +44,23 @@ def start(network, names, **parameters):
 
 
 def fleet_statuses(network, names):
-    """The next one of each of these robots."""
+    """The next one of each of these robots. It listens only meanwhile, so that the nodes do not pay for that."""
     heard = []
-    subscription = network.node.create_subscription(DiagnosticArray, '/diagnostics', heard.append, 100)
+    node = rclpy.create_node('watcher', context=network.node.context)
+    subscription = node.create_subscription(DiagnosticArray, '/diagnostics', print, 100)
 
     def latest():
+        heard.extend(take_queued(subscription, 100))
         by_robot = [[one for one in heard if one.status[0].hardware_id.startswith(f'/{name}/')] for name in names]
-        return all(by_robot) and [{**status_of(own, 'fleet'), 'time': own[-1].header.stamp} for own in by_robot]
+        return all(by_robot) and [{**status_of(own, 'fleet'), 'stamp': stamp_of(own[-1])} for own in by_robot]
 
     statuses = until(latest)
-    network.node.destroy_subscription(subscription)
+    node.destroy_node()
     return statuses
 
 
 def counted(statuses, key):
-    return np.array([int(status.get(key, 0)) for status in statuses])
-
-
-def sent_a_second(before, after):
-    seconds = [
-        np.diff([one['time'].sec + one['time'].nanosec / 1e9 for one in pair])[0]
-        for pair in zip(before, after, strict=True)
-    ]
-    return (counted(after, 'bytes_sent') - counted(before, 'bytes_sent')) / seconds
+    return np.array([int(status[key]) for status in statuses])
 
 
 def cost():
@@ -82,15 +78,14 @@ def cost():
         time.sleep(MERGED_AFTER)
         before = fleet_statuses(network, FIVE.names)
         used = np.array([cpu_seconds(node) for node in nodes])
-        time.sleep(50)
-        alone, *shares = ([cpu_seconds(node) for node in nodes] - used) / 50
+        time.sleep(40)
+        alone, *shares = ([cpu_seconds(node) for node in nodes] - used) / 40
         after = fleet_statuses(network, FIVE.names)
-        sizes = [resident_megabytes(node.process.pid) for node in nodes]
+    sent, passed = (counted(after, key) - counted(before, key) for key in ('bytes_sent', 'stamp'))
     print('    merged peers:', *counted(after, 'merged_peers'))
-    print('bytes of payload sent in a second:', *(f'{rate:.0f}' for rate in sent_a_second(before, after)))
+    print('bytes of payload sent in a second:', *(f'{rate:.0f}' for rate in sent / passed * 1e9))
     print(f'share of a core: alone {alone:.3f}, in the fleet', *(f'{share:.3f}' for share in shares))
     print(f'CPU over that of one alone: mean {np.mean(shares) / alone:.2f}, worst {max(shares) / alone:.2f}')
-    print(f'MB: alone {sizes[0]:.0f}, in the fleet at most {max(sizes[1:]):.0f}')
 
 
 def wire():
@@ -105,7 +100,7 @@ def wire():
     ):
         hosts = [link.join(*FIVE.command(name)) for name in FIVE.names]
         until(lambda: all('["r' in host.log for host in hosts), 60)
-        time.sleep(MERGED_AFTER)
+        time.sleep(5)  # Until DDS has found everyone.
         before = link.bytes_sent.copy()
         time.sleep(15)
         sent = link.bytes_sent - before
@@ -116,23 +111,25 @@ def latency():
     """As in node.py, with four merged peers. Then one of them floods the topic."""
     with tempfile.TemporaryDirectory() as folder, Network(folder, lifetime=600) as network:
         scenario, events = long_drive(folder)
-        convoy = replace(FIVE, start=1500, pace=0.5)  # r1 takes turns with the relay.
+        convoy = replace(FIVE, head_start=1500, pace=0.5)  # r1 takes turns with the relay.
         start(network, ['r1'], state_file='map.db')
         start(network, convoy.names[1:])
         network.run(sys.executable, HERE / 'relay.py')
         ours, relay = Client(network, '/r1', events), Client(network, '/relay', scenario.events())
         with Driver(network, convoy, convoy.names[1:]):
-            for title in ('while they merge', 'with peers', 'under a flood'):
-                print(title)
-                if title == 'under a flood':
-                    flood = network.run(sys.executable, HERE / 'flood.py')
-                    until(lambda flood=flood: 'flooding' in flood.log, 60)
-                compare_latencies(ours, relay, 2 if title == 'while they merge' else 3)
-                status = fleet_statuses(network, ['r1'])[0]
-                print(
-                    '   ',
-                    {key: value for key, value in status.items() if key.startswith(('merged', 'dropped', 'bytes'))},
-                )
+            for _ in range(MERGED_AFTER // 10 + 1):
+                ours.drive(5)
+                relay.drive(5)
+            print(f'with {fleet_statuses(network, ["r1"])[0]["merged_peers"]} merged peers')
+            compare_latencies(ours, relay, 3)
+            flood = network.run(sys.executable, HERE / 'flood.py')
+            until(lambda: 'flooding' in flood.log, 60)
+            print('under a flood')
+            before = fleet_statuses(network, ['r1'])[0]
+            compare_latencies(ours, relay, 3)
+            after = fleet_statuses(network, ['r1'])[0]
+    heard = int(after['bytes_heard']) - int(before['bytes_heard'])
+    print(f'    r1 read {heard / 1e6:.1f} MB, and refused {after["dropped.oversized"]} oversized messages')
 
 
 if __name__ == '__main__':

@@ -5,6 +5,7 @@
 The node runs with its defaults (`auto`, outlier rejection) and a state file. A fifth of the closures are false.
 """
 
+import gc
 import heapq
 import itertools
 import os
@@ -129,6 +130,7 @@ def long_drive(folder):
 def compare_latencies(ours, relay, turns):
     for client in (ours, relay):
         client.sent.clear()
+    gc.collect()  # Or a collection in this process would be timed too.
     for _ in range(turns):
         ours.drive(5)
         relay.drive(5)

@@ -16,8 +16,9 @@ from pathlib import Path
 import numpy as np
 from geometry_msgs.msg import PoseWithCovarianceStamped
 
-from dds import KINDS, Network, serialized, stamp_of
+from dds import KINDS, Network, stamp_of
 from se3_manifold.fusion.readings import SECOND, format_stamp
+from se3_manifold.io.cdr import stamped
 from se3_manifold.ros.inputs import latched
 from se3_manifold.workbench.simulation import Event, Scenario
 from support import AUTO, Track, at, merged, with_odometry_from_zero
@@ -31,10 +32,9 @@ class Convoy:
 
     robots: int
     scenario: Scenario
-    first_closure: float = 1.0  # Seconds from the start of the drive, as all its times are.
-    observed_until: float = np.inf
+    observed_until: float = np.inf  # Seconds from the start of the drive.
     headway: float = 2.0  # Seconds by which each robot, and its clock, is ahead of the one before.
-    start: float = 0.0  # Seconds of the scenario that have passed on r1's clock when the drive begins.
+    head_start: float = 0.0  # Seconds for which r1 has driven before the others start.
     pace: float = 1.0  # Closures name the time that a peer has reached, if it is driven at this share of real time.
 
     @property
@@ -42,7 +42,7 @@ class Convoy:
         return [f'r{number + 1}' for number in range(self.robots)]
 
     def stamp(self, name, seconds):
-        return at(self.start + seconds + self.headway * self.names.index(name))
+        return at(seconds + (self.headway * self.names.index(name) or self.head_start))
 
     def command(self, name):
         """The program that is this robot, in a network namespace of radio.py."""
@@ -60,7 +60,7 @@ class Convoy:
         """Alone, a robot names its own past."""
         scenario, random = self.scenario, np.random.default_rng([self.names.index(name), 9])
         peers = itertools.cycle([peer for peer in self.names if peer != name] or [name])
-        for seconds in np.arange(self.first_closure, scenario.seconds, scenario.closure_every):
+        for seconds in np.arange(1, scenario.seconds, scenario.closure_every):
             peer = next(peers)
             then = self.stamp(peer, max(self.pace * seconds - random.uniform(1, 3), 0.5))
             now = self.stamp(name, seconds)
@@ -75,6 +75,14 @@ def in_namespace(name):
     return '-r', f'__ns:=/{name}', '-r', '/tf:=tf', '-r', '/tf_static:=tf_static'
 
 
+def _bytes_of(source, reading):
+    """rclpy would take seconds over a whole drive."""
+    pose = np.array(reading.values), reading.covariance
+    if source == 'odom':
+        return stamped(reading.stamp, (reading.frame_id, reading.child), *pose, reading.twist, reading.twist_covariance)
+    return stamped(reading.stamp, (reading.frame_id,), *pose)
+
+
 class Driver:
     """Publishes the robots' messages in real time, on a thread of its own."""
 
@@ -85,7 +93,8 @@ class Driver:
             sources = {one.source for one in events}
             topics = {source: network.publisher(KINDS[source], f'/{name}/{source}') for source in sources}
             for arrival, source, reading in events:
-                self._timed.append(((arrival - convoy.stamp(name, 0)) / SECOND, source, topics[source], reading))
+                seconds = (arrival - convoy.stamp(name, 0)) / SECOND
+                self._timed.append((seconds, source, topics[source], _bytes_of(source, reading)))
         self._timed.sort(key=lambda one: one[0])
         self._stop, self._thread = threading.Event(), threading.Thread(target=self._drive, daemon=True)
 
@@ -99,8 +108,7 @@ class Driver:
 
     def _drive(self):
         started = time.monotonic()
-        for seconds, source, publisher, reading in self._timed:
-            data = serialized(KINDS[source], reading)
+        for seconds, source, publisher, data in self._timed:
             if self._stop.wait(max(started + seconds - time.monotonic(), 0)):
                 return
             if source not in self.muted:
