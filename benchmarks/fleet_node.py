@@ -22,7 +22,7 @@ from node import Client, compare_latencies, cpu_seconds, long_drive
 
 import radio
 from convoy import FLEET, Convoy, Driver, in_namespace
-from dds import Network, stamp_of, status_of, until
+from dds import Network, discovery_profile, stamp_of, status_of, until
 from se3_manifold.ros.inputs import Polled
 from se3_manifold.ros.wait_set import take_queued
 from se3_manifold.workbench.simulation import Scenario
@@ -35,7 +35,7 @@ MERGED_AFTER = 25  # Seconds, by which each pair of robots has had a closure or 
 
 def start(network, names, **parameters):
     """With DDS's discovery as a robot has it, and not as quick as the tests want it."""
-    for variable in ('FASTDDS_DEFAULT_PROFILES_FILE', 'FASTRTPS_DEFAULT_PROFILES_FILE'):
+    for variable in discovery_profile():
         os.environ.pop(variable, None)
     parameters = {**FLEET, 'sources': AUTO, **parameters}
     nodes = [network.start({'state_file': f'{name}.db', **parameters}, *in_namespace(name)) for name in names]

@@ -113,9 +113,7 @@ def pose_graph_arguments(use_sim_time: str = '') -> list[DeclareLaunchArgument]:
     rviz = DeclareLaunchArgument('rviz', default_value='false', description='Also start RViz')
     landmarks = DeclareLaunchArgument('landmarks', default_value='', description='A landmarks.yaml to localise by')
     base_station = DeclareLaunchArgument(
-        'base_station',
-        default_value='',
-        description='Only watch a fleet. If empty, the parameters decide',
+        'base_station', default_value='', description='Only watch a fleet. If empty, the parameters decide'
     )
     return [*arguments('pose_graph', use_sim_time), rviz, landmarks, base_station]
 
@@ -138,11 +136,7 @@ def _rviz(context: LaunchContext) -> Node:
         package='rviz2',
         executable='rviz2',
         namespace=LaunchConfiguration('namespace'),
-        arguments=[
-            '-d',
-            str(_CONFIG / view),
-            *follows_clock,
-        ],
+        arguments=['-d', str(_CONFIG / view), *follows_clock],
         parameters=_sim_time(context),
         remappings=_TF_IN_NAMESPACE,
     )

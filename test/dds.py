@@ -54,7 +54,7 @@ def _bytecode_folder():
     return tempfile.TemporaryDirectory()
 
 
-def _discovery_profile():
+def discovery_profile():
     """Version 3 of Fast DDS renamed its library, this variable and some of the file's words."""
     data, libraries = Path(__file__).parent / 'data', os.getenv('LD_LIBRARY_PATH', '').split(os.pathsep)
     if any(any(Path(folder).glob('libfastdds.so*')) for folder in libraries):
@@ -139,7 +139,7 @@ class Network:
     def __init__(self, folder, lifetime=150):
         domain, self._claim = _claim_domain()
         os.environ.update(ROS_AUTOMATIC_DISCOVERY_RANGE='LOCALHOST', ROS_DOMAIN_ID=str(domain), ROS_LOG_DIR=str(folder))
-        os.environ.update(_discovery_profile())
+        os.environ.update(discovery_profile())
         if os.environ.get('ROS_DISTRO') == 'humble':
             os.environ['ROS_LOCALHOST_ONLY'] = '1'
         self.folder, self._lifetime, self._programs = Path(folder), lifetime, []
@@ -182,7 +182,7 @@ class Network:
         """With `is_exposed`, which is only for a network namespace of radio.py, DDS is left as a robot has it."""
         path = parameter_file(self.folder / f'parameters{len(self._programs)}.yaml', key, **(parameters or {}))
         entry = f'import sys; from se3_manifold.ros.main import {program}; sys.exit({program}())'
-        ours = ['ROS_AUTOMATIC_DISCOVERY_RANGE', 'ROS_LOCALHOST_ONLY', *_discovery_profile()]
+        ours = ['ROS_AUTOMATIC_DISCOVERY_RANGE', 'ROS_LOCALHOST_ONLY', *discovery_profile()]
         prefix = ['env', *(f'--unset={name}' for name in ours)] if is_exposed else []
         if is_exposed:
             assert {name for _, name in socket.if_nameindex()} == {'lo', 'radio'}

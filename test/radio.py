@@ -54,7 +54,7 @@ class Radio:
         """`run` starts a program, as `Network.run` does."""
         self.loss, self.cut_off = 0.0, set()
         self.bytes_sent, self.frames = Counter(), Counter()  # By host, and by their fate while there is a loss.
-        self._run, self._taps, self._random = run, {}, random.Random(0)
+        self._run, self._programs, self._taps, self._random = run, [], {}, random.Random(0)
         self._door = socket.socket(socket.AF_UNIX)  # Each host hands its tap device in here.
         self._door.bind(os.path.join(folder, 'radio'))
         self._door.listen()
@@ -66,15 +66,18 @@ class Radio:
         """Runs the command on a new host."""
         host, door = len(self._taps) + 1, self._door.getsockname()
         program = self._run(*_UNSHARE, sys.executable, __file__, host, door, *command, has_children=True)
+        self._programs.append(program)
         with self._door.accept()[0] as visitor:
             self._taps = {**self._taps, socket.recv_fds(visitor, 1, 1)[1][0]: host}
         return program
 
     def close(self):
-        """A namespace goes once its programs have ended too."""
+        """Kills all that runs on the hosts, so that their namespaces go too."""
         self._running = False
         self._thread.join()
         self._door.close()
+        for program in self._programs:
+            program.kill()
         for tap in self._taps:
             os.close(tap)
 

@@ -51,7 +51,7 @@ class Chores:
         self._jobs[chore] = submit()
 
     def take_result(self, chore: str) -> Any:
-        """That of its latest turn, once. It is None until then, and if that turn has failed."""
+        """That of its latest turn, once. It is None while that turn waits, and if it has failed."""
         job = self._jobs.get(chore)
         return self._jobs.pop(chore).result() if job and job.done() and not job.exception() else None
 

@@ -3,6 +3,7 @@
 import time
 from collections import Counter
 from concurrent.futures import Future
+from queue import SimpleQueue
 
 from diagnostic_msgs.msg import DiagnosticStatus
 from rclpy.node import Node
@@ -29,12 +30,13 @@ class Fleet:
         self._topic, self._peer_poses = FleetTopic(node, config.topic, notices), PeerPoses(node, notices)
         self._chores, self._statuses = Chores(notices), Statuses(node, notices)
         self._traffic, self.map = Traffic({}, 0, 0, 0, {}), FleetMap({}, 0, 0)
+        self._news: SimpleQueue[FleetNews] = SimpleQueue()
         self._started = time.monotonic()
         node.get_logger().info(f'In the fleet on {self._topic.name} as {config.name}.')
 
     def tick(self) -> None:
-        if news := self._chores.take_result('exchanging'):
-            self._take(news)
+        while not self._news.empty():
+            self._take(self._news.get())
         self._chores.repeat('exchanging', self._exchange)
         self._peer_poses.repeat_if_due()
 
@@ -51,6 +53,7 @@ class Fleet:
     def _answer(self, job: 'Future[FleetNews]') -> None:
         """On the solver's thread, so that the peers do not wait for the next tick."""
         if not job.exception():
+            self._news.put(job.result())
             self._topic.send(job.result().outgoing)
 
     def _take(self, news: FleetNews) -> None:

@@ -3,6 +3,7 @@
 import os
 import re
 from contextlib import suppress
+from importlib import metadata
 from pathlib import Path
 
 from se3_manifold.errors import InputError
@@ -10,9 +11,9 @@ from se3_manifold.io.parameters import MAX_BYTES, Parameters
 from se3_manifold.io.text import read_lines
 
 _PROFILE = Path(__file__).with_name('fleet_dds.xml')
-# How Fast DDS 3 and 2 are told of a profile, and the files that they look for in the working folder.
-_PROFILE_VARIABLES = ('FASTDDS_DEFAULT_PROFILES_FILE', 'FASTRTPS_DEFAULT_PROFILES_FILE')
-_PROFILE_FILES = ('DEFAULT_FASTDDS_PROFILES.xml', 'DEFAULT_FASTRTPS_PROFILES.xml')
+_JAZZY, _KILTED = 7, 9  # Major versions of rclpy. With Kilted came Fast DDS 3, which warns of the older variable.
+_VARIABLE, _OLDER_VARIABLE = 'FASTDDS_DEFAULT_PROFILES_FILE', 'FASTRTPS_DEFAULT_PROFILES_FILE'
+_PROFILE_FILES = ('DEFAULT_FASTDDS_PROFILES.xml', 'DEFAULT_FASTRTPS_PROFILES.xml')  # Found in the working folder.
 
 
 def is_in_a_fleet(name: str, files: list[str], arguments: list[str]) -> bool:
@@ -33,9 +34,17 @@ def is_in_a_fleet(name: str, files: list[str], arguments: list[str]) -> bool:
 
 def prepare_for_a_fleet() -> None:
     """Whatever the user has set stays."""
+    version = _rclpy_version()
     # A radio that is out of range stops emptying its queue. Once that is full, a blocking socket would stop the whole
     # node, on any thread, since rclpy publishes without releasing the GIL. Humble's Fast DDS lacks this option.
-    if os.getenv('ROS_DISTRO') != 'humble':
+    if version >= _JAZZY:
         os.environ.setdefault('FASTDDS_BUILTIN_TRANSPORTS', 'DEFAULT?non_blocking=true')
-    if not any(map(os.getenv, _PROFILE_VARIABLES)) and not any(map(os.path.exists, _PROFILE_FILES)):
-        os.environ.update(dict.fromkeys(_PROFILE_VARIABLES, str(_PROFILE)))
+    if not any(map(os.getenv, (_VARIABLE, _OLDER_VARIABLE))) and not any(map(os.path.exists, _PROFILE_FILES)):
+        os.environ[_VARIABLE if version >= _KILTED else _OLDER_VARIABLE] = str(_PROFILE)
+
+
+def _rclpy_version() -> int:
+    try:
+        return int(metadata.version('rclpy').partition('.')[0])
+    except metadata.PackageNotFoundError:  # At worst, Fast DDS then logs that it ignores a setting.
+        return _JAZZY

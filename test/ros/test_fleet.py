@@ -1,13 +1,16 @@
 """Real nodes of a fleet over DDS on loopback."""
 
+import os
 import time
 import zlib
+from pathlib import Path
 
 import numpy as np
 import pytest
 
 pytest.importorskip('rclpy')
 
+import rclpy
 from diagnostic_msgs.msg import DiagnosticArray, DiagnosticStatus
 from geometry_msgs.msg import PoseWithCovarianceStamped
 from nav_msgs.msg import Odometry
@@ -16,14 +19,14 @@ from std_msgs.msg import UInt8MultiArray
 from visualization_msgs.msg import Marker, MarkerArray
 
 from convoy import FLEET, Convoy, Driver, in_namespace, row_of, track_of
-from dds import stamp_of, status_of, until
+from dds import discovery_profile, stamp_of, status_of, until
 from se3_manifold.fusion.back.fleet import wire
 from se3_manifold.fusion.fleet_status import FleetView, RobotPose, Trail
 from se3_manifold.fusion.status import Notices
 from se3_manifold.ros.fleet_markers import FleetDrawer
 from se3_manifold.ros.fleet_poses import PeerPoses
 from se3_manifold.ros.inputs import latched
-from se3_manifold.ros.middleware import is_in_a_fleet
+from se3_manifold.ros.middleware import is_in_a_fleet, prepare_for_a_fleet
 from se3_manifold.workbench.simulation import Scenario
 from support import ROOT, nees, parameter_file
 
@@ -99,16 +102,19 @@ def test_a_robot_without_fixes_is_placed_by_a_peer_despite_bad_messages_and_agai
         assert float(status('r1', 'fleet peer r2')['last_contact']) > 5
         assert health[-1].level == OK
 
-    # Started again when all robots have gone, the base station still has their map.
-    assert nodes['r1'].interrupt() == nodes['base'].interrupt() == 0
-    drawn.clear()
+    # After a crash, and with all robots gone, the base station still has their map.
+    assert nodes['r1'].interrupt() == 0
+    nodes['base'].kill()
     nodes['again'] = start('base', *as_base)
+    until(lambda: 'This is a base station' in nodes['again'].log)
+    drawn.clear()
     until(lambda: drawn and {'r1/trail', 'r2/pose', 'kept'} <= {one.ns for one in drawn[-1].markers if not one.action})
     for robot in PAIR.names:
         late = network.listen(PoseWithCovarianceStamped, f'/base/fleet/peers/{robot}/pose', 1)
         assert error_of(until(lambda late=late: late)[0]) < 0.6
         assert late[0].header.frame_id == own[0].header.frame_id == 'fleet'
     assert not network.node.count_subscribers('/base/odom')
+    assert nodes['again'].interrupt() == 0
     assert not any('Traceback' in node.log or '[ERROR]' in node.log for node in nodes.values())
 
 
@@ -124,9 +130,10 @@ def robot_at(x):
 
 def test_a_peer_s_topic_is_latched_and_goes_with_its_merge_and_their_number_is_bounded(network):
     def topics():
-        return {one.topic_name for one in network.node.publishers if 'peers' in one.topic_name}
+        return {one.topic_name for one in node.publishers if 'peers' in one.topic_name}
 
-    poses = PeerPoses(network.node, notices := Notices())
+    node = rclpy.create_node('poses', context=network.node.context)  # No other thread spins it.
+    poses = PeerPoses(node, notices := Notices())
     poses.update({'site/r1': robot_at(1), 'r2': robot_at(2)})
     late = network.listen(PoseWithCovarianceStamped, '/fleet/peers/site/r1/pose', latched(1))
     assert until(lambda: late)[0].pose.pose.position.x == 1
@@ -135,6 +142,7 @@ def test_a_peer_s_topic_is_latched_and_goes_with_its_merge_and_their_number_is_b
     poses.update({f'r{number}': robot_at(number) for number in range(70)})
     assert len(topics()) == 64
     assert 'there is no fleet/peers/r69/pose' in notices.by_key['fleet', 'topics'].text
+    node.destroy_node()
 
 
 def test_robots_have_their_own_colours_and_those_that_are_not_merged_are_grey_and_beside_the_map(network):
@@ -175,3 +183,18 @@ def test_only_a_node_with_a_fleet_topic_changes_the_middleware_s_settings(tmp_pa
     assert not looks([renamed, tmp_path / 'missing.yaml', ROOT / 'config/pose_graph.yaml'])
     assert not looks([shipped, without])
     assert not looks([shipped], '-p', "fleet.topic:=''")
+
+
+def test_the_user_s_own_settings_of_the_middleware_stay(monkeypatch):
+    def prepared(**given):
+        monkeypatch.setattr(os, 'environ', given)
+        prepare_for_a_fleet()
+        return given
+
+    is_humble, variable = os.getenv('ROS_DISTRO') == 'humble', discovery_profile().keys()
+    own = {'FASTDDS_BUILTIN_TRANSPORTS': 'LARGE_DATA', 'FASTRTPS_DEFAULT_PROFILES_FILE': 'own.xml'}
+    assert prepared(**own) == own
+    ours = prepared()
+    assert is_humble or 'non_blocking=true' in ours.pop('FASTDDS_BUILTIN_TRANSPORTS')
+    assert ours.keys() == variable
+    assert 'leaseDuration' in Path(*ours.values()).read_text()
