@@ -148,12 +148,12 @@ def test_a_slip_that_only_peers_can_see_is_doubted_and_then_mended():
     def one_way(drive, name, event):
         return [event] * (event.source != 'closures' or name == 'r2')
 
-    options = {'robots': 2, 'seconds': 50, 'every': 1.0, 'own_share': 0.0, 'without_fixes': ('r2',), 'edit': one_way}
+    options = {'robots': 2, 'seconds': 40, 'every': 0.6, 'own_share': 0.0, 'without_fixes': ('r2',), 'edit': one_way}
     with running(CarriedDrive(26, ties=('gnss', 'closures'), **options)) as run:
-        front = run.until(25).members['r2'].engine.front
+        front = run.until(26).members['r2'].engine.front
         assert front.health.level != OK and 'closures to peers' in front.health.cause
         assert own_error(run, 'r2')[1] < WILD
-        run.until(50)
+        run.until(40)
         distance, nees = own_error(run, 'r2')
         assert distance < 0.3 and nees < WILD and front.health.level == OK
         assert 'It was carried, or has slipped' in said(run, 'r2')

@@ -6,7 +6,7 @@ from se3_manifold.fusion.back.disputes.doubts import LEAP_ODDS
 from se3_manifold.fusion.back.disputes.slack import loosen_once
 from se3_manifold.fusion.back.factor_graph import FactorGraph
 from se3_manifold.fusion.back.fleet.blending import Blend, Blender
-from se3_manifold.fusion.back.fleet.rounds import OwnEstimate, Solution, Uncertain
+from se3_manifold.fusion.back.fleet.rounds import OwnEstimate, Solution, Stray, Uncertain
 from se3_manifold.fusion.back.gauge import Gauge
 from se3_manifold.fusion.back.standing import is_near
 from se3_manifold.fusion.back.trajectory import Trajectory
@@ -19,12 +19,12 @@ from se3_manifold.geometry.arrays import Array, sandwich
 
 # The union hears of a jump a page later than the robot does, so only a longer disagreement is a doubt.
 _DISAGREEMENT_LASTS = 3 * SECOND
-_DOUBT = Doubt('fleet', 'fleet: the peers put the robot elsewhere than its own sources do, and are followed.')
+_DISAGREEMENT = Doubt('fleet', 'fleet: the peers put the robot elsewhere than its own sources do, and are followed.')
 _STRAY = Doubt(
     'fleet', 'fleet: closures to peers keep disagreeing with the odometry, and it is not yet known which is right.'
 )
-# So many closures, over so long a time, overrule the odometry. Runs of false ones in real recordings are shorter.
-_CLOSURES_FOR_JUMP, _JUMP_LASTS = 12, 10 * SECOND
+# So many closures, over so long a time, overrule the odometry. Two places that look alike seldom give as many.
+_CLOSURES_FOR_JUMP, _JUMP_LASTS = 20, 10 * SECOND
 _JUMP_MARGIN = 2.0  # The odometry is loosened by so many times the jump, which then costs next to nothing.
 _FOLLOW_EVERY = 10 * SECOND  # Moving the whole graph takes time, and only `path` and `graph` show it.
 
@@ -51,28 +51,24 @@ class Adviser:
 
     def take(self, solution: Solution | None) -> None:
         """If the peers have long put the robot elsewhere, its odometry is loosened where it must have been wrong."""
-        self._solution, stray = solution, solution.stray if solution else None
-        if stray is None or not stray.is_at_fault or stray.first <= self._ruled_at:
+        self._solution = solution
+        if (stray := self._stray) is None or not stray.is_at_fault or stray.first <= self._ruled_at:
             return
         if stray.closures >= _CLOSURES_FOR_JUMP and stray.last - stray.first >= _JUMP_LASTS:
             self._ruled_at = stray.last
             variances = (_JUMP_MARGIN * stray.shift) ** 2, (_JUMP_MARGIN * stray.turn) ** 2
             loosen_once(self._graph, stray.confirmed, stray.first, *variances)
             self._graph.converge()
-            text = (
-                f'its peers have put the robot {stray.shift:.1f} m from its odometry. It was carried, or has slipped.'
-            )
+            text = f'its peers put the robot {stray.shift:.1f} m from its odometry. It was carried, or has slipped.'
             self._notices.note('fleet', 'jump', WARNING, text)
 
     def advise(self, own: KnotEstimate, of_gauge: Array, large_moves: int) -> KnotEstimate:
         """Peers can make up for the part `of_gauge` of the extra variance. The rest is from doubts, and stays."""
         if large_moves != self._large_moves:
             self._large_moves, self._stale_before = large_moves, own.stamp
-        graph, carried, doubted = self._graph, self._carried_to(own.stamp), own.extra_variance - of_gauge
-        if stray := self._solution.stray if self._solution else None:
-            of_stray = np.zeros(6)
-            of_stray[graph.ros_axes] = LEAP_ODDS * graph.by_axis(stray.shift, stray.turn) ** 2
-            own, doubted = own._replace(extra_variance=own.extra_variance + of_stray), doubted + of_stray
+        graph, carried = self._graph, self._carried_to(own.stamp)
+        own = own._replace(extra_variance=own.extra_variance + self._variance_of_stray())
+        doubted = own.extra_variance - of_gauge
         axes = pose_ops.to_fixed_axes(own.pose, graph.dof)
         covariance = sandwich(axes, own.covariance) + np.diag(of_gauge[graph.ros_axes])
         blend = self.blender.blend(own.pose[None], covariance[None], carried) if carried else None
@@ -81,14 +77,29 @@ class Adviser:
             poses, covariances = carried.in_fleet
             self.in_fleet = KnotEstimate(own.stamp, poses[0], covariances[0], own.scales, doubted, True)
         self._gauge.follows_peers = blend is not None and not own.localised
-        if blend is None or not blend.disagrees[0] or self._agreed_at == NO_STAMP:
-            self._agreed_at = own.stamp
-        self.doubts = (_STRAY,) if stray else (_DOUBT,) if own.stamp - self._agreed_at >= _DISAGREEMENT_LASTS else ()
+        self._update_doubts(own.stamp, disagrees=blend is not None and bool(blend.disagrees[0]))
         if blend is None:
             return own
         if self._gauge.follows_peers:
             self._follow(own, blend.poses[0])
         return self._as_estimate(own, blend, axes)._replace(extra_variance=doubted)
+
+    @property
+    def _stray(self) -> Stray | None:
+        return self._solution.stray if self._solution else None
+
+    def _variance_of_stray(self) -> Array:
+        """By ROS axis."""
+        variances, graph = np.zeros(6), self._graph
+        if self._stray:
+            variances[graph.ros_axes] = LEAP_ODDS * graph.by_axis(self._stray.shift, self._stray.turn) ** 2
+        return variances
+
+    def _update_doubts(self, time: int, disagrees: bool) -> None:
+        if not disagrees or self._agreed_at == NO_STAMP:
+            self._agreed_at = time
+        holds = {_STRAY: self._stray is not None, _DISAGREEMENT: time - self._agreed_at >= _DISAGREEMENT_LASTS}
+        self.doubts = tuple(filter(holds.get, holds))
 
     def _as_estimate(self, own: KnotEstimate, blend: Blend, own_axes: Array) -> KnotEstimate:
         back = pose_ops.to_fixed_axes(blend.poses[0], self._graph.dof).T

@@ -1,7 +1,7 @@
 """This node's part in the fleet: it writes pages, exchanges them, and has the union solve them."""
 
 import random
-from collections import Counter, OrderedDict
+from collections import Counter
 from collections.abc import Callable
 from concurrent.futures import Future
 from typing import NamedTuple
@@ -10,8 +10,9 @@ import numpy as np
 
 from se3_manifold.fusion.back.factor_graph import FactorGraph
 from se3_manifold.fusion.back.fleet.advice import Adviser
+from se3_manifold.fusion.back.fleet.peer_closures import PeerClosures
 from se3_manifold.fusion.back.fleet.post import Post
-from se3_manifold.fusion.back.fleet.rounds import MOST_FOLLOWED, WAITING, Round, Solution, Ticket
+from se3_manifold.fusion.back.fleet.rounds import Round, Solution
 from se3_manifold.fusion.back.fleet.union.union import Union
 from se3_manifold.fusion.back.fleet.writer import Writer
 from se3_manifold.fusion.back.gauge import Gauge
@@ -43,21 +44,17 @@ class Member:
     def __init__(
         self, graph: FactorGraph, trajectory: Trajectory, gauge: Gauge, tallies: Tallies, setup: FleetSetup
     ) -> None:
-        self._config, self._archive, self._tallies, self._setup = graph.config, graph.archive, tallies, setup
-        self._ros_axes = graph.ros_axes
+        self._config, self._ros_axes, self._tallies, self._setup = graph.config, graph.ros_axes, tallies, setup
         self._post = Post(graph.config, graph.archive, tallies.notices, setup.rng)
-        self.writer, self.adviser = (
-            Writer(graph, trajectory, self._post),
-            Adviser(graph, trajectory, gauge, tallies.notices),
-        )
+        self.writer = Writer(graph, trajectory, self._post)
+        self.adviser = Adviser(graph, trajectory, gauge, tallies.notices)
+        self._closures = PeerClosures(tallies)
         graph.on_change = self.writer.sharing.note_change
         self.union = Union(graph.config, setup.scratch, setup.check_stop)  # Only its own thread may touch it.
         self._round: Future[Solution] | None = None
         self._round_at: int | None = None
         self._is_round_due = self._has_unreleased = False
         self._now = 0  # At the latest exchange.
-        self._open: OrderedDict[Ticket, tuple[Observation, str]] = OrderedDict()  # Closures to peers, with verdicts.
-        self._unjudged: Counter[str] = Counter()  # Of those, by source.
         self._merged: set[str] = set()
 
     def add_closure_to_peer(self, closure: Observation, peer: PeerFrame) -> None:
@@ -68,10 +65,10 @@ class Member:
 
     def waiting(self) -> Counter[str]:
         """The closures to peers that have no verdict yet, by source."""
-        return self._unjudged + Counter(one.source for one in self.writer.sharing.waiting())
+        return self._closures.unjudged + Counter(one.source for one in self.writer.sharing.waiting())
 
     def held(self) -> list[Observation]:
-        return [*self.writer.sharing.waiting(), *(one for one, verdict in self._open.values() if verdict == WAITING)]
+        return self.writer.sharing.waiting() + self._closures.held()
 
     def exchange(
         self, heard: list[bytes], now: int, date: int, finish: bool, commit: Callable[[], object]
@@ -109,12 +106,7 @@ class Member:
         for closure in refused:
             self._tallies.count(closure, 'not_shared')
         for ticket, closure in closures.items():
-            self._open[ticket] = closure, WAITING
-            self._unjudged[closure.source] += 1
-        while len(self._open) > MOST_FOLLOWED:
-            _, (closure, verdict) = self._open.popitem(last=False)
-            if verdict == WAITING:
-                self._count(closure, 'overflow', verdict)
+            self._closures.add(ticket, closure)
 
     def _start_round(self, traffic: Traffic, now: int, finish: bool) -> None:
         pages, live_logs = self._post.read(_PAGES_PER_ROUND), {name: one.log for name, one in traffic.contacts.items()}
@@ -135,21 +127,9 @@ class Member:
             self._tallies.notices.note('fleet', 'failed', ERROR, text)
             return None
         self.adviser.take(solution := done.result())
-        for ticket, verdict in solution.verdicts.items():
-            if ticket in self._open:
-                closure, former = self._open[ticket]
-                closure.squared_distance, closure.serial = verdict.squared_distance, verdict.serial
-                self._open[ticket] = closure, verdict.name
-                self._count(closure, verdict.name, former)
+        self._closures.take(solution.verdicts)
         self._tell_of_merges({*solution.map.robots} - {self._config.fleet.name})
         return solution.map
-
-    def _count(self, closure: Observation, verdict: str, former: str) -> None:
-        self._unjudged[closure.source] -= former == WAITING
-        self._tallies.count(closure, verdict, instead_of='' if former == WAITING else former)
-        if verdict == 'unknown_frame':
-            text = "a closure names a frame that the peer does not have. It must be in that robot's static transforms."
-            self._tallies.notices.note(closure.source, 'unknown_peer_frame', WARNING, text)
 
     def _tell_of_merges(self, merged: set[str]) -> None:
         if joined := merged - self._merged:

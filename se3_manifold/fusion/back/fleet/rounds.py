@@ -53,7 +53,7 @@ class Uncertain(NamedTuple):
         return Uncertain(pose_ops.inverse(self.pose), sandwich(carry, self.covariance))
 
 
-class Frame(NamedTuple):
+class FleetFrame(NamedTuple):
     """How the fleet's frame stands to this robot's own map."""
 
     is_grounded: bool  # It is that of fixes or anchors, and not a robot's first pose.
@@ -66,7 +66,7 @@ class Frame(NamedTuple):
 class OwnEstimate(NamedTuple):
     """This robot by the union, at one time or at several."""
 
-    frame: Frame
+    frame: FleetFrame
     in_fleet: Uncertain
     from_start: Uncertain
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from se3_manifold.fusion.back.factor_graph import FactorGraph
 from se3_manifold.fusion.back.fleet.union.groups import Groups
-from se3_manifold.fusion.back.fleet.union.merges import LEAST_SUPPORT, Merger, where_seen
+from se3_manifold.fusion.back.fleet.union.merges import LEAST_SUPPORT, GroupMerger, where_seen
 from se3_manifold.fusion.back.outliers import Judge
 from se3_manifold.fusion.back.trial import GATE
 from se3_manifold.fusion.keys import Landmark
@@ -24,7 +24,7 @@ class Admission:
     def __init__(self, graph: FactorGraph, groups: Groups, judge: Judge, rejects_outliers: bool) -> None:
         self._graph, self._groups, self._rejects_outliers = graph, groups, rejects_outliers
         self._judge = judge
-        self._merger = Merger(graph, groups, self._judge, rejects_outliers)
+        self._merger = GroupMerger(graph, groups, self._judge, rejects_outliers)
         self._new: list[Observation] = []
         self.needs_regrouping = False
 

@@ -23,10 +23,13 @@ class Logs:
         tracks.append(track)
         tracks.sort(key=lambda one: (one.log.start, one.name), reverse=True)
 
+    def being_written(self, robot: str) -> LogTrack | None:
+        track = self.by_id.get(self.live.get(robot, NO_LOG))
+        return track if track and track.log.robot == robot else None
+
     def present(self, robot: str) -> LogTrack:
         """The one that the robot is writing, or else its latest. Its clock may have gone back since another."""
-        live = self.by_id.get(self.live.get(robot, NO_LOG))
-        return live if live and live.log.robot == robot else self.by_robot[robot][0]
+        return self.being_written(robot) or self.by_robot[robot][0]
 
     def lineage(self, log: Log) -> Iterator[LogTrack]:
         """The tracks of one map, from this log's back to the earliest that is known."""
@@ -50,14 +53,7 @@ class Logs:
 
     def at_stamp(self, robot: str, stamp: int) -> tuple[LogTrack, int] | None:
         """The same for a stamp of this robot's clock. If that has shown it twice, the present log goes first."""
-        if robot not in self.by_robot:
-            return None
-        present = self.present(robot)
-        if (
-            present.log.start <= stamp + present.log.offset <= present.end + OTHER_CLOCK
-            and present.log.id in self.live.values()
-        ):
-            options = [present]  # It may be about to reach the stamp.
-        else:
-            options = self.by_robot[robot]
+        live, options = self.being_written(robot), self.by_robot.get(robot, [])
+        if live and live.log.start <= stamp + live.log.offset <= live.end + OTHER_CLOCK:
+            options = [live]  # It may be about to reach the stamp.
         return next(((one, stamp + one.log.offset) for one in options if one.covers(stamp + one.log.offset)), None)

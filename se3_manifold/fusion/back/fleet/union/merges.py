@@ -10,10 +10,11 @@ from se3_manifold.fusion.back.outliers import Judge
 from se3_manifold.fusion.back.rigid_fit import Turn, fit_part
 from se3_manifold.fusion.back.trial import GATE
 from se3_manifold.fusion.covariances import UNKNOWN_POSITION
-from se3_manifold.fusion.keys import Landmark
+from se3_manifold.fusion.keys import Key, Knot, Landmark
 from se3_manifold.fusion.readings import IDENTITY
 from se3_manifold.fusion.records import Observation, Prior, PriorKind
 from se3_manifold.geometry import pose_ops
+from se3_manifold.geometry.arrays import Array
 
 LEAST_SUPPORT = 3  # One observation can put a group anywhere, so two others have to confirm it.
 _MARGIN = 2  # A merge needs so many times the support of any rival.
@@ -23,13 +24,13 @@ _KNOWN_HEADING_VARIANCE = 0.05  # rad². With a wider heading, a Gaussian would 
 _TILT_VARIANCE = 0.15**2  # rad². Where positions alone tie a group, it is taken to have started about level.
 
 
-class Merger:
+class GroupMerger:
     """Fixes, anchors and continuations are trusted. Closures and sightings must agree with each other."""
 
     def __init__(self, graph: FactorGraph, groups: Groups, judge: Judge, rejects_outliers: bool) -> None:
         self._graph, self._groups, self._judge = graph, groups, judge
         self._least_support = LEAST_SUPPORT if rejects_outliers else 1
-        self._level_priors: dict[object, Prior] = {}  # By knot.
+        self._level_priors: dict[Knot, Prior] = {}
 
     def merge(self, news: list[Observation]) -> list[Observation]:
         """Tries the pairs of groups that these lie between. Returns the observations that can now be tested."""
@@ -100,7 +101,10 @@ class Merger:
         return best if len(best) >= max(self._least_support, _MARGIN * rivals) else []
 
     def _seeds(self, candidates: list[Observation]) -> Iterator[list[Observation]]:
-        """The least that places a group: one observation of a whole pose, or two of positions. The newest first."""
+        """The least that places a group: one observation of a whole pose, or two of positions. The newest first.
+
+        Vague positions may do it only all together.
+        """
         for index, newest in reversed(list(enumerate(candidates))):
             options = (
                 [newest],
@@ -108,6 +112,8 @@ class Merger:
             )
             if seeds := next(filter(self._says_heading, options), None):
                 yield seeds
+        if candidates[-1].rank < self._graph.dof and self._says_heading(candidates):
+            yield candidates
 
     def _agreeing_with(
         self, seeds: list[Observation], moving: Group, candidates: list[Observation]
@@ -145,7 +151,10 @@ class Merger:
         if not says_tilt:  # Its frame is its first pose, which may itself be tilted.
             attitude = np.append(IDENTITY[:3], moving.senior.settings.attitude) if moving.senior.settings else IDENTITY
             groups.move(moving, pose_ops.compose(attitude, pose_ops.inverse(graph.pose(first))))
-        moves = lambda key: groups.of[groups.part_at(key)] is moving  # noqa: E731
+
+        def moves(key: Key) -> bool:
+            return groups.of[groups.part_at(key)] is moving
+
         groups.move(moving, fit_part(graph, observations, moves, Turn.ANY if says_tilt else Turn.YAW))
         if not says_tilt and first not in self._level_priors:
             pose = graph.pose(first)
@@ -177,7 +186,7 @@ class Merger:
         return bool(information[:, -1, -1].sum() + spreads.min() > 1 / _KNOWN_HEADING_VARIANCE)
 
 
-def where_seen(graph: FactorGraph, observation: Observation, landmark: Landmark) -> np.ndarray:
+def where_seen(graph: FactorGraph, observation: Observation, landmark: Landmark) -> Array:
     """The landmark's pose by this observation alone. It need not be in the graph yet."""
     if observation.second == landmark:
         sensor = pose_ops.compose(graph.pose(observation.first), graph.pose(observation.first_mount))

@@ -1,5 +1,7 @@
 """Finds the vertices that a shared observation is about, and states it between them."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import NamedTuple
 
 import numpy as np
@@ -40,12 +42,6 @@ class _Site(NamedTuple):
     turn: Array = IDENTITY  # From the frame that stands for it in the graph to the one that was measured.
 
 
-def continuation_of(log: Log, dof: int) -> SharedObservation:
-    """What a log says by continuing another."""
-    end = End(EndKind.OWN, log.start)
-    return SharedObservation(CONTINUATION.name, end, end, IDENTITY, np.eye(dof) / _CONTINUATION_STDDEV)
-
-
 class Placer:
     """Makes the knots and the sensors that an observation needs, but adds neither the observation nor a landmark."""
 
@@ -56,16 +52,8 @@ class Placer:
 
     def place(self, log: Log, shared: SharedObservation) -> Observation:
         """A fix stays in its writer's map. Raises NotYet, or Dropped if it can never be placed."""
-        graph, is_continuation = self._graph, shared.first is shared.second
-        second = self._site(log, shared.second)
-        if is_continuation:
-            earlier = self._logs.by_id.get(log.continues)
-            if earlier is None or earlier.log.robot != log.robot or not earlier.covers(log.start):
-                raise NotYet(WAITING)
-            first = _Site(earlier, log.start)
-        else:
-            first = self._site(log, shared.first)
-        role = CONTINUATION if is_continuation else _role_of(shared)
+        graph, role = self._graph, _role_of(shared)
+        first, second = self._site(log, shared.first), self._site(log, shared.second)
         measured = pose_ops.compose(pose_ops.compose(first.turn, shared.measured), pose_ops.inverse(second.turn))
         observation = Observation(
             source=source_name(log, shared.source),
@@ -77,14 +65,30 @@ class Placer:
             whitener=shared.whitener @ pose_ops.adjoint(pose_ops.inverse(second.turn), graph.dof),
             messages=shared.messages,
         )
-        try:
-            observation.first, observation.first_mount = self._vertices(first, observation)
-            observation.second, observation.second_mount = self._vertices(second, observation)
-        except IndexError:
-            raise Dropped('outside_history') from None
+        observation.first, observation.first_mount = self._vertices(first, observation)
+        observation.second, observation.second_mount = self._vertices(second, observation)
         if not shared.is_withdrawn:
             self._set_interval(observation)
         return observation
+
+    def continuation(self, log: Log) -> Observation:
+        """That it starts where the log which it continues then was. Raises as `place` does."""
+        earlier, later = self._logs.by_id.get(log.continues), self._logs.by_id[log.id]
+        if earlier is None or earlier.log.robot != log.robot or not earlier.covers(log.start):
+            raise NotYet(WAITING)
+        if not later.covers(log.start):  # Its first pages have been forgotten.
+            raise Dropped('outside_history')
+        with _if_still_known():
+            first = earlier.knot_at(log.start)
+        return Observation(
+            source=CONTINUATION.name,
+            role=CONTINUATION,
+            stamp=log.start,
+            first=first,
+            second=later.first_knot,
+            measured=IDENTITY,
+            whitener=self._graph.eye / _CONTINUATION_STDDEV,
+        )
 
     def _site(self, log: Log, end: End) -> _Site:
         if end.kind is EndKind.MAP:
@@ -111,8 +115,8 @@ class Placer:
         track, placement = site.track, site.placement
         if track is None:
             return site.vertex, None
-        knot = track.knot_at(site.time)
-        if observation.role is not CONTINUATION:
+        with _if_still_known():
+            knot = track.knot_at(site.time)
             allow_for_bow(self._graph, observation, track.history, knot.stamp, _LONG_STEP)
         if placement and isinstance(placement.key, Mount):
             placement = placement._replace(key=Mount(f'{track.log.robot} {placement.key.frame}'))
@@ -124,6 +128,15 @@ class Placer:
         latest = self._latest.get(stream)
         observation.interval = FIRST_INTERVAL if latest is None else abs(observation.stamp - latest) / SECOND
         self._latest[stream] = observation.stamp
+
+
+@contextmanager
+def _if_still_known() -> Iterator[None]:
+    """`keep_history` deletes old samples."""
+    try:
+        yield
+    except IndexError:
+        raise Dropped('outside_history') from None
 
 
 def _role_of(shared: SharedObservation) -> Role:

@@ -8,7 +8,7 @@ import numpy as np
 
 from se3_manifold.fusion.back.bridges import Bridges, tied_poses
 from se3_manifold.fusion.back.factor_graph import FactorGraph, Marginals
-from se3_manifold.fusion.back.fleet.rounds import Frame, OwnEstimate, Solution, Uncertain
+from se3_manifold.fusion.back.fleet.rounds import FleetFrame, OwnEstimate, Solution, Uncertain
 from se3_manifold.fusion.back.fleet.union.groups import Group, Groups
 from se3_manifold.fusion.back.fleet.union.leaps import Cover
 from se3_manifold.fusion.back.fleet.union.logs import Logs
@@ -39,7 +39,7 @@ class FleetQueries:
         datum: DatumConfig | None,
     ) -> None:
         self._graph, self._logs, self._groups, self._sources, self._datum = graph, logs, groups, sources, datum
-        self._own = logs.by_id.get(logs.live.get(config.name, 0))
+        self._own = logs.being_written(config.name)
         self._present = {robot: logs.present(robot) for robot in sorted(logs.by_robot)}
         self._is_base_station = config.base_station
 
@@ -142,10 +142,12 @@ class FleetQueries:
         return self._groups.of[self._lineage[-1]].senior is self._lineage[-1]
 
     @cached_property
-    def _frame(self) -> Frame:
+    def _frame(self) -> FleetFrame:
         own, group = self._lineage[0], self._groups.of[self._lineage[0]]
         is_tied = self._groups.is_tied_to_others(self._lineage)
-        return Frame(group.senior is None, self._datum, self._start.stamp, is_tied, self._sources.factor_on(own.name))
+        return FleetFrame(
+            group.senior is None, self._datum, self._start.stamp, is_tied, self._sources.factor_on(own.name)
+        )
 
     @cached_property
     def _marginals(self) -> Marginals:

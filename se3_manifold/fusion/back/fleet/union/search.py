@@ -1,6 +1,6 @@
 """Judges all closures together with the search of `graph.robust`, which can also undo a merge and find a better one."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from se3_manifold.fusion.back.fleet.union.merges import LEAST_SUPPORT
 from se3_manifold.fusion.keys import MAP, Key, SensorKey
 from se3_manifold.fusion.readings import IDENTITY
 from se3_manifold.fusion.records import Factor, Observation
+from se3_manifold.geometry.arrays import Array
 from se3_manifold.graph.solver import NO_VARIABLE, Solver
 
 # A search takes time in proportion to the graph, so the next one waits until so large a share of it is new.
@@ -88,9 +89,7 @@ class Searcher:
                 solver.set_fixed(variables[key], True)
         return solver, variables
 
-    def _copy_factors(
-        self, solver: Solver, variables: dict[Key, int], factors: list[Factor] | list[Observation]
-    ) -> np.ndarray:
+    def _copy_factors(self, solver: Solver, variables: dict[Key, int], factors: Sequence[Factor]) -> Array:
         """An error that persists is allowed for by a weight."""
         noise = self._graph.noise
         slots = [[variables.get(key or MAP, NO_VARIABLE) for key in one.keys] for one in factors]

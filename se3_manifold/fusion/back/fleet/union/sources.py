@@ -28,7 +28,8 @@ _MOST_CLOSURES = 1000  # Of one source. The latest so many bound the time.
 
 
 def source_name(log: Log, source: str) -> str:
-    return name_of(log) if source == TRACK else f'{name_of(log)} {source}'
+    """That of its observations in the graph. The source of its edges is the log's own name."""
+    return f'{name_of(log)} {source}'
 
 
 class Sources:
@@ -46,7 +47,7 @@ class Sources:
     def take(self, log: Log, settings: Settings) -> None:
         changed = []
         for source, told in settings.noise.items():
-            name = source_name(log, source)
+            name = name_of(log) if source == TRACK else source_name(log, source)
             known, self._told[name] = self._told.get(name), told
             if known is None or known[1:] != told[1:] or not np.array_equal(known.scales, told.scales):
                 if known and name in self._factors:  # The writer may just have learnt what the union had found.

@@ -14,7 +14,7 @@ from se3_manifold.fusion.readings import extent_of
 from se3_manifold.fusion.records import Observation
 from se3_manifold.geometry import pose_ops
 
-_FEWEST = 4  # Closures. Shorter runs of false ones are ordinary.
+_FEWEST = 9  # Closures, as for a robot's own. Shorter runs of false ones are ordinary.
 _LEAST_SHARE = 2 / 3  # Of the run, so many must agree.
 _KNOTS_SEARCHED = 300  # The latest so many of a track. It bounds the time.
 

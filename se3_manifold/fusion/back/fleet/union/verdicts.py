@@ -8,7 +8,7 @@ from se3_manifold.fusion.records import Observation
 
 
 class Verdicts:
-    """One that has been thinned away keeps its last verdict."""
+    """An observation without a ticket is not followed. One that has been thinned away keeps its last verdict."""
 
     def __init__(self, groups: Groups) -> None:
         self._groups = groups
@@ -16,13 +16,17 @@ class Verdicts:
         self._unplaced: dict[Ticket, str] = {}  # Those that still wait, but for a reason that has been told.
         self._news: dict[Ticket, Verdict] = {}
 
-    def note_placed(self, ticket: Ticket, observation: Observation) -> None:
+    def note_placed(self, ticket: Ticket | None, observation: Observation) -> None:
+        if ticket is None:
+            return
         self._unplaced.pop(ticket, None)
         self._placed[ticket] = observation, WAITING
         if len(self._placed) > MOST_FOLLOWED:
             self._placed.popitem(last=False)
 
-    def note_unplaced(self, ticket: Ticket, reason: str, is_final: bool) -> None:
+    def note_unplaced(self, ticket: Ticket | None, reason: str, is_final: bool) -> None:
+        if ticket is None:
+            return
         if reason not in (WAITING, self._unplaced.pop(ticket, None)):
             self._news[ticket] = Verdict(reason)
         if not is_final:
