@@ -37,7 +37,8 @@ class Log:
 
 
 def _is_due(notice: Notice, shown: _Shown | None) -> bool:
-    """Jumps in time are rare and explain much, so each is logged."""
+    """Jumps in time and a fleet's merges are rare and explain much, so each is logged."""
     if shown is None:
         return True
-    return notice.times != shown.times and (notice.subject == 'time' or time.monotonic() - shown.at >= REPEAT_AFTER)
+    is_event = notice.subject == 'time' or (notice.subject, notice.level) == ('fleet', INFO)
+    return notice.times != shown.times and (is_event or time.monotonic() - shown.at >= REPEAT_AFTER)

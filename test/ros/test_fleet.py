@@ -90,24 +90,25 @@ def test_a_robot_without_fixes_is_placed_by_a_peer_despite_bad_messages_and_agai
         assert max(map(error_of, fused[placed_from:])) < 0.6
         assert nees(track_of(map(row_of, own[-10:])), PAIR.scenario).mean() < 5
 
+        until(lambda: says('base', 'fleet', merged_peers='2'))
+        time.sleep(1)  # For its next commit.
+        nodes['base'].kill()
         nodes['r2'].kill()
         killed = time.monotonic()
         nodes['r2'] = start('r2')
         until(lambda: 'Fusing' in nodes['r2'].log)
         fused.clear()
         until(lambda: is_placed(fused), killed + 25 - time.monotonic())
+        print(f'placed again {time.monotonic() - killed:.1f} s after the kill')
 
-        assert nodes['r2'].interrupt() == 0
-        until(lambda: says('r1', 'fleet peer r2', level=WARN, merged='True'))
-        assert float(status('r1', 'fleet peer r2')['last_contact']) > 5
+        until(lambda: says('r1', 'fleet peer base', level=WARN))
+        assert float(status('r1', 'fleet peer base')['last_contact']) >= 5
         assert health[-1].level == OK
 
-    # After a crash, and with all robots gone, the base station still has their map.
-    assert nodes['r1'].interrupt() == 0
-    nodes['base'].kill()
-    nodes['again'] = start('base', *as_base)
-    until(lambda: 'This is a base station' in nodes['again'].log)
+    # After its crash, and with all robots gone, the base station still has their map.
+    assert nodes['r1'].interrupt() == nodes['r2'].interrupt() == 0
     drawn.clear()
+    nodes['again'] = start('base', *as_base)
     until(lambda: drawn and {'r1/trail', 'r2/pose', 'kept'} <= {one.ns for one in drawn[-1].markers if not one.action})
     for robot in PAIR.names:
         late = network.listen(PoseWithCovarianceStamped, f'/base/fleet/peers/{robot}/pose', 1)
