@@ -17,8 +17,9 @@ from se3_manifold.geometry.arrays import Array, transpose
 
 _STEP = 19 * SECOND // 100  # A step ends at the first message after this, which is 0.2 s for most drivers.
 _STILL_SHIFT, _STILL_TURN = 2e-3, 1e-3  # Metres and radians. A step goes on for as long as the robot moves less.
-# Seconds. What is not known of a bias is sent as white noise, which adds up to as much over this time.
-_BIAS_HORIZON = 60.0
+# What is not known of a bias is sent as white noise, which adds up to as much over some seconds: the first where fixes
+# keep cutting its run short, and more the longer they stay away, up to the second.
+_SHORTEST_RUN, _LONGEST_RUN = 3.0, 60.0
 _SLIP_SIGMAS = 4.0  # Wheels whose turn differs from a working gyro's by more have slipped.
 _FLOOR, _RELATIVE_FLOOR = 1e-14, 1e-9  # Added to a step's variances, outright and as a share, so that it has a root.
 
@@ -50,7 +51,7 @@ class Stepper:
         """As many as a page holds. Their noise is given without `scales`."""
         graph, ends = self._graph, [start]
         steps: list[_Step] = []
-        biases = {source: chain.estimate() for source, chain in graph.calibrations.items()}
+        biases = self._biases_at(start)
         while ends[-1] < end and len(steps) < MOST_STEPS:
             since, odometry = ends[-1], self._odometry_after(ends[-1])
             ends.append(until := self._end_of_step(odometry, since, end))
@@ -60,6 +61,15 @@ class Stepper:
         roots = transpose(np.linalg.cholesky(covariances[:, ::-1, ::-1]))[:, ::-1, ::-1]
         roots = roots / np.sqrt(np.where(is_unscaled, 1.0, self.scales))[:, :, None]
         return Steps(start, np.array(ends[1:]), motions, roots, is_unscaled @ (1 << np.arange(graph.dof)))
+
+    def _biases_at(self, time: int) -> dict[str, Calibration]:
+        """By source. Each covariance is multiplied by the seconds of the run."""
+        graph = self._graph
+        fixed_at = max((one.stamp for one in graph.newest_in_use() if one.role.ties_to_map), default=graph.stamps[0])
+        # A variance that grows with the square of the time does so at twice its mean rate.
+        run = min(_SHORTEST_RUN + 2 * max(time - fixed_at, 0) / SECOND, _LONGEST_RUN)
+        estimates = {source: chain.estimate() for source, chain in graph.calibrations.items()}
+        return {source: one._replace(covariance=run * one.covariance) for source, one in estimates.items()}
 
     def _odometry_after(self, time: int) -> TrackHistory:
         """The leader, unless only another odometry has measured that moment."""
@@ -92,7 +102,7 @@ class Stepper:
             seconds = (end - start) / SECOND
             slopes = bias_slopes(motion[None], np.array([seconds]), graph.planar)[0]
             motion = pose_ops.compose(motion, pose_ops.exp(slopes @ biases[source].mean))
-            covariance += slopes @ biases[source].covariance @ slopes.T * max(_BIAS_HORIZON / seconds, 1.0)
+            covariance += slopes @ biases[source].covariance @ slopes.T / seconds
         is_unscaled = (history is not self.odometry) | (2 * parts[-1].diagonal() > covariance.diagonal())
         return _Step(motion, covariance, is_unscaled)
 
