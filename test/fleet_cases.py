@@ -13,6 +13,7 @@ from se3_manifold import SE3
 from se3_manifold.fusion.config import FleetConfig
 from se3_manifold.fusion.engine import Engine
 from se3_manifold.fusion.readings import SECOND
+from se3_manifold.io.map_file import opened_map
 from se3_manifold.io.state import Store
 from se3_manifold.workbench.simulation import START
 from support import Track
@@ -95,9 +96,10 @@ class SoloRun(WatchedRun):
     """A fleet of one. `shared` is where its pages put it, which is what a peer would publish."""
 
     def __init__(self, config, events, transforms=(), path=''):
-        config = replace(config, fleet=FleetConfig('/fleet', 'r1'))
+        self._opened_map = opened_map(replace(config, fleet=FleetConfig('/fleet', 'r1')))
+        config, known_map = self._opened_map.__enter__()
         self.store, self.healths, self.estimates, self._poses = Store(config.two_d_mode, path), [], [], []
-        self.engine = Engine(config, self.store, scratch=Store(config.two_d_mode))
+        self.engine = Engine(config, self.store, known_map=known_map, scratch=Store(config.two_d_mode))
         self.front, exchanged_at = self.engine.front, 0
         self.engine.add_transforms(list(transforms))
         for one in events:

@@ -5,9 +5,11 @@ import pytest
 from fleet_cases import SoloRun
 from imu_drives import AT_BASE, ImuDrive, imu_config, parked
 
+import warehouse_drives
 from drives import weaving
 from faulty_drives import Drive, Fault, score
 from se3_manifold.fusion.readings import SECOND
+from se3_manifold.workbench.scenes.warehouse import Warehouse
 from support import Track, configure, merged, static
 
 
@@ -49,6 +51,25 @@ def test_a_gyros_turns_are_in_the_shared_track(planar):
         assert not score(shared, np.ones(len(truth), bool), truth.translation).misled
         errors[imu] = shared.covariances[-1, 5, 5]
     assert errors[()] < errors[None] / 3
+
+
+@pytest.mark.parametrize('by', ['tags', 'closures'])
+def test_a_robot_in_a_map_file_shares_its_place_there_and_the_maps_error(tmp_path, by):
+    mapped, scene = Warehouse(), Warehouse(seed=1, seconds=25, start=5 * SECOND, phase=0.2)
+    warehouse_drives.make_map(tmp_path / 'map.db')
+    sources, events = warehouse_drives.SOURCES, scene.events()
+    if by == 'closures':
+        odometry = [one for one in events if one.source == 'odom']
+        sources, events = (
+            warehouse_drives.CLOSURE_SOURCES,
+            merged(odometry, warehouse_drives.map_closures(scene, mapped)),
+        )
+    config = configure(sources, two_d_mode=True, map_file=str(tmp_path / 'map.db'))
+    run = SoloRun(config, events, [warehouse_drives.MOUNT])
+    shared, truth = run.shared, mapped.truth(np.array(mapped.start)).inverse() @ scene.truth(run.shared.stamps[-1:])
+    error, variances = truth.translation[0, :2] - shared.poses[-1, :2], shared.covariances[-1].diagonal()[:2]
+    assert np.linalg.norm(error) < 0.3 and (error**2 < 9 * variances).all()
+    assert variances.sum() > 0.5 * run.live.covariances[-1].diagonal()[:2].sum()
 
 
 def test_a_parked_robot_with_a_state_file_writes_little(tmp_path):

@@ -15,15 +15,17 @@ from se3_manifold.fusion.back.fleet.union.logs import Logs
 from se3_manifold.fusion.back.fleet.union.sources import Sources
 from se3_manifold.fusion.back.fleet.union.tracks import LogTrack
 from se3_manifold.fusion.back.frame_poses import fixed_axes
+from se3_manifold.fusion.back.persistence import claimed_variances
 from se3_manifold.fusion.config import DatumConfig, FleetConfig
 from se3_manifold.fusion.fleet_status import FleetMap, FleetView, RobotPose, Trail
-from se3_manifold.fusion.keys import Knot
+from se3_manifold.fusion.keys import MAP, Knot
 from se3_manifold.geometry import pose_ops
 from se3_manifold.geometry.arrays import Array, sandwich, transpose
 from se3_manifold.geometry.poses import SE3
 
 # A view has at most about so many knots, observations and landmarks, so that drawing it takes no longer on a large map.
 _VIEW_KNOTS, _VIEW_OBSERVATIONS, _VIEW_LANDMARKS = 4000, 1000, 200
+_ANCHORS_SAMPLED = 20  # The latest so many show how good a survey or a `map_file` is.
 
 
 class FleetQueries:
@@ -48,7 +50,7 @@ class FleetQueries:
         graph, own, ends, robots = self._graph, self._own, {}, {}
         for track in filter(self._is_merged, self._present.values()):
             knot = Uncertain(graph.pose(track.newest_knot), graph.covariance(track.newest_knot))
-            end = self._widened(knot.then(track.tail()), covers.get(track, Cover()).in_fleet)
+            end = self._widened(knot.then(track.tail()), covers.get(track, Cover()).in_fleet + self._anchor_variance)
             if np.isfinite(end.pose).all() and pose_ops.are_semidefinite(end.covariance[None])[0]:
                 ends[track], covariance = end, self._for_ros(self._widened(end, *track.doubt))
                 robots[track.log.robot] = RobotPose(track.end - track.log.offset, end.pose, covariance)
@@ -100,7 +102,7 @@ class FleetQueries:
                 start = self._start
                 known = graph.covariance(start), in_fleet.covariance, bridges.covariances_with(start)
                 from_start = _between(SE3._of(graph.pose(start)), poses, *known, graph.ros_axes)
-            yield rows, OwnEstimate(self._frame, in_fleet, from_start)
+            yield rows, OwnEstimate(self._frame, self._widened(in_fleet, self._anchor_variance), from_start)
 
     def view(self) -> FleetView:
         graph, groups, trails = self._graph, self._groups, []
@@ -148,6 +150,16 @@ class FleetQueries:
         return FleetFrame(
             group.senior is None, self._datum, self._start.stamp, is_tied, self._sources.factor_on(own.name)
         )
+
+    @cached_property
+    def _anchor_variance(self) -> float:
+        """The graph averages the errors of anchors, which they mostly share. So the output gets a typical one's."""
+        groups = self._groups
+        links = islice(reversed(groups.links_at[MAP]), _ANCHORS_SAMPLED if self._group is groups.grounded else 0)
+        anchors = [one for link in links for one in islice(groups.links[link], 1) if one.landmark]
+        if len(anchors) < 2:
+            return 0.0
+        return float(np.median([variances[:2].max() for variances in claimed_variances(anchors)]))
 
     @cached_property
     def _marginals(self) -> Marginals:
