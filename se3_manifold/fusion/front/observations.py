@@ -87,7 +87,8 @@ def _loop_closure(reading: Reading, context: Context) -> Claim:
     named, fleet = split_frame_id(reading.frame_id, source.time_offset), context.config.fleet
     robot, parent, since = named
     if robot and not fleet.topic:
-        raise Dropped('malformed_frame_id', f'It is a closure to the robot {robot}, which needs `fleet.topic`.')
+        advice = f'It is a closure to the robot {robot}. That needs `fleet.topic`, or `replay --robots`.'
+        raise Dropped('malformed_frame_id', advice)
     if robot and robot != fleet.name:
         own_twin = parent.replace(f'{robot}/', f'{fleet.name}/', 1) if parent.startswith(f'{robot}/') else parent
         return Claim(pose, IDENTITY, source.frame or reading.named_frame or own_twin, peer=named)

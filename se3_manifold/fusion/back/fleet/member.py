@@ -132,8 +132,8 @@ class Member:
         return solution.map
 
     def _tell_of_merges(self, merged: set[str]) -> None:
-        if joined := merged - self._merged:
-            self._tallies.notices.note('fleet', 'merged', INFO, f'merged with {", ".join(sorted(joined))}.')
+        if merged - self._merged:
+            self._tallies.notices.note('fleet', 'merged', INFO, f'now merged with {", ".join(sorted(merged))}.')
         if parted := self._merged - merged:
             text = f'no longer merged with {", ".join(sorted(parted))}: a merge was undone, or a map was started anew.'
             self._tallies.notices.note('fleet', 'parted', INFO, text)
