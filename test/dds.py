@@ -145,7 +145,7 @@ class Network:
         self.folder, self._lifetime, self._programs = Path(folder), lifetime, []
         self._context = rclpy.Context()
         rclpy.init(args=[], context=self._context, signal_handler_options=SignalHandlerOptions.NO)
-        self.node = rclpy.create_node('tester', context=self._context)
+        self.node = rclpy.create_node('tester', context=self._context, enable_rosout=False)
         self._executor = SingleThreadedExecutor(context=self._context)
         self._executor.add_node(self.node)
         self._running = True
