@@ -108,12 +108,12 @@ def wire():
 
 
 def latency():
-    """As in node.py, with four merged peers. Then one of them floods the topic."""
+    """As in node.py, with four merged peers. Then three of them stop, and the topic is flooded in the fourth's name."""
     with tempfile.TemporaryDirectory() as folder, Network(folder, lifetime=600) as network:
         scenario, events = long_drive(folder)
         convoy = replace(FIVE, head_start=1500, pace=0.5)  # r1 takes turns with the relay.
         start(network, ['r1'], state_file='map.db')
-        start(network, convoy.names[1:])
+        _, *others = start(network, convoy.names[1:])
         network.run(sys.executable, HERE / 'relay.py')
         ours, relay = Client(network, '/r1', events), Client(network, '/relay', scenario.events())
         with Driver(network, convoy, convoy.names[1:]):
@@ -122,6 +122,8 @@ def latency():
                 relay.drive(5)
             print(f'with {fleet_statuses(network, ["r1"])[0]["merged_peers"]} merged peers')
             compare_latencies(ours, relay, 3)
+            for peer in others:  # They would all read the flood too, and leave this machine no core to spare.
+                peer.interrupt()
             flood = network.run(sys.executable, HERE / 'flood.py')
             until(lambda: 'flooding' in flood.log, 60)
             print('under a flood')
