@@ -128,7 +128,8 @@ class Member:
             return None
         self.adviser.take(solution := done.result())
         self._closures.take(solution.verdicts)
-        self._tell_of_merges({*solution.map.robots} - {self._config.fleet.name})
+        robots = {*solution.map.robots}  # One robot alone is no merge, even on a base station.
+        self._tell_of_merges(robots - {self._config.fleet.name} if len(robots) > 1 else set())
         return solution.map
 
     def _tell_of_merges(self, merged: set[str]) -> None:
