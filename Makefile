@@ -18,9 +18,15 @@ demo: env
 	$(BIN)/python examples/demo.py out/demo
 
 # The checkout comes before a sourced workspace that holds this package too.
+PYTEST = PYTHONPATH="$(CURDIR)$${PYTHONPATH:+:$$PYTHONPATH}" SE3_REQUIRE_MODULES=1 PYTEST_DISABLE_PLUGIN_AUTOLOAD=1 \
+	$(BIN)/python -m pytest
+# It mostly waits for a minute to pass, so it runs beside the two workers.
+CUT_OFF := test/ros/test_fleet_cut_off.py
+
 test: $(VENV)/.dev
-	PYTHONPATH="$(CURDIR)$${PYTHONPATH:+:$$PYTHONPATH}" SE3_REQUIRE_MODULES=1 PYTEST_DISABLE_PLUGIN_AUTOLOAD=1 \
-		$(BIN)/python -m pytest -p xdist -n 2 --dist worksteal
+	$(PYTEST) -p no:cacheprovider $(CUT_OFF) & beside=$$!; \
+	$(PYTEST) -p xdist -n 2 --dist worksteal --ignore $(CUT_OFF); status=$$?; \
+	wait $$beside && exit $$status
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
