@@ -334,9 +334,16 @@ class FleetRun:
             self._rounds += 1
             for name, events in self._events.items():
                 while events and events[0].arrival <= START + self.time * SECOND:
-                    self._give(name, events.popleft())
+                    self.give(name, events.popleft())
             self._exchange()
         return self
+
+    def skip_to(self, time):
+        """The messages before then are lost."""
+        self._rounds = round(time / ROUND)
+        for events in self._events.values():
+            while events[0].arrival < START + time * SECOND:
+                events.popleft()
 
     def finish(self):
         """Runs to the end, and until all that can be heard has been."""
@@ -369,7 +376,7 @@ class FleetRun:
         for member in self.members.values():
             member.close()
 
-    def _give(self, name, event):
+    def give(self, name, event):
         if name in self._killed:
             return
         if name not in self.members:

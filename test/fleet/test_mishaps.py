@@ -55,6 +55,25 @@ def test_a_restart_with_a_state_file_changes_nothing(tmp_path):
             assert ours.covariance[[0, 7, 35]] == pytest.approx(theirs.covariance[[0, 7, 35]], rel=0.02)
 
 
+def test_maps_that_were_made_outside_the_fleet_are_brought_into_it(tmp_path):
+    sensors = {'lidar': {'stddev': [0.01] * 3 + [0.002] * 3}}
+    drive = EditedDrive(
+        30, ties=('closures', 'landmarks'), robots=2, seconds=24, own_share=0.5, more={'sensors': sensors}
+    )
+    with running(drive, folder=tmp_path, fleet={'topic': ''}) as run:
+        for name in drive.names:
+            for event in drive.events(name):
+                if seconds_of(event) < 20:
+                    run.give(name, event)
+            run.kill(name)
+    with running(drive, folder=tmp_path) as joined:
+        joined.skip_to(20)
+        joined.map_T_world, joined.fleet_T_world = run.map_T_world, run.map_T_world[drive.first]
+        assert joined.until(22).is_merged() and worst_nees(joined) < WILD
+        assert joined.members['r1'].map.observations > 40
+        assert counts(joined.finish(), 'r1').keys() == {'used'}
+
+
 def test_a_robot_without_its_file_gets_a_dead_robots_part_from_a_third():
     drive = FleetDrive(22, ties=('gnss', 'closures'), seconds=45, without_fixes=('r2', 'r3'), own_share=0.0)
     with running(drive, loss=0.2) as run:

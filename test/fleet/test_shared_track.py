@@ -10,7 +10,7 @@ from drives import weaving
 from faulty_drives import Drive, Fault, score
 from se3_manifold.fusion.readings import SECOND
 from se3_manifold.workbench.scenes.warehouse import Warehouse
-from support import Track, configure, merged, static
+from support import Track, configure, event, merged, static
 
 
 def run_of(drive):
@@ -38,6 +38,17 @@ def test_peers_are_not_misled_by_a_fault_that_the_robot_itself_notices(sources, 
     truth = drive.positions(shared.stamps)
     assert score(shared, np.ones(len(truth), bool), truth).misled <= 1.5
     assert np.linalg.norm(shared.poses[-1, :2] - truth[-1, :2]) < 0.15
+
+
+def test_fixes_that_the_robot_gives_up_are_withdrawn_from_its_peers():
+    """The first fixes are of a wrong place, and `initialpose` overrules them."""
+    wheels = ImuDrive(12, parked).wheels()
+    fixes = [event('amcl', 0.0, (30, 0, 0, 0, 0, 0), 0.01, 'map', arrival=0.5)]
+    moved = [event('initialpose', 0.0, (5, 2, 0, 1, 0, 0), 0.01, 'map', arrival=5.0)]
+    config = configure({'odom': {'role': 'odometry'}, 'amcl': {'role': 'pose'}}, two_d_mode=True)
+    shared = SoloRun(config, merged(wheels, fixes, moved)).shared
+    assert shared.poses[3, :2] == pytest.approx([30, 0], abs=0.01)
+    assert shared.poses[-1, :2] == pytest.approx([5, 2], abs=0.01)
 
 
 @pytest.mark.parametrize('planar', [True, False])

@@ -184,6 +184,13 @@ class FactorGraph:
             self._mounts[key, placement.configured] = self._add_mount(key.frame, placement)
         return self._mounts[key, placement.configured]
 
+    def placement_of(self, sensor: SensorKey) -> Placement:
+        """As it was configured, and not as it is estimated."""
+        prior = next((factor for factor in self.factors_at(sensor) if isinstance(factor, Prior)), None)
+        if prior is None:
+            return Placement(sensor, self.pose(sensor))
+        return Placement(sensor, prior.measured, np.linalg.inv(prior.information), prior.configured)
+
     def put_alias(self, alias: Alias) -> None:
         self.archive.put_alias(alias, now=self.stamps[-1])
 

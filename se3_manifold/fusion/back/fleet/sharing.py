@@ -13,13 +13,14 @@ from se3_manifold.fusion.back.fleet.steps import Stepper
 from se3_manifold.fusion.back.trajectory import Trajectory
 from se3_manifold.fusion.covariances import whitener_of
 from se3_manifold.fusion.exchange import PeerFrame
-from se3_manifold.fusion.keys import Landmark, Place, SensorKey
+from se3_manifold.fusion.keys import MAP, Landmark, Place, SensorKey
 from se3_manifold.fusion.pages import MOST_OBSERVATIONS, MOST_SLACKS, End, EndKind, SharedObservation, Slack
 from se3_manifold.fusion.records import Edge, Factor, Observation, Prior, PriorKind
 
 # Fixes and sightings in a page. They bound what a robot costs the others, and it still uses the rest itself.
 _MOST_VOUCHED = 5
 _REMEMBERED = 5000  # So many of the latest things that were shared can be taken back. Verdicts are final long before.
+_MOST_OF_THE_PAST = 800  # Closures, and as many others. They take a few seconds to send.
 _ANCHORS = 'anchors'  # The source of the places that a survey or `map_file` gives.
 _MAP = End(EndKind.MAP)
 
@@ -50,6 +51,10 @@ class Sharing:
         return bool(self._queue or self._changed_slacks)
 
     @property
+    def has_full_page(self) -> bool:
+        return len(self._queue) >= MOST_OBSERVATIONS
+
+    @property
     def queued(self) -> int:
         return len(self._queue)
 
@@ -60,11 +65,23 @@ class Sharing:
 
     def add_closure(self, closure: Observation) -> None:
         assert closure.since is not None
-        self._queue.append(Outgoing(self._shared(closure, _own_end(closure, closure.since, closure.first_mount))))
+        self._queue.append(Outgoing(self._shared(closure, self._own_end(closure, closure.since, closure.first_mount))))
 
     def add_closure_to_peer(self, closure: Observation, peer: PeerFrame) -> None:
         first = End(EndKind.PEER, peer.stamp, peer.robot, peer.frame)
         self._queue.append(Outgoing(self._shared(closure, first), closure))
+
+    def add_past(self, since: int) -> None:
+        """What the graph holds from this time on, of a map that was made outside the fleet."""
+        graph = self._graph
+        for factor in (*graph.edges.values(), *graph.factors_at(MAP)):
+            if not isinstance(factor, Observation) and all(knot.stamp >= since for knot in factor.knots):
+                self.note_change(factor)
+        held = [one for one in graph.observations.values() if min(one.stamps) >= since and not one.via_alias]
+        for closure in _evenly([one for one in held if one.is_closure]):
+            self.add_closure(closure)
+        for observation in _evenly([one for one in held if one.used and not one.is_closure and _is_as_named(one)]):
+            self._queue.append(Outgoing(self._vouch_for(observation)))
 
     def note_change(self, factor: Factor) -> None:
         if isinstance(factor, Edge):
@@ -94,8 +111,11 @@ class Sharing:
         observation = self._offers[stream].popleft()
         if not self._offers[stream]:
             del self._offers[stream]
+        return self._vouch_for(observation)
+
+    def _vouch_for(self, observation: Observation) -> SharedObservation:
         if isinstance(observation.second, Landmark):
-            first = _own_end(observation, observation.stamp, observation.first_mount)
+            first = self._own_end(observation, observation.stamp, observation.first_mount)
             shared = self._shared(observation, first)._replace(second=self._known_end(observation.second))
         else:
             first = self._known_end(observation.first) if isinstance(observation.first, Place) else _MAP
@@ -107,18 +127,15 @@ class Sharing:
         stream = Stream(observation.source, observation.landmark)
         offers = self._offers.setdefault(stream, deque(maxlen=_MOST_VOUCHED))
         if not observation.used:
+            if not observation.counted_messages and _is_as_named(observation):  # An earlier run may have shared it.
+                self._vouch_for(observation)
             self._withdraw(observation)
             if observation in offers:
                 offers.remove(observation)
-        elif observation not in offers and observation not in self._vouched and self._is_as_named(observation):
+        elif observation not in offers and observation not in self._vouched and _is_as_named(observation):
             offers.append(observation)
         if not offers:
             del self._offers[stream]
-
-    def _is_as_named(self, observation: Observation) -> bool:
-        """A landmark's further place is this robot's own affair. One from before a restart lacks its placements."""
-        has_placements = bool(observation.placements) or not (observation.first_mount or observation.second_mount)
-        return has_placements and not (isinstance(observation.second, Landmark) and observation.second.revision)
 
     def _note_anchor(self, prior: Prior) -> None:
         assert isinstance(prior.second, Landmark | Place)
@@ -157,7 +174,7 @@ class Sharing:
             self._queue.append(Outgoing(shared._replace(is_withdrawn=True)))
 
     def _shared(self, observation: Observation, first: End) -> SharedObservation:
-        second = _own_end(observation, observation.stamp, observation.second_mount)
+        second = self._own_end(observation, observation.stamp, observation.second_mount)
         return SharedObservation(
             observation.source, first, second, observation.measured, observation.whitener, observation.messages
         )
@@ -169,9 +186,18 @@ class Sharing:
         hanging = graph.hangings.get(key.name) if graph.planar else None
         return End(EndKind.LANDMARK, name=key.name, levelling=None if hanging is None else hanging[3:])
 
+    def _own_end(self, observation: Observation, time: int, mount: SensorKey | None) -> End:
+        """A closure is heard of before its sensors are in the graph, and a restored observation has no placements."""
+        if mount is None:
+            return End(EndKind.OWN, time)
+        placement = next((one for one in observation.placements if one.key == mount), None)
+        return End(EndKind.OWN, time, placement=placement or self._graph.placement_of(mount))
 
-def _own_end(observation: Observation, time: int, mount: SensorKey | None) -> End:
-    """Its placements are in the order of its ends."""
-    if mount is None:
-        return End(EndKind.OWN, time)
-    return End(EndKind.OWN, time, placement=observation.placements[0 if mount == observation.first_mount else -1])
+
+def _is_as_named(observation: Observation) -> bool:
+    """A landmark's further place is this robot's own affair."""
+    return not (isinstance(observation.second, Landmark) and observation.second.revision)
+
+
+def _evenly(observations: list[Observation]) -> list[Observation]:
+    return observations[:: len(observations) // _MOST_OF_THE_PAST + 1]

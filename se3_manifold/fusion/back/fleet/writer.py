@@ -1,5 +1,6 @@
 """Writes this robot's log: decides when a page is due, and where one log ends and the next begins."""
 
+import bisect
 from collections.abc import Mapping
 from itertools import islice
 from typing import NamedTuple
@@ -33,7 +34,7 @@ _PARKED_PAGE_EVERY = 5 * SECOND  # Each page is a commit, so a parked robot with
 _SETTINGS_EVERY = 60  # Pages. They are repeated for a node that lacks the log's start, as after `keep_history`.
 _MOST_PAGES_AT_ONCE = 3  # It bounds the turn of a robot that has much to tell.
 _FRESH_KNOT = 7 * SECOND // 10  # A page ends at the newest knot if that is no older, where the estimate is wanted.
-_LONGEST_CATCH_UP = 3600 * SECOND  # A robot that has run without the fleet for longer starts afresh.
+_LONGEST_CATCH_UP = 3600 * SECOND  # Of a robot that has run outside the fleet. Sending it takes about 12 s.
 
 
 class Written(NamedTuple):
@@ -101,7 +102,7 @@ class Writer:
             else:
                 outgoing.append(one)
         slacks = self.sharing.take_slacks() if is_level else ()
-        self._written_at = now if is_level else None
+        self._written_at = now if is_level and not self.sharing.has_full_page else None
         contents = Contents(steps, tuple(one.shared for one in outgoing), slacks, self._take_settings(), self.doubt)
         try:
             number = self._post.write(contents)
@@ -129,14 +130,23 @@ class Writer:
 
     def _log_to_write(self) -> Log:
         if self.log is None:
-            self._stepper.odometry, horizon = self._trajectory.leader, self._trajectory.horizon
-            last, end = self._post.last_log() or (None, 0)
-            if last and self._is_restored and 0 <= horizon - end <= _LONGEST_CATCH_UP:
-                return self._open(end, last.id)
-            return self._open(self._graph.stamps[-1 if self._is_restored else 0], NO_LOG)
+            return self._open_first()
         if any(one.after <= self._until for one in self._stretches_after(self.log.start)):
             return self._open(self._until, self.log.id)
         return self.log
+
+    def _open_first(self) -> Log:
+        """A restored map carries on its last log. If it has none, or only an old one, its latest hour is shared."""
+        graph, horizon = self._graph, self._trajectory.horizon
+        self._stepper.odometry = self._trajectory.leader
+        if not self._is_restored:
+            return self._open(graph.stamps[0], NO_LOG)
+        last, end = self._post.last_log() or (None, 0)
+        if last and 0 <= horizon - end <= _LONGEST_CATCH_UP:
+            return self._open(end, last.id)
+        start = graph.stamps[min(bisect.bisect_left(graph.stamps, horizon - _LONGEST_CATCH_UP), len(graph.stamps) - 1)]
+        self.sharing.add_past(start)
+        return self._open(start, NO_LOG)
 
     def _stretches_after(self, time: int) -> list[Stretch]:
         return [one for one in self._trajectory.timeline.stretches if one.after > time]

@@ -1,5 +1,6 @@
 """Takes observations into the union: each once, and through the gate unless it is trusted."""
 
+import math
 from itertools import islice
 
 import numpy as np
@@ -14,6 +15,7 @@ from se3_manifold.fusion.records import Observation
 from se3_manifold.geometry import pose_ops
 
 _TWIN_GATE = 10.0  # Times the gate. Two reports of one pair of scans that differ by more are rivals, and both stay.
+_SAME = 1e-6  # Metres. Two positions that differ by less are one measurement.
 _VAGUE = 1.0  # m². A closure with a wider prediction may bend the graph, so that the next needs a fresh one.
 _RETESTED, _RECENT = 3, 50  # After one of those, so many rejected ones among the latest get another test.
 
@@ -46,10 +48,8 @@ class Admission:
         return observation
 
     def withdraw(self, like: Observation) -> None:
-        """Removes the observation that has this one's source and ends."""
-        for one in self._with_ends_of(like):
-            if one.source == like.source:
-                self.remove(one)
+        if not like.is_closure and (twin := self._twin_of(like)):
+            self.remove(twin)
 
     def remove(self, observation: Observation) -> None:
         link = self._groups.link_of(observation)
@@ -122,11 +122,18 @@ class Admission:
         return [one for one in factors if isinstance(one, Observation) and {one.first, one.second} == ends]
 
     def _twin_of(self, new: Observation) -> Observation | None:
-        """Both robots of a pair often report one closure, and every robot that has a survey reports its anchors."""
+        """Both robots of a pair often report one closure, and every robot that has a survey reports its anchors.
+
+        A fix or a sighting may come again after a restart.
+        """
         graph = self._graph
         if not new.knots:
             return next(iter(self._with_ends_of(new)), None)
-        for old in self._with_ends_of(new) if new.is_closure else ():
+        if not new.is_closure:
+            return next(
+                (one for one in self._with_ends_of(new) if math.dist(one.measured[:3], new.measured[:3]) < _SAME), None
+            )
+        for old in self._with_ends_of(new):
             bases = pose_ops.compose(graph.pose(old.first_mount), old.measured)
             bases = pose_ops.compose(bases, pose_ops.inverse(graph.pose(old.second_mount)))
             bases = bases if old.first == new.first else pose_ops.inverse(bases)

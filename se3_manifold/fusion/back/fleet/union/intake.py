@@ -99,9 +99,9 @@ class Intake:
         if not is_within_reach(shared):
             raise Dropped('outlier')
         observation = self._placer.place(log, shared)
+        if observation.role.ties_to_map and observation.knots:
+            self.datums.convert(observation, self._logs.by_name[observation.knots[0].robot])
         if shared.is_withdrawn:
             self._admission.withdraw(observation)
             return observation
-        if observation.role.ties_to_map and observation.knots:
-            self.datums.convert(observation, self._logs.by_name[observation.knots[0].robot])
         return self._admission.add(observation)
