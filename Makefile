@@ -23,7 +23,9 @@ PYTEST = PYTHONPATH="$(CURDIR)$${PYTHONPATH:+:$$PYTHONPATH}" SE3_REQUIRE_MODULES
 # It mostly waits for a minute to pass, so it runs beside the two workers.
 CUT_OFF := test/ros/test_fleet_cut_off.py
 
+# Many tests start a program. Where Python may not cache bytecode, each would compile the package again.
 test: $(VENV)/.dev
+	$(BIN)/python -m compileall -q se3_manifold
 	$(PYTEST) -p no:cacheprovider $(CUT_OFF) & beside=$$!; \
 	$(PYTEST) -p xdist -n 2 --dist worksteal --ignore $(CUT_OFF); status=$$?; \
 	wait $$beside && exit $$status

@@ -55,6 +55,7 @@ def pytest_runtest_makereport(item, call):
 
 def pytest_collection_finish():
     gc.freeze()  # Or each full collection would walk through all that has been imported.
+    gc.set_threshold(50_000)
 
 
 @pytest.fixture(autouse=True, scope='session')

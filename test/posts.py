@@ -90,7 +90,7 @@ def settings_of(rng, planar):
 def contents_of(rng, planar):
     """With one of everything."""
     slacks = (Slack(START, START + SECOND, 0.5, 0.01),)
-    return Contents(steps_of(rng, planar), observations_of(rng, planar), slacks, settings_of(rng, planar), (4.0, 0.25))
+    return Contents(steps_of(rng, planar), observations_of(rng, planar), slacks, settings_of(rng, planar))
 
 
 def numbers_in(record):

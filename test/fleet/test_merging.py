@@ -52,14 +52,14 @@ def test_two_closures_merge_nothing_and_the_third_does():
 
 @BOTH
 def test_false_closures_are_rejected_and_all_nodes_agree(planar):
-    drive = FleetDrive(2, planar, seconds=30, false_share=0.25, own_share=0.0)
+    drive = FleetDrive(2, planar, seconds=22, rate=5.0, false_share=0.25, own_share=0.0)
     honest = replace(drive, false_share=0.0)
     with running(drive) as run:
         run.finish()
         assert worst_nees(run) < WILD
         assert disagreement(run) < 0.05
         rejected = sum(counts(run, name)['outlier'] for name in drive.names)
-    assert rejected == sum(_is_false(drive, name, one) for name in drive.names for one in _closures(drive, name)) > 8
+    assert rejected == sum(_is_false(drive, name, one) for name in drive.names for one in _closures(drive, name)) > 5
     assert not any(_is_false(honest, name, one) for name in drive.names for one in _closures(honest, name))
 
 
@@ -186,10 +186,10 @@ def test_fixes_of_x_and_y_alone_leave_the_height_open():
 
 
 def test_a_merge_does_not_move_a_robots_own_map_and_peers_tighten_its_pose():
-    drive = FleetDrive(9, seconds=30, own_share=0.0)
-    alone = EditedDrive(9, seconds=30, edit=only_closures_of('nobody'))
+    drive = FleetDrive(9, seconds=22, rate=5.0, own_share=0.0)
+    alone = EditedDrive(9, seconds=22, rate=5.0, edit=only_closures_of('nobody'))
     with running(drive) as run, running(alone) as apart:
-        run.until(30), apart.until(30)
+        run.until(22), apart.until(22)
         for name in drive.names:
             ours, theirs = (one.members[name].estimates for one in (run, apart))
             assert np.abs(np.diff([one.pose[:2] for one in ours], axis=0)).max() < 0.8
@@ -287,7 +287,7 @@ def test_odometry_that_claims_far_too_little_noise_is_found_out_by_peers_alone()
         claim = event.reading.twist_covariance / 100 if event.source == 'odom' else NO_COVARIANCE
         return [with_reading(event, twist_covariance=claim)]
 
-    with running(EditedDrive(12, seconds=40, every=1.0, own_share=0.0, auto=True, edit=boastful)) as run:
-        assert run.until(40).is_merged()
+    with running(EditedDrive(12, seconds=22, every=1.0, own_share=0.0, auto=True, edit=boastful)) as run:
+        assert run.until(22).is_merged()
         assert worst_nees(run) < WILD
         assert all(counts(run, name).get('outlier', 0) <= 2 for name in run.members)

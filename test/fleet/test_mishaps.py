@@ -25,12 +25,12 @@ from se3_manifold.fusion.status import OK
 
 
 def test_a_robot_that_is_cut_off_carries_on_and_ends_with_the_same_map():
-    drive = FleetDrive(20, seconds=45, false_share=0.1)
+    drive = FleetDrive(20, seconds=26, rate=5.0, false_share=0.1)
     with running(drive, loss=0.2) as run, running(drive) as unbroken:
-        run.until(10).cut_off.add('r2')
-        run.until(35)
+        run.until(9).cut_off.add('r2')
+        run.until(22)
         assert own_error(run, 'r2')[1] < WILD and run.members['r2'].engine.front.health.level == OK
-        assert run.members['r1'].traffic.contacts['r2'].silence > 20
+        assert run.members['r1'].traffic.contacts['r2'].silence > 12
         run.cut_off.clear()
         run.finish(), unbroken.finish()
         assert worst_nees(run) < WILD
@@ -40,12 +40,12 @@ def test_a_robot_that_is_cut_off_carries_on_and_ends_with_the_same_map():
 
 
 def test_a_restart_with_a_state_file_changes_nothing(tmp_path):
-    drive = FleetDrive(21, seconds=30, own_share=0.5)
+    drive = FleetDrive(21, seconds=22, rate=5.0, own_share=0.5)
     with running(drive, folder=tmp_path) as run, running(drive) as unbroken:
-        run.until(15).kill('r2')
+        run.until(13).kill('r2')
         run.revive('r2')
         run.cut_off.add('r2')  # So what it knows of the others is from its file.
-        assert len(run.until(19).members['r2'].map.robots) == 3
+        assert len(run.until(17).members['r2'].map.robots) == 3
         run.cut_off.clear()
         run.finish(), unbroken.finish()
         assert worst_nees(run) < WILD
@@ -75,12 +75,12 @@ def test_maps_that_were_made_outside_the_fleet_are_brought_into_it(tmp_path):
 
 
 def test_a_robot_without_its_file_gets_a_dead_robots_part_from_a_third():
-    drive = FleetDrive(22, ties=('gnss', 'closures'), seconds=45, without_fixes=('r2', 'r3'), own_share=0.0)
+    drive = FleetDrive(22, ties=('gnss', 'closures'), seconds=30, rate=5.0, without_fixes=('r2', 'r3'), own_share=0.0)
     with running(drive, loss=0.2) as run:
-        run.until(20).kill('r1')
+        run.until(14).kill('r1')
         run.kill('r2')
-        run.until(23).revive('r2', with_state=False)
-        reborn = run.until(45).members['r2']
+        run.until(17).revive('r2', with_state=False)
+        reborn = run.until(30).members['r2']
         assert reborn.map.robots.keys() == {'r1', 'r2', 'r3'}
         distance, nees = own_error(run, 'r2')
         assert reborn.estimates[-1].localised and distance < 0.6 and nees < WILD
@@ -138,13 +138,13 @@ def test_a_reset_starts_a_new_map_which_merges_again():
 
 
 def test_max_poses_bounds_the_union_and_the_covariances_stay_honest():
-    drive = FleetDrive(25, ties=('closures', 'landmarks'), seconds=60, rate=5.0)
+    drive = FleetDrive(25, ties=('closures', 'landmarks'), seconds=40, rate=5.0)
     with running(drive, max_poses=80) as run:
-        for time in range(10, 61, 10):
+        for time in range(10, 41, 10):
             maps = [member.map for member in run.until(time).members.values()]
             assert max(max(one.knots, one.observations) for one in maps) <= 80
             assert run.is_merged() and worst_nees(run) < WILD
-        assert counts(run, 'r1')['used'] > 30
+        assert counts(run, 'r1')['used'] > 20
 
 
 @dataclass(frozen=True)

@@ -46,7 +46,7 @@ def sent_and_decoded(contents, log):
 
 @pytest.mark.parametrize('planar', [False, True])
 def test_a_page_arrives_with_32_bit_precision_and_its_positions_and_times_exact(planar):
-    contents = contents_of(np.random.default_rng(1), planar)
+    contents = contents_of(np.random.default_rng(1), planar)._replace(doubt=(4.0, 0.25))
     decoded = sent_and_decoded(contents, log_of(planar))
     for ours, theirs in zip(numbers_in(contents), numbers_in(decoded), strict=True):
         assert theirs == (pytest.approx(ours, rel=1e-6, abs=2e-6) if isinstance(ours, float) else ours)
