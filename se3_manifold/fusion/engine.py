@@ -33,9 +33,9 @@ class Engine:
         scratch: Archive | None = None,
     ) -> None:
         """`Backend` and `Frontend` describe the options. A fleet needs `scratch`, which is a temporary archive."""
-        fleet = (
-            FleetSetup(scratch, random.Random(config.fleet.name), _run_now) if scratch and config.fleet.topic else None
-        )
+        fleet = None
+        if scratch and config.fleet.topic:
+            fleet = FleetSetup(scratch, random.Random(config.fleet.name), _run_now)  # Seeded, to be repeatable.
         self.config = config = config if fleet else replace(config, fleet=FleetConfig())
         self._back = Backend(config, archive, learn_all, on_verdict, known_map, fleet)
         self.front = Frontend(config, self._back.resume(), journal=journal)

@@ -21,7 +21,7 @@ from fleet_cases import (
 
 from fleet_drives import FleetDrive, matrix_of, values_of
 from se3_manifold import SE3
-from se3_manifold.fusion.readings import NO_COVARIANCE, Reading, format_stamp
+from se3_manifold.fusion.readings import NO_COVARIANCE, NO_POSE, Reading, format_stamp
 from se3_manifold.fusion.status import OK
 from support import diagonal
 
@@ -265,6 +265,14 @@ def test_a_peers_mount_that_is_not_quite_known_is_estimated():
     with running(Askew(14, robots=2, seconds=25, more={'sensors': sensors})) as run:
         assert run.until(25).is_merged() and worst_nees(run) < WILD
         assert 'outlier' not in counts(run, 'r1') | counts(run, 'r2')
+
+
+def test_closures_to_a_peer_that_only_say_the_same_place_get_a_wide_covariance():
+    def recognised(drive, name, event):
+        return [with_reading(event, values=NO_POSE, covariance=NO_COVARIANCE) if event.source == 'closures' else event]
+
+    with running(EditedDrive(15, robots=2, seconds=5, own_share=0.0, auto=True, edit=recognised)) as run:
+        assert 'only say "the same place"' in said(run.until(7), 'r1')
 
 
 def test_a_closure_to_a_frame_that_the_peer_lacks_or_a_robot_that_is_absent_is_named():

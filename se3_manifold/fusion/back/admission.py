@@ -81,7 +81,7 @@ class Admission:
     def admit(self, observation: Observation) -> bool:
         """Adds it to the graph and gives a verdict. False if it had to be dropped. Either way it is counted."""
         if observation.is_closure:
-            self._allow_for_same_place(observation)
+            self.allow_for_same_place(observation)
         try:
             if observation.role.ties_to_map and not self._gauge.is_free:
                 self._attacher.carry_to_start(observation)
@@ -110,14 +110,14 @@ class Admission:
         self._arbiter.rulings.loosen_new_edges()
         self._cross_check.loosen_new_edges()
 
-    def _allow_for_same_place(self, closure: Observation) -> None:
+    def allow_for_same_place(self, closure: Observation, is_to_peer: bool = False) -> None:
         """A closure that is exactly the identity and claims no covariance has recognised a place, and measured nothing.
 
         Such closures agree with each other exactly, so `auto` must take their noise as a claim and never tighten it.
         """
         if closure.has_own_covariance or closure.source not in self._graph.noise.learning:
             return
-        if not closure.measured[:6].any():
+        if not closure.measured[: 3 if is_to_peer else 6].any():  # One to a peer still has its sensor's rotation in it.
             closure.has_own_covariance = True
             if self._graph.config.sources[closure.source].stddev == closure.role.stddev:
                 closure.whitener = closure.whitener / _SAME_PLACE_FACTOR

@@ -102,6 +102,7 @@ class Pipeline:
         for measurement in batch.measurements:
             observation = self._tallies.take(measurement)
             if measurement.peer and self.fleet:
+                self._admission.allow_for_same_place(observation, is_to_peer=True)
                 self.fleet.add_closure_to_peer(observation, measurement.peer)
                 continue
             if self.atlas.known_map:

@@ -1,6 +1,7 @@
 """Takes observations into the union: each once, and through the gate unless it is trusted."""
 
 import math
+from dataclasses import fields
 from itertools import islice
 
 import numpy as np
@@ -149,16 +150,7 @@ class Admission:
         """Every node keeps the same one of two twins, whichever it heard first."""
         if new.source < old.source and new.is_closure:
             self._graph.remove(old)
-            for name in (
-                'source',
-                'first',
-                'second',
-                'first_mount',
-                'second_mount',
-                'measured',
-                'whitener',
-                'stamp',
-                'since',
-            ):
-                setattr(old, name, getattr(new, name))
+            new.used, new.is_set_aside, new.squared_distance = old.used, old.is_set_aside, old.squared_distance
+            for field in fields(new):  # In place, since the verdict on the old one is being followed.
+                setattr(old, field.name, getattr(new, field.name))
             self._graph.add(old)
