@@ -19,7 +19,7 @@ from fleet_cases import (
     worst_nees,
 )
 
-from fleet_drives import FleetDrive, matrix_of
+from fleet_drives import FleetDrive, Member, matrix_of
 from se3_manifold.fusion.readings import SECOND, format_stamp
 from se3_manifold.fusion.status import OK
 
@@ -103,8 +103,9 @@ def test_keep_history_forgets_old_pages_and_the_fleet_stays_merged():
         assert counts(run, 'r1')['outside_history'] > 0
 
 
-def test_a_clock_that_is_set_back_starts_a_new_log_on_the_same_map():
-    jump, at = -1000 * SECOND, 12.0
+@pytest.mark.parametrize('restarts', [False, True], ids=['running', 'over a restart'])
+def test_a_clock_that_is_set_back_starts_a_new_log_on_the_same_map(tmp_path, restarts):
+    jump, at = -1000 * SECOND, 10.5  # No closure names a stamp near the jump.
 
     def on_new_clock(drive, name, stamp):
         return stamp + jump * bool(name == 'r2' and drive.time(name, stamp) >= at)
@@ -117,11 +118,17 @@ def test_a_clock_that_is_set_back_starts_a_new_log_on_the_same_map():
             frame_id = f'{head}{":" * (":" in frame_id)}{format_stamp(stamp)}'
         return [with_reading(event, stamp=on_new_clock(drive, name, event.reading.stamp), frame_id=frame_id)]
 
-    drive = EditedDrive(23, robots=2, seconds=30, edit=edit, more={'on_time_jump': 'continue'})
-    with running(drive) as run:
+    drive = EditedDrive(23, robots=2, seconds=22, edit=edit, more={'on_time_jump': 'continue'})
+    with running(drive, folder=tmp_path) as run:
+        if restarts:  # The node exits cleanly, and is on the network again before it has odometry.
+            engine = run.until(at - 0.2).members['r2'].engine
+            engine.step(), engine.commit(with_poses=True), run.kill('r2')
+            run.until(at + 0.2).revive('r2')
+            run.members['r2'] = Member(drive, 'r2', {}, tmp_path / 'r2.db')
+            run.members['r2'].engine.exchange([], 0)
         theirs = run.finish().members['r1'].map.robots['r2']
         truth = run.fleet_T_world @ drive.truth('r2', drive.time('r2', theirs.stamp - jump))
-        assert drive.time('r2', theirs.stamp - jump) > 29
+        assert drive.time('r2', theirs.stamp - jump) > 21
         assert np.linalg.norm(truth[:2, 3] - theirs.pose[:2]) < 0.4
         assert counts(run, 'r1').keys() == {'used'}
 

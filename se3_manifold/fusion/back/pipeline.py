@@ -109,7 +109,7 @@ class Pipeline:
                 release_if_to_map(observation, self.atlas.known_map)
             self.pending.add(observation)
         if self.fleet and batch.mounts is not None:
-            self.fleet.writer.mounts = batch.mounts
+            self.fleet.writer.take_mounts(batch.mounts)
         self._checkpoint.receive(batch)
         self._anchoring.take_survey(batch.survey)
         self._admission.map_is_settled |= batch.was_switched_off and not self.atlas.known_map

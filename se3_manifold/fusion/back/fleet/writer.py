@@ -25,7 +25,7 @@ from se3_manifold.fusion.pages import (
     SharedNoise,
     Steps,
 )
-from se3_manifold.fusion.readings import SECOND
+from se3_manifold.fusion.readings import NO_STAMP, SECOND
 from se3_manifold.fusion.records import Observation
 from se3_manifold.fusion.timeline import Stretch
 
@@ -54,13 +54,16 @@ class Writer:
         self._stepper = Stepper(graph, trajectory)
         self.sharing = Sharing(graph, trajectory, self._stepper)
         self.log: Log | None = None
-        self.mounts: Mapping[str, NamedMount] = {}
+        self._mounts: Mapping[str, NamedMount] = {}
         self.doubt = 0.0, 0.0  # As in `Contents`.
-        self._is_restored = bool(graph.knots)
+        self._restored_at = trajectory.horizon  # NO_STAMP for a new map.
         self._until = 0  # The time at which the steps that have been written end.
         self._written_at: int | None = None
         self._settings_sent: tuple[object, ...] = ()
         self._pages_since_settings = 0
+
+    def take_mounts(self, mounts: Mapping[str, NamedMount]) -> None:
+        self._mounts, self._settings_sent = mounts, ()
 
     def write_due(self, now: int, finish: bool) -> Written:
         """With `finish`, all that is left."""
@@ -71,7 +74,8 @@ class Writer:
 
     def _is_due(self, now: int, finish: bool) -> bool:
         leader, horizon = self._trajectory.leader, self._trajectory.horizon
-        if not self._graph.knots or horizon <= self._graph.stamps[0] or leader.is_empty:
+        # After a restart, only the first odometry shows what the clock has done.
+        if not self._graph.knots or horizon <= max(self._graph.stamps[0], self._restored_at) or leader.is_empty:
             return False
         if self.log is None or self._written_at is None:
             return True
@@ -104,25 +108,27 @@ class Writer:
         slacks = self.sharing.take_slacks() if is_level else ()
         self._written_at = now if is_level and not self.sharing.has_full_page else None
         contents = Contents(steps, tuple(one.shared for one in outgoing), slacks, self._take_settings(), self.doubt)
-        try:
-            number = self._post.write(contents)
-        except ValueError:  # Something in it is absurd. The rest is still worth telling.
-            faults = {name: _fault_of(Contents(**{name: part}), log) for name, part in contents._asdict().items()}
-            written.faults.extend(f'its {name}, because {fault}' for name, fault in faults.items() if fault)
-            number = self._post.write(
-                Contents(**{name: getattr(contents, name) for name in faults if not faults[name]})
-            )
+        number = self._write(contents, log, written)
         written.pages.append(number)
-        written.closures.update(
-            {Ticket(log.id, number, place): one.to_peer for place, one in enumerate(outgoing) if one.to_peer}
-        )
+        for place, one in enumerate(outgoing):
+            if one.to_peer:
+                written.closures[Ticket(log.id, number, place)] = one.to_peer
+
+    def _write(self, contents: Contents, log: Log, written: Written) -> int:
+        try:
+            return self._post.write(contents)
+        except ValueError:  # Something in it is absurd. The rest is still worth telling.
+            parts = contents._asdict()
+            faults = {name: _fault_of(Contents(**{name: part}), log) for name, part in parts.items()}
+            written.faults.extend(f'its {name}, because {fault}' for name, fault in faults.items() if fault)
+            return self._post.write(Contents(**{name: part for name, part in parts.items() if not faults[name]}))
 
     def _take_steps(self, end: int) -> Steps | None:
         if end <= self._until:
             return None
         try:
             steps = self._stepper.steps(self._until, end)
-        except IndexError:  # The archive has lost that odometry. Readers take the gap as unknown motion.
+        except (IndexError, ValueError):  # That odometry is lost or absurd. Readers take the gap as unknown motion.
             self._until = end
             return None
         self._until = int(steps.ends[-1])
@@ -139,7 +145,7 @@ class Writer:
         """A restored map carries on its last log. If it has none, or only an old one, its latest hour is shared."""
         graph, horizon = self._graph, self._trajectory.horizon
         self._stepper.odometry = self._trajectory.leader
-        if not self._is_restored:
+        if self._restored_at == NO_STAMP:
             return self._open(graph.stamps[0], NO_LOG)
         last, end = self._post.last_log() or (None, 0)
         if last and 0 <= horizon - end <= _LONGEST_CATCH_UP:
@@ -166,12 +172,12 @@ class Writer:
         )
         noise = {name: self._noise_of(name) for name in islice(sources, MOST_SOURCES - 1)}
         noise[TRACK] = self._noise_of(self._stepper.odometry.source)._replace(scales=self._stepper.scales)
-        summary = (graph.datum, id(self.mounts), [(one.scales.tobytes(), *one[1:]) for one in noise.values()])
+        summary = (graph.datum, [(one.scales.tobytes(), *one[1:]) for one in noise.values()])
         self._pages_since_settings += 1
         if summary == self._settings_sent and self._pages_since_settings < _SETTINGS_EVERY:
             return None
         self._settings_sent, self._pages_since_settings = summary, 0
-        return Settings(graph.pose(graph.knots[0])[3:], graph.datum, self.mounts, noise)
+        return Settings(graph.pose(graph.knots[0])[3:], graph.datum, self._mounts, noise)
 
     def _noise_of(self, source: str) -> SharedNoise:
         models, noise = self._graph.noise, self._graph.noise[source]
