@@ -17,18 +17,13 @@ $(VENV)/.dev: $(VENV)/.ready tools/dev.txt
 demo: env
 	$(BIN)/python examples/demo.py out/demo
 
-# The checkout comes before a sourced workspace that holds this package too.
-PYTEST = PYTHONPATH="$(CURDIR)$${PYTHONPATH:+:$$PYTHONPATH}" SE3_REQUIRE_MODULES=1 PYTEST_DISABLE_PLUGIN_AUTOLOAD=1 \
-	$(BIN)/python -m pytest
-# It mostly waits for a minute to pass, so it runs beside the two workers.
-CUT_OFF := test/ros/test_fleet_cut_off.py
-
 # Many tests start a program. Where Python may not cache bytecode, each would compile the package again.
+# The checkout comes before a sourced workspace that holds this package too.
+# The tests of real nodes mostly wait, so it takes three workers to keep two cores busy.
 test: $(VENV)/.dev
 	$(BIN)/python -m compileall -q se3_manifold
-	$(PYTEST) -p no:cacheprovider $(CUT_OFF) & beside=$$!; \
-	$(PYTEST) -p xdist -n 2 --dist worksteal --ignore $(CUT_OFF); status=$$?; \
-	wait $$beside && exit $$status
+	PYTHONPATH="$(CURDIR)$${PYTHONPATH:+:$$PYTHONPATH}" SE3_REQUIRE_MODULES=1 PYTEST_DISABLE_PLUGIN_AUTOLOAD=1 \
+		$(BIN)/python -m pytest -p xdist -n 3 --dist worksteal
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
